@@ -1,0 +1,134 @@
+"""Every layer, in the variants that the property suites run over."""
+
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+import torchnorm as tn
+from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval
+
+DATA = Path(__file__).parent / "data"
+WIDTH = 5
+
+
+def noise(*shape, seed=1):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+@cache
+def corpus():
+    return [(noise(3, 80, WIDTH).cumsum(1) * 0.3 + 2, [80, 60, 70])]
+
+
+@cache
+def _mmse_state():
+    return tn.MMSEEstimator().fit([noise(400, WIDTH).abs() ** 2]).state_dict()
+
+
+def mmse(**options):
+    layer = tn.MMSEEstimator(noise_frames=6, **options)
+    layer.load_state_dict(_mmse_state())
+    return layer
+
+
+def updated_map():
+    layer = tn.MAPCMN(WIDTH, weight=10, norm_vars=True, mean_dims=3)
+    layer.update(*corpus()[0])
+    return layer
+
+
+def front_end(kind="MFCC_E_D_A", **options):
+    return tn.FrontEnd(1000, kind, frame_ms=16, shift_ms=6, num_channels=4, num_ceps=3, **options)
+
+
+class Case(NamedTuple):
+    build: Callable
+    takes: str = "features"
+    zeroes_constants: bool = False
+
+    def input(self, rows, size, dtype=torch.float32, seed=2):
+        """``size`` is in frames; a waveform has 6 samples for each."""
+        if self.takes == "waveform":
+            return (noise(rows, size * 6, seed=seed) * 0.1 + 0.02).to(dtype)
+        x = noise(rows, size, WIDTH, seed=seed) * 2 + 1
+        return (x.abs() + 0.1 if self.takes == "spectrum" else x).to(dtype)
+
+    def lengths(self, frames):
+        return [n * 6 if self.takes == "waveform" and n > 2 else n for n in frames]
+
+
+def normalizer(build):
+    return Case(build, zeroes_constants=True)
+
+
+CASES = {
+    "cmvn": normalizer(tn.CMVN),
+    "cmn_partial": Case(lambda: tn.CMVN(norm_vars=False, mean_dims=2)),
+    "sliding": normalizer(lambda: tn.SlidingCMVN(9, 4)),
+    "sliding_long_start": normalizer(lambda: tn.SlidingCMVN(5, 12, norm_vars=False)),
+    "sliding_centred": normalizer(lambda: tn.SlidingCMVN(8, center=True)),
+    "global": Case(lambda: tn.GlobalCMVN(WIDTH).fit(corpus())),
+    "map_cold": normalizer(lambda: tn.MAPCMN(WIDTH)),
+    "map_updated": Case(updated_map),
+    "hocmn": normalizer(tn.HOCMN),
+    "hocmn_windowed": normalizer(lambda: tn.HOCMN(3, 100, 10, 8)),
+    "hocmn_columns": normalizer(lambda: tn.HOCMN([3, 2.9, 4.5, 3, 5], [2, 7.5, 100, 4, 3], [8, 12, 10, 9, 8], 8, 2)),
+    "hocmn_learnable": normalizer(lambda: tn.HOCMN([3.0] * WIDTH, 6, 10, None, 2, learnable=True)),
+    "heq": normalizer(tn.HEQ),
+    "heq_windowed": normalizer(lambda: tn.HEQ(8)),
+    "rasta": normalizer(tn.RASTA),
+    "rasta_learnable": normalizer(lambda: tn.RASTA(0.9, learnable=True)),
+    "arma": Case(tn.ARMA),
+    "deltas": Case(lambda: tn.Deltas(2, (3, 2))),
+    "fir": Case(lambda: tn.TemporalFilter(WIDTH, 7).fit_pca(corpus())),
+    "fir_learnable": Case(lambda: tn.TemporalFilter(WIDTH, 5, learnable=True).fit_pca(corpus())),
+    "sequential": normalizer(lambda: tn.Sequential(tn.SlidingCMVN(8, 3), tn.ARMA(1), tn.Deltas(1))),
+    "bias": Case(lambda: SignalBiasRemoval(DiagonalGMM(2, WIDTH).fit(corpus(), 2), 2)),
+    "subtraction": Case(lambda: tn.SpectralSubtraction(noise_frames=6), "spectrum"),
+    "subtraction_julius": Case(lambda: tn.SpectralSubtraction(1.0, rule="julius", noise=torch.ones(WIDTH)), "spectrum"),
+    "subtraction_tracked": Case(
+        lambda: tn.SpectralSubtraction(0.5, rule="magnitude", noise_frames=3, tracking=0.8, learnable=True), "spectrum"
+    ),
+    "mmse": Case(mmse, "spectrum"),
+    "mmse_fixed_snr": Case(lambda: mmse(snr_db=5), "spectrum"),
+    "remove_dc": Case(tn.RemoveDC, "waveform", True),
+    "remove_dc_leading": Case(lambda: tn.RemoveDC(20), "waveform", True),
+    "denoise": Case(lambda: tn.Denoise(tn.SpectralSubtraction(noise_frames=4), 1000, 16, 6), "waveform"),
+    "channel": Case(lambda: tn.Channel("random", 1000, tilt=2, gain=-3), "waveform"),
+    "add_noise": Case(lambda: tn.AddNoise(torch.ones(1), 10), "waveform"),
+    "add_noise_active": Case(lambda: tn.AddNoise(torch.ones(1), 10, level="active", sample_rate=1000), "waveform"),
+    "front_end": Case(front_end, "waveform"),
+    "front_end_utterance": Case(
+        lambda: front_end("MFCC_E_0_N_D_Z", zero_mean=True, raw_energy=True, normalize_energy=True), "waveform"
+    ),
+    "front_end_slots": Case(
+        lambda: front_end(
+            "FBANK_E_D",
+            use_power=True,
+            warp=0.9,
+            spectral=tn.SpectralSubtraction(noise_frames=4),
+            mel=tn.SpectralSubtraction(0.5, noise_frames=2),
+            log_mel=tn.ARMA(1),
+            static=tn.RASTA(),
+            normalize=tn.MAPCMN(10),
+        ),
+        "waveform",
+    ),
+}
+STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
+
+
+def run(layer, x, lengths=None):
+    y = layer(x, lengths)
+    return y[0] if isinstance(y, tuple) else y
+
+
+def assert_close(actual, expected, tolerance):
+    """Within ``tolerance * max(1, |expected|)``."""
+    actual, expected = (torch.as_tensor(t).detach().cpu().double() for t in (actual, expected))
+    assert actual.shape == expected.shape
+    error = (actual - expected).abs() / expected.abs().clamp_min(1)
+    assert not error.numel() or error.max() <= tolerance

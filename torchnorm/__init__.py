@@ -1,0 +1,67 @@
+"""Speech feature normalization as batched, differentiable PyTorch layers."""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from . import adaptation, compat, functional, io
+    from ._layers import (
+        ARMA,
+        AddNoise,
+        CMVN,
+        Channel,
+        Deltas,
+        Denoise,
+        FrontEnd,
+        GlobalCMVN,
+        HEQ,
+        HOCMN,
+        MAPCMN,
+        MMSEEstimator,
+        RASTA,
+        RemoveDC,
+        Sequential,
+        SlidingCMVN,
+        SpectralSubtraction,
+        TemporalFilter,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "ARMA",
+    "AddNoise",
+    "CMVN",
+    "Channel",
+    "Deltas",
+    "Denoise",
+    "FrontEnd",
+    "GlobalCMVN",
+    "HEQ",
+    "HOCMN",
+    "MAPCMN",
+    "MMSEEstimator",
+    "RASTA",
+    "RemoveDC",
+    "Sequential",
+    "SlidingCMVN",
+    "SpectralSubtraction",
+    "TemporalFilter",
+    "adaptation",
+    "compat",
+    "functional",
+    "io",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # Names load on first use, so that the command line can answer --help without importing PyTorch.
+    if name not in __all__:
+        raise AttributeError(f"module 'torchnorm' has no attribute {name!r}")
+    if name.islower():
+        return _importlib.import_module(f".{name}", __name__)
+    globals()[name] = getattr(_importlib.import_module("._layers", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,167 @@
+"""Padded batches: checking them, masking them, and giving results the input's form."""
+
+import warnings
+from collections.abc import Sequence
+from numbers import Integral
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .precision import saturate, widen
+
+Lengths = Tensor | Sequence[int] | None
+
+FULL_SCALE = 32768.0
+_SUSPICIOUS_PEAK = 64.0  # far above any overloaded mix, far below speech on the 16-bit scale
+_FRACTIONS = (
+    "lengths must be integer counts, not fractions; convert relative lengths with (lengths * size).round().long(), "
+    "where size is the padded length"
+)
+
+
+def is_tracing() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_readable(x: Tensor) -> bool:
+    """Whether Python may look at ``x``'s values: on the host, and with no tracer or transform watching."""
+    return (
+        not is_tracing()
+        and x.is_cpu
+        and type(x) in (Tensor, torch.nn.Parameter)
+        and not torch._C._len_torch_dispatch_stack()
+        and not torch._C._are_functorch_transforms_active()
+        and not torch._C._functorch.is_legacy_batchedtensor(x)
+    )
+
+
+class Batch(NamedTuple):
+    """An input with a batch axis, in the dtype it is computed in, and with checked lengths on its device."""
+
+    data: Tensor
+    lengths: Tensor
+    dtype: torch.dtype
+    single: bool
+
+    @property
+    def empty(self) -> bool:
+        return 0 in self.data.shape
+
+    def restore(self, y: Tensor) -> Tensor:
+        if self.dtype == torch.int16:
+            y = to_int16(y)
+        elif y.dtype != self.dtype:
+            y = saturate(y, self.dtype)
+        return y[0] if self.single else y
+
+    def mask(self) -> Tensor:
+        return valid_mask(self.data, self.lengths)
+
+    def masked(self) -> Tensor:
+        return zero_padding(self.data, self.lengths)
+
+
+def to_int16(waveform: Tensor) -> Tensor:
+    """Round halves away from zero, as Julius does."""
+    return (waveform * FULL_SCALE + 0.5 * waveform.sign()).clamp(-FULL_SCALE, FULL_SCALE - 1).to(torch.int16)
+
+
+def valid_mask(x: Tensor, lengths: Tensor) -> Tensor:
+    """True before each row's end along axis 1; broadcasts against ``x``."""
+    mask = torch.arange(x.shape[1], device=x.device) < lengths[:, None]
+    return mask[:, :, None] if x.ndim == 3 else mask
+
+
+def zero_padding(x: Tensor, lengths: Tensor) -> Tensor:
+    return torch.where(valid_mask(x, lengths), x, 0)
+
+
+def take_frames(x: Tensor, index: Tensor) -> Tensor:
+    """Frames ``index[row, t]`` of each row."""
+    return x.gather(1, index[:, :, None].expand(x.shape[0], -1, x.shape[2]))
+
+
+def _check_range(values: Sequence[int], data: Tensor) -> None:
+    if len(values) and (min(values) < 0 or max(values) > data.shape[1]):
+        culprit = min(values) if min(values) < 0 else max(values)
+        swapped = data.ndim == 3 and data.shape[1] < culprit <= data.shape[2]
+        hint = "; are time and features swapped? Pass x.mT" if swapped else ""
+        raise ValueError(f"lengths must be from 0 to the padded length, {data.shape[1]}, got {culprit}{hint}")
+
+
+def _checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
+    rows, size = data.shape[:2]
+    if lengths is None:
+        return torch.full((rows,), size, dtype=torch.int64, device=data.device)
+    if isinstance(lengths, Tensor):
+        if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+            raise TypeError(_FRACTIONS)
+        counts = lengths[None] if lengths.ndim == 0 else lengths
+        counts = counts.cpu() if data.is_cpu else counts
+    else:
+        values = [lengths] if isinstance(lengths, Integral) else list(lengths)
+        if not all(
+            isinstance(v, (int, Integral)) or (isinstance(v, Tensor) and not v.is_floating_point()) for v in values
+        ):
+            raise TypeError(_FRACTIONS)
+        values = [int(v) for v in values]
+        _check_range(values, data)
+        counts = torch.tensor(values, dtype=torch.int64)
+    if counts.ndim != 1 or counts.shape[0] != rows:
+        raise ValueError(f"lengths must hold one count for each of the {rows} rows, got shape {tuple(counts.shape)}")
+    if is_readable(counts):
+        _check_range(counts.tolist(), data)
+        return counts.to(data.device, torch.int64, non_blocking=not data.is_cpu).contiguous()
+    # Reading these counts would stall the accelerator or break the trace, so the device checks them.
+    counts = counts.to(data.device, torch.int64)
+    if not torch.compiler.is_exporting() and not torch._C._are_functorch_transforms_active():
+        torch._assert_async(((counts >= 0) & (counts <= size)).all(), "lengths must be from 0 to the padded length")
+    return counts.clamp(0, size)
+
+
+def _require_tensor(name: str, x: object) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__name__}")
+
+
+def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
+    """Check ``(batch, time, features)`` or ``(time, features)`` input."""
+    _require_tensor("x", x)
+    if x.ndim not in (2, 3):
+        raise ValueError(f"x must be (batch, time, features) or (time, features), got shape {tuple(x.shape)}")
+    if not (x.is_floating_point() or (allow_complex and x.is_complex())):
+        raise TypeError(f"x must be a real floating-point tensor, got {x.dtype}")
+    if width is not None and x.shape[-1] != width:
+        hint = "; are time and features swapped? Pass x.mT" if x.shape[-2] == width else ""
+        raise ValueError(f"x must have num_features={width} columns, got shape {tuple(x.shape)}{hint}")
+    data = widen(x[None] if x.ndim == 2 else x)
+    return Batch(data, _checked_lengths(lengths, data), x.dtype, x.ndim == 2)
+
+
+def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
+    """Check ``(batch, samples)`` or ``(samples,)`` input. int16 is computed as float32 in [-1, 1]."""
+    _require_tensor("waveform", x)
+    if x.ndim not in (1, 2):
+        raise ValueError(f"waveform must be (batch, samples) or (samples,), got shape {tuple(x.shape)}")
+    if not x.is_floating_point() and x.dtype != torch.int16:
+        raise TypeError(f"waveform must be floating-point in [-1, 1], or int16, got {x.dtype}")
+    data = x[None] if x.ndim == 1 else x
+    if x.dtype == torch.int16:
+        return Batch(data.float() / FULL_SCALE, _checked_lengths(lengths, data), x.dtype, x.ndim == 1)
+    return Batch(widen(data), _checked_lengths(lengths, data), x.dtype, x.ndim == 1)
+
+
+def warn_if_misread(waveforms: Tensor) -> None:
+    """Warn of the two common slips that can be seen in a zero-padded batch of waveforms."""
+    if not is_readable(waveforms) or waveforms.numel() == 0:
+        return
+    low, high = torch.aminmax(waveforms.detach())
+    if (peak := max(-float(low), float(high))) > _SUSPICIOUS_PEAK:
+        warnings.warn(
+            f"waveform reaches {peak:.0f}, but float samples should be in [-1, 1]: "
+            "if they are on the 16-bit scale, divide by 32768 or pass int16",
+            stacklevel=3,
+        )
+    if waveforms.shape[1] <= 2 and waveforms.shape[0] > 4000:
+        warnings.warn("waveform looks like (samples, channels), but must be (batch, samples)", stacklevel=3)

@@ -1,0 +1,78 @@
+"""Streaming state. What has been emitted follows from the shapes, so no counter is ever read from a device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .layer import State
+
+
+def extend(state: State | None, key: str, chunk: Tensor) -> Tensor:
+    """The frames kept under ``key``, followed by ``chunk``."""
+    if not state or key not in state:
+        return chunk
+    kept = state[key]
+    if kept.shape[0] != chunk.shape[0] or kept.shape[2:] != chunk.shape[2:]:
+        raise ValueError(
+            f"chunk must have the rows and columns of the chunks before it: got {tuple(chunk.shape)}, "
+            f"while state holds {tuple(kept.shape)}"
+        )
+    return torch.cat([kept, chunk], 1)
+
+
+def last(x: Tensor, count: int) -> Tensor:
+    """A copy: a view would keep the whole chunk alive, and change if the caller reused its buffer."""
+    return x[:, max(x.shape[1] - count, 0) :].clone()
+
+
+def stream_with_context(
+    compute: Callable[[Tensor, int, int], Tensor],
+    chunk: Tensor,
+    state: State | None,
+    final: bool,
+    *,
+    keep: int,
+    delay: int,
+    warmup: int = 0,
+) -> tuple[Tensor, State]:
+    """Stream an operation with a finite context by running it on the last ``keep`` frames and the chunk.
+
+    ``compute(frames, start, stop)`` gives outputs ``start`` to ``stop``, if there are any. An output is ready when ``delay`` later
+    frames have come, and ``warmup`` frames in all.
+    """
+
+    def ready(count: int) -> int:
+        return max(count - delay, 0) if count >= warmup else 0
+
+    frames = extend(state, "frames", chunk)
+    total = frames.shape[1]
+    start, stop = ready(total - chunk.shape[1]), total if final else ready(total)
+    y = compute(frames, start, stop) if start < stop and 0 not in frames.shape else frames[:, start:stop]
+    return y, {} if final else {"frames": last(frames, keep)}
+
+
+def part_of(state: State | None, name: str) -> State | None:
+    prefix = name + "."
+    return {key[len(prefix) :]: value for key, value in (state or {}).items() if key.startswith(prefix)} or None
+
+
+def named(name: str, state: State) -> State:
+    return {f"{name}.{key}": value for key, value in state.items()}
+
+
+def stream_child(name: str, layer: Any, chunk: Tensor, old: State | None, new: State, final: bool) -> Tensor:
+    """Advance a sublayer, whose state lives under ``name`` in ``old`` and goes to ``new``."""
+    if layer is None or isinstance(layer, nn.Identity):
+        return chunk
+    if not hasattr(layer, "stream"):
+        raise RuntimeError(f"{type(layer).__name__} has no stream method: apply it to the streamed output instead")
+    y, state = layer.stream(chunk, part_of(old, name), final)
+    new.update(named(name, state))
+    return y
+
+
+def total_lookahead(*layers: nn.Module | None) -> int | None:
+    delays = [getattr(m, "lookahead", None) for m in layers if m is not None and not isinstance(m, nn.Identity)]
+    return None if None in delays else sum(delay or 0 for delay in delays)

@@ -1,0 +1,62 @@
+"""Run a kernel on ``torch.get_num_threads()`` threads. numba's own threading is not safe across a fork."""
+
+import ctypes
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import torch
+
+_COST_PER_THREAD = 150_000  # in elements; below it, waking a thread takes longer than the work
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_IMPORTING_PROCESS = os.getpid()
+
+
+@cache
+def _torch_team() -> Any:
+    """The entry to PyTorch's own GNU OpenMP threads, if it has them.
+
+    They spin for a while after each PyTorch operation, so threads of ours would have to fight them for the cores.
+    """
+    try:
+        start = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start.argtypes, start.restype = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return start
+
+
+@cache
+def _own_pool(process: int) -> ThreadPoolExecutor:
+    """One for each process id, because a fork inherits a pool without its threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchnorm")
+
+
+def spread(kernel: Callable[..., None], arguments: Sequence[Any], units: int, cost: int) -> None:
+    threads = min(torch.get_num_threads(), units, cost // _COST_PER_THREAD)
+    if threads <= 1:
+        kernel(*arguments, 0, units)
+        return
+    kernel(*arguments, 0, 0)  # compile on the calling thread, where Ctrl-C works
+    pieces = min(units, threads * 2)  # rows differ in length, so whoever is free takes the next piece
+    waiting = iter(range(pieces))
+    errors: list[BaseException] = []
+
+    def work(_: object = None) -> None:
+        try:
+            for piece in waiting:
+                kernel(*arguments, units * piece // pieces, units * (piece + 1) // pieces)
+        except BaseException as error:  # it cannot travel through OpenMP
+            errors.append(error)
+
+    if os.getpid() == _IMPORTING_PROCESS and _torch_team():
+        _torch_team()(_Task(work), None, torch.get_num_threads(), 0)
+    else:
+        helpers = [_own_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+    if errors:
+        raise errors[0]

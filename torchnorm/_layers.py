@@ -1,0 +1,41 @@
+"""The layers that the package offers at its top level."""
+
+from ._core.sequential import Sequential
+from .frontend.frontend import FrontEnd
+from .moments.cmvn import CMVN
+from .moments.global_cmvn import GlobalCMVN
+from .moments.heq import HEQ
+from .moments.hocmn import HOCMN
+from .moments.map_cmn import MAPCMN
+from .moments.sliding import SlidingCMVN
+from .spectral.mmse import MMSEEstimator
+from .spectral.subtraction import SpectralSubtraction
+from .temporal.arma import ARMA
+from .temporal.deltas import Deltas
+from .temporal.fir import TemporalFilter
+from .temporal.rasta import RASTA
+from .waveform.add_noise import AddNoise
+from .waveform.channel import Channel
+from .waveform.denoise import Denoise
+from .waveform.remove_dc import RemoveDC
+
+__all__ = [
+    "ARMA",
+    "AddNoise",
+    "CMVN",
+    "Channel",
+    "Deltas",
+    "Denoise",
+    "FrontEnd",
+    "GlobalCMVN",
+    "HEQ",
+    "HOCMN",
+    "MAPCMN",
+    "MMSEEstimator",
+    "RASTA",
+    "RemoveDC",
+    "Sequential",
+    "SlidingCMVN",
+    "SpectralSubtraction",
+    "TemporalFilter",
+]

@@ -1,0 +1,9 @@
+"""Methods that work with a model of speech."""
+
+from .bias import SignalBiasRemoval
+from .compensation import pmc, vts
+from .distance import noise_immune_distance
+from .gmm import DiagonalGMM
+from .vtln import estimate_warp
+
+__all__ = ["DiagonalGMM", "SignalBiasRemoval", "estimate_warp", "noise_immune_distance", "pmc", "vts"]

@@ -1,0 +1,77 @@
+"""Signal bias removal."""
+
+from torch import Tensor
+
+from .._core import checks
+from .._core.batch import Batch, Lengths, as_frames, zero_padding
+from .._core.layer import Layer
+from .._core.precision import like, matmul
+from ..moments.cmvn import _centred_columns
+from .gmm import DiagonalGMM
+
+
+def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None) -> Tensor:
+    if gmm.num_mixtures is not None:
+        raise ValueError("gmm must be a single mixture, with num_mixtures=None")
+    x, columns = batch.masked(), _centred_columns(mean_dims, batch.data)
+    means, precisions = like(gmm.means, x), like(gmm.variances, x).reciprocal()
+    # Starting from the difference of the means keeps EM out of local optima when the offset is large.
+    bias = zero_padding(x - (like(gmm.weights, x)[:, None] * means).sum(0), batch.lengths).sum(1, keepdim=True)
+    bias = columns * bias / batch.lengths.clamp_min(1)[:, None, None]
+    for _ in range(checks.integer("iterations", iterations)):
+        shares = zero_padding(gmm._scores(x - bias)[..., 0].softmax(2), batch.lengths)
+        weight = matmul(shares, precisions)
+        pull = (weight * x - matmul(shares, means * precisions)).sum(1, keepdim=True)
+        bias = columns * pull / weight.sum(1, keepdim=True).clamp_min(1e-15)
+    return bias
+
+
+def remove_signal_bias(
+    x: Tensor, lengths: Lengths = None, *, gmm: DiagonalGMM, iterations: int = 5, mean_dims: int | None = None
+) -> Tensor:
+    """The function behind :class:`torchnorm.adaptation.SignalBiasRemoval`.
+
+    Example:
+        >>> gmm = torchnorm.adaptation.DiagonalGMM.from_parameters(torch.ones(1), torch.ones(1, 1), torch.ones(1, 1))
+        >>> torchnorm.functional.remove_signal_bias(torch.tensor([[4.0], [6.0]]), gmm=gmm).flatten()
+        tensor([0., 2.])
+    """
+    batch = as_frames(x, lengths, gmm.num_features)
+    return batch.restore(zero_padding(batch.data - _bias(batch, gmm, iterations, mean_dims), batch.lengths))
+
+
+class SignalBiasRemoval(Layer):
+    """Subtract from each row the constant offset that makes it likeliest under a mixture of clean speech, found by EM.
+
+    Args:
+        gmm: A single mixture.
+        iterations: Steps of EM.
+        mean_dims: Only this many leading columns, the static ones, have an offset.
+
+    Shape:
+        ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Example:
+        >>> clean = torch.randn(2000, 2)
+        >>> layer = torchnorm.adaptation.SignalBiasRemoval(torchnorm.adaptation.DiagonalGMM(2, 2).fit([clean]))
+        >>> layer.bias(clean + 3).round()
+        tensor([3., 3.])
+    """
+
+    _instead = "use MAPCMN"
+    _shown = ("iterations", "mean_dims")
+
+    def __init__(self, gmm: DiagonalGMM, iterations: int = 5, mean_dims: int | None = None) -> None:
+        super().__init__()
+        if not isinstance(gmm, DiagonalGMM):
+            raise TypeError(f"gmm must be a DiagonalGMM, got {gmm!r}")
+        self.gmm, self.iterations = gmm, checks.integer("iterations", iterations)
+        self.mean_dims = checks.optional_integer("mean_dims", mean_dims, 0, gmm.num_features)
+
+    def bias(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        """Each row's offset, ``(batch, features)``."""
+        batch = as_frames(x, lengths, self.gmm.num_features)
+        return batch.restore(_bias(batch, self.gmm, self.iterations, self.mean_dims)[:, 0])
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        return remove_signal_bias(x, lengths, gmm=self.gmm, iterations=self.iterations, mean_dims=self.mean_dims)

@@ -1,0 +1,197 @@
+"""Gaussian mixtures with diagonal covariances."""
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.batch import Lengths, as_frames, valid_mask
+from .._core.layer import FittedLayer
+from .._core.precision import EPS, like, matmul
+from .._core.statistics import Batches, from_all_ranks, host_rows, unpack
+
+_FRAMES_AT_ONCE = 8192
+_SPLIT_OFFSET = 0.2  # standard deviations
+_LOG_ZERO = -1e30
+
+
+def component_scores(x: Tensor, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+    """Log of weight times density: ``(rows, time, K, M)`` for parameters of ``([rows,] M, K, features)``."""
+    centre = means.detach().mean((-3, -2))[..., None, :]  # keeps the expanded square from cancelling in float32
+    x, means, precisions = x - centre, means - centre[..., None, :], variances.reciprocal()
+    log_weights = torch.where(weights > 0, weights.clamp_min(1e-30).log(), _LOG_ZERO)
+    constant = log_weights - 0.5 * (means.square() * precisions + (2 * math.pi * variances).log()).sum(-1)
+    coefficients = torch.cat([means * precisions, -0.5 * precisions.expand_as(means), constant[..., None]], -1)
+    terms = torch.cat([x, x.square(), torch.ones_like(x[..., :1])], -1)
+    return matmul(terms, coefficients.transpose(-3, -2).flatten(-3, -2).mT).unflatten(
+        -1, (means.shape[-2], means.shape[-3])
+    )
+
+
+class DiagonalGMM(FittedLayer):
+    """A Gaussian mixture, or a set of them such as the states of an HMM.
+
+    The buffers ``weights``, ``means`` and ``variances`` are ``([num_mixtures,] num_components[, num_features])``.
+
+    Args:
+        num_components: Gaussians in a mixture.
+        num_features: The number of columns.
+        num_mixtures: The size of the set; None is a single mixture, without that axis.
+        variance_floor: In fitting, no variance falls under this share of the data's.
+
+    Shape:
+        ``(batch, time, num_features)`` in; log-likelihoods of ``(batch, time[, num_mixtures])`` out, 0 in the padding.
+
+    Example:
+        >>> x = torch.cat([torch.randn(3000, 1) - 5, torch.randn(3000, 1) + 5])
+        >>> torchnorm.adaptation.DiagonalGMM(2, 1).fit([x]).means.flatten().sort().values.round().tolist()
+        [-5.0, 5.0]
+    """
+
+    _shown = ("num_components", "num_features", "num_mixtures")
+    weights: Tensor
+    means: Tensor
+    variances: Tensor
+
+    def __init__(
+        self, num_components: int, num_features: int, num_mixtures: int | None = None, variance_floor: float = 0.01
+    ) -> None:
+        super().__init__()
+        self.num_components = checks.integer("num_components", num_components, 1)
+        self.num_features = checks.integer("num_features", num_features, 1)
+        self.num_mixtures = checks.optional_integer("num_mixtures", num_mixtures, 1)
+        self.variance_floor = checks.number("variance_floor", variance_floor, 0, 1)
+        shape = (num_components,) if num_mixtures is None else (num_mixtures, num_components)
+        self._statistic("weights", torch.zeros(shape))
+        self._statistic("means", torch.zeros(*shape, num_features))
+        self._statistic("variances", torch.ones(*shape, num_features))
+
+    @classmethod
+    def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:
+        """A mixture, or a set of them, with the given parameters."""
+        if means.ndim not in (2, 3) or variances.shape != means.shape or weights.shape != means.shape[:-1]:
+            raise ValueError(
+                "means and variances must be ([mixtures,] components, features), and weights that without features; "
+                f"got {tuple(means.shape)}, {tuple(variances.shape)} and {tuple(weights.shape)}"
+            )
+        if not ((variances > 0).all() and (weights >= 0).all() and (weights.sum(-1) - 1).abs().max() < 1e-3):
+            raise ValueError("variances must be positive, and weights must sum to 1 and not be negative")
+        model = cls(means.shape[-2], means.shape[-1], len(means) if means.ndim == 3 else None).to(means.device)
+        model._store(weights=weights, means=means, variances=variances)
+        return model
+
+    def _scores(self, x: Tensor, means: Tensor | None = None, variances: Tensor | None = None) -> Tensor:
+        self._require_fitted("call fit, use from_parameters")
+        weights = like(self.weights, x)
+        means, variances = (
+            like(self.means if means is None else means, x),
+            like(self.variances if variances is None else variances, x),
+        )
+        if self.num_mixtures is None:
+            weights, means, variances = weights[None], means.unsqueeze(-3), variances.unsqueeze(-3)
+        return component_scores(x, weights, means, variances)
+
+    def forward(
+        self, x: Tensor, lengths: Lengths = None, means: Tensor | None = None, variances: Tensor | None = None
+    ) -> Tensor:
+        """``means`` and ``variances``, with a leading axis if they differ by row, stand in for the model's own."""
+        batch = as_frames(x, lengths, self.num_features)
+        scores = self._scores(batch.masked(), means, variances)
+        peak = scores.detach().amax(2, keepdim=True)
+        total = (scores - peak).clamp_min(-60).exp().sum(2).log() + peak[:, :, 0]  # exp is slow where it underflows
+        total = torch.where(valid_mask(total, batch.lengths), total, 0)
+        return batch.restore(total[..., 0] if self.num_mixtures is None else total)
+
+    def _labelled(self, batches: Batches) -> Iterator[tuple[Tensor, Tensor]]:
+        for x, lengths, labels in unpack(batches):
+            if not (rows := host_rows(x, lengths, self.num_features)):
+                continue
+            frames = torch.cat(rows)
+            if self.num_mixtures is None:
+                labels = torch.zeros(len(frames), dtype=torch.int64)
+            elif labels is None or labels.shape != x.shape[:-1]:
+                raise ValueError("batches must hold (x, lengths, frame_labels), with a label for each frame")
+            else:
+                labels = torch.cat(
+                    [names[: len(row)] for names, row in zip(torch.atleast_2d(labels.cpu()), rows, strict=True)]
+                )
+                if (labels >= self.num_mixtures).any():
+                    raise ValueError(
+                        f"frame_labels must be under num_mixtures={self.num_mixtures}, got {int(labels.max())}"
+                    )
+            yield from zip(
+                frames[labels >= 0].split(_FRAMES_AT_ONCE), labels[labels >= 0].split(_FRAMES_AT_ONCE), strict=True
+            )
+
+    def _host_parameters(self) -> tuple[Tensor, Tensor, Tensor]:
+        shape = (-1, self.num_components, self.num_features)
+        return (
+            self.weights.cpu().reshape(shape[:2]),
+            self.means.cpu().reshape(shape),
+            self.variances.cpu().reshape(shape),
+        )
+
+    def _adopt(self, weights: Tensor, means: Tensor, variances: Tensor) -> None:
+        shape = self.means.shape
+        self._store(weights=weights.reshape(shape[:-1]), means=means.reshape(shape), variances=variances.reshape(shape))
+
+    def reestimate(self, batches: Batches, sync: bool = True) -> Self:
+        """One step of EM on ``(x, lengths)`` batches; an unfitted model becomes one Gaussian for each mixture.
+
+        A set of mixtures takes ``(x, lengths, frame_labels)``; negative labels are left out.
+        """
+        weights, means, variances = self._host_parameters()
+        weights = weights if self.fitted else torch.eye(1, self.num_components, dtype=torch.float64).expand_as(weights)
+        sums = torch.zeros(*weights.shape, 1 + 2 * self.num_features, dtype=torch.float64)
+        for frames, labels in self._labelled(batches):
+            for label in labels.unique().tolist():
+                own, one = frames[labels == label], slice(label, label + 1)
+                shares = component_scores(own, weights[one], means[one], variances[one])[..., 0].softmax(1)
+                sums[label] += shares.mT @ torch.cat([torch.ones_like(own[:, :1]), own, own.square()], 1)
+        sums = torch.stack(from_all_ranks(sums, sync)).sum(0)
+        if not sums[..., 0].any():
+            raise ValueError("batches must hold at least one frame")
+
+        def gaussian(totals: Tensor) -> tuple[Tensor, Tensor]:
+            mean, square = (totals[..., 1:] / totals[..., :1].clamp_min(1e-30)).chunk(2, -1)
+            return mean, square - mean.square()
+
+        (mean, var), overall, counts = gaussian(sums), gaussian(sums.sum((0, 1))), sums[..., :1]
+        kept_mean, kept_var = (means, variances) if self.fitted else overall  # for a Gaussian that saw almost nothing
+        var = torch.where(counts > 1, var, kept_var).maximum(self.variance_floor * overall[1]).clamp_min(EPS)
+        shares = counts[..., 0] + 1e-3 * (weights > 0)
+        self._adopt(shares / shares.sum(-1, keepdim=True), torch.where(counts > 0.5, mean, kept_mean), var)
+        return self
+
+    def split(self) -> Self:
+        """In each mixture that has a component of weight 0, put it to use by splitting the heaviest in two."""
+        self._require_fitted("call reestimate")
+        weights, means, variances = (part.clone() for part in self._host_parameters())
+        for weight, mean, var in zip(weights, means, variances, strict=True):
+            heavy, free = int(weight.argmax()), int(weight.argmin())
+            if weight[free] == 0:
+                offset = _SPLIT_OFFSET * var[heavy].sqrt()
+                weight[free] = weight[heavy] = weight[heavy] / 2
+                mean[free], mean[heavy], var[free] = mean[heavy] + offset, mean[heavy] - offset, var[heavy]
+        self._adopt(weights, means, variances)
+        return self
+
+    def fit(self, batches: Batches, iterations: int = 40, sync: bool = True) -> Self:
+        """Grow the mixtures by splitting, then run ``iterations`` steps of EM. ``batches`` is read many times."""
+        if isinstance(batches, Iterator):
+            raise TypeError("batches must be a list or a DataLoader: fitting reads it many times")
+        iterations, before = checks.integer("iterations", iterations), (self.fitted, self._known_fitted)
+        self.fitted, self._known_fitted = torch.zeros_like(self.fitted), False
+        try:
+            self.reestimate(batches, sync)
+        except Exception:
+            self.fitted, self._known_fitted = before
+            raise
+        for _ in range(self.num_components - 1):
+            self.split().reestimate(batches, sync).reestimate(batches, sync)
+        for _ in range(iterations):
+            self.reestimate(batches, sync)
+        return self

@@ -1,0 +1,85 @@
+"""Mel filter banks: triangular, warped for VTLN, or derived from data."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.batch import is_readable
+from .._core.layer import FittedLayer
+from .._core.statistics import Moments, top_eigenvector
+
+
+def _mel(hertz: Tensor) -> Tensor:
+    return 1127 * torch.log1p(hertz / 700)
+
+
+class MelBank(NamedTuple):
+    """The layout of HTK's triangles."""
+
+    rate: float
+    fft_size: int
+    channels: int
+    low: float
+    high: float
+    cutoffs: tuple[float, float]
+
+    def _warped(self, edges: Tensor, warp: Tensor) -> Tensor:
+        """Move frequencies along the broken line through (low, low), (cl, s cl), (cu, s cu) and (high, high)."""
+        scale = 1 / warp[:, None]
+        lower, upper = (2 * cutoff / (1 + scale) for cutoff in self.cutoffs)
+        below = self.low + (edges - self.low) * (scale * lower - self.low) / (lower - self.low).clamp_min(1e-6)
+        above = self.high - (self.high - edges) * (self.high - scale * upper) / (self.high - upper).clamp_min(1e-6)
+        moved = torch.where(edges > upper, above, torch.where(edges < lower, below, scale * edges))
+        moved = torch.cat([edges[:1].expand(moved.shape[0], 1), moved[:, 1:]], 1)
+        if is_readable(moved) and not ((warp > 0).all() and (moved.diff() > 0).all()):
+            raise ValueError(
+                f"warp must be positive and keep the filters in order between {self.low:g} and {self.high:g} Hz with "
+                f"warp_cutoffs={self.cutoffs}; got factors from {float(warp.min()):g} to {float(warp.max()):g}"
+            )
+        return moved
+
+    def weights(self, warp: Tensor) -> Tensor:
+        """``(factors, bins, channels)``, in the dtype and on the device of ``warp``."""
+        low, high = (math.log1p(hertz / 700) for hertz in (self.low, self.high))
+        steps = torch.arange(self.channels + 2, device=warp.device, dtype=warp.dtype) / (self.channels + 1)
+        edges = _mel(self._warped(700 * torch.expm1(low + (high - low) * steps), warp))[:, None]
+        bins = torch.arange(self.fft_size // 2 + 1, device=warp.device, dtype=warp.dtype)[:, None]
+        mels = _mel(bins * (self.rate / self.fft_size))
+        left, centre, right = edges[..., :-2], edges[..., 1:-1], edges[..., 2:]
+        triangles = torch.minimum((mels - left) / (centre - left), (right - mels) / (right - centre)).clamp_min(0)
+        first = max(1, int(self.low * self.fft_size / self.rate + 1.5))
+        last = min(self.fft_size // 2 - 1, int(self.high * self.fft_size / self.rate - 0.5))
+        return torch.where((bins >= first) & (bins <= last), triangles, 0)
+
+
+class PCABank(FittedLayer):
+    """In each triangle's band, the top eigenvector of the covariance of its bins."""
+
+    weights: Tensor
+
+    def __init__(self, bins: int, channels: int) -> None:
+        super().__init__()
+        self._statistic("weights", torch.zeros(bins, channels))
+
+    def derive(self, spectra: Moments, triangles: Tensor) -> None:
+        weights = torch.zeros_like(triangles)
+        for channel, band in enumerate(triangles.mT > 0):
+            if band.any():
+                weights[band, channel] = top_eigenvector(spectra.var[band][:, band])
+        self._store(weights=weights)
+
+    def forward(self) -> Tensor:
+        if not self._known_fitted and not self.fitted:
+            raise RuntimeError("filterbank='pca' is not fitted: call fit_filterbank, or load a state dict")
+        return self.weights
+
+
+def cepstral_basis(channels: int, ceps: int, lifter: float, c0: bool) -> Tensor:
+    """``(channels, columns)``: the DCT and the lifter, for c1 to cn and then c0."""
+    index = torch.tensor([*range(1, ceps + 1), *([0] if c0 else [])], dtype=torch.float64)
+    basis = math.sqrt(2 / channels) * torch.cos(
+        math.pi * index * (torch.arange(channels, dtype=torch.float64)[:, None] + 0.5) / channels
+    )
+    return basis * (1 + lifter / 2 * torch.sin(math.pi * index / lifter)) if lifter else basis

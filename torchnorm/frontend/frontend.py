@@ -1,0 +1,306 @@
+"""The front end: HTK's MFCC, FBANK and MELSPEC features, with slots for normalization."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._core import checks
+from .._core.batch import Batch, Lengths, as_waveforms, warn_if_misread, zero_padding
+from .._core.framing import frame_geometry
+from .._core.layer import Layer, State
+from .._core.precision import like, matmul, safe_sqrt
+from .._core.random import interval, uniform, within
+from .._core.sequential import call
+from .._core.statistics import Batches, Moments, from_all_ranks, host_rows, merged, unpack
+from .._core.streaming import extend, stream_child, total_lookahead
+from .._formats.files import FileFormatError, PathLike
+from .._formats.htk_config import DEFAULTS, front_end_arguments, read_htk_config
+from .._formats.kinds import Kind
+from ..moments.cmvn import CMVN
+from ..temporal.deltas import Deltas
+from .analysis import Analysis, highest_energy, normalized_energy
+from .filterbank import MelBank, PCABank, cepstral_basis
+
+Warp = float | Tensor | None
+_SLOTS = ("spectral", "mel", "log_mel", "static", "normalize")
+
+
+class FrontEnd(Layer):
+    """Batched, differentiable features that equal HTK's ``HCopy``. The defaults are those of Julius.
+
+    Float waveforms are in [-1, 1] and are scaled by 32768; int16 is taken as it is, and gives float32 features.
+    A row has ``1 + (samples - frame_size) // frame_shift`` frames, or none. The columns are c1 to cn (or the channels),
+    then c0, then log energy; then their deltas and accelerations.
+
+    Args:
+        sample_rate: In Hz.
+        kind: ``MFCC``, ``FBANK`` or ``MELSPEC``, with any of ``_0`` (c0), ``_E`` (log energy), ``_D`` (deltas),
+            ``_A`` (accelerations), ``_N`` (no static energy) and ``_Z`` (no mean in the statics, energy aside).
+        frame_ms: The frame's length.
+        shift_ms: The step between frames.
+        num_channels: The number of mel filters.
+        num_ceps: The number of cepstra, c0 aside.
+        low_freq: The filter bank's lower end, in Hz.
+        high_freq: Its upper end; None is half the sample rate.
+        preemphasis: The coefficient, applied inside each frame.
+        lifter: The cepstral lifter's length; 0 turns it off.
+        hamming: A Hamming window, or else a rectangular one.
+        use_power: Filter the power instead of the magnitude.
+        zero_mean: Subtract each frame's mean.
+        raw_energy: Take the energy before pre-emphasis and windowing.
+        normalize_energy: Measure the log energy from the row's highest, times ``energy_scale``, down to
+            ``silence_floor`` dB.
+        delta_window: Half the regression window of the deltas; ``acc_window`` is that of the accelerations.
+        warp: The VTLN factor. The filters move to their frequency divided by it.
+        warp_cutoffs: The knees of the warping line, in Hz; None puts them at 3.75 % and 85 % of the band.
+        random_warp: A range from which each row draws its factor in training mode, using ``generator``.
+        filterbank: ``"triangular"``, or ``"pca"`` for weights from :meth:`fit_filterbank`.
+        spectral: A layer for the FFT magnitudes.
+        mel: A layer for the channels' amplitudes (with ``use_power``, the roots of their powers).
+        log_mel: A layer for their logarithms; with ``MELSPEC``, for the channels themselves.
+        static: A layer for the static columns, before ``_Z`` and the deltas.
+        normalize: A layer for the finished features.
+
+    Shape:
+        ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
+        axis for ``(samples,)``.
+
+    Example:
+        >>> front = torchnorm.FrontEnd(sample_rate=8000, kind="MFCC_0_D_A", normalize=torchnorm.CMVN())
+        >>> features, lengths = front(0.1 * torch.randn(2, 8000), [8000, 4000])
+        >>> features.shape, lengths
+        (torch.Size([2, 98, 39]), tensor([98, 48]))
+    """
+
+    _instead = "drop _Z and normalize_energy, and use MAPCMN or SlidingCMVN in the normalize slot"
+    _shown = ("sample_rate", "kind", "num_channels")
+    _triangles: Tensor
+    _basis: Tensor | None
+
+    def __init__(
+        self,
+        sample_rate: float = 16000,
+        kind: str = "MFCC_E_D_A",
+        *,
+        frame_ms: float = 25.0,
+        shift_ms: float = 10.0,
+        num_channels: int = 24,
+        num_ceps: int = 12,
+        low_freq: float = 0.0,
+        high_freq: float | None = None,
+        preemphasis: float = 0.97,
+        lifter: float = 22,
+        hamming: bool = True,
+        use_power: bool = False,
+        zero_mean: bool = False,
+        raw_energy: bool = False,
+        normalize_energy: bool = False,
+        energy_scale: float = 1.0,
+        silence_floor: float = 50.0,
+        delta_window: int = 2,
+        acc_window: int = 2,
+        warp: float = 1.0,
+        warp_cutoffs: tuple[float, float] | None = None,
+        random_warp: tuple[float, float] | None = None,
+        generator: torch.Generator | None = None,
+        filterbank: str = "triangular",
+        spectral: nn.Module | None = None,
+        mel: nn.Module | None = None,
+        log_mel: nn.Module | None = None,
+        static: nn.Module | None = None,
+        normalize: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        parsed = Kind.computable(kind)
+        self.sample_rate, self.kind = sample_rate, str(parsed)
+        self.frame_size, self.frame_shift, self.fft_size = frame_geometry(sample_rate, frame_ms, shift_ms)
+        self.num_channels = checks.integer("num_channels", num_channels, 1, 1024)
+        self.use_power = checks.flag("use_power", use_power)
+        self._analysis = Analysis(
+            self.frame_size,
+            self.frame_shift,
+            self.fft_size,
+            checks.number("preemphasis", preemphasis, 0, 1),
+            checks.flag("hamming", hamming),
+            checks.flag("zero_mean", zero_mean),
+            ("raw" if checks.flag("raw_energy", raw_energy) else "windowed") if parsed.has("E") else None,
+        )
+        energy = checks.number("energy_scale", energy_scale), checks.number("silence_floor", silence_floor, 0)
+        self._energy_norm = energy if checks.flag("normalize_energy", normalize_energy) and parsed.has("E") else None
+
+        high = checks.number(
+            "high_freq", sample_rate / 2 if high_freq is None else high_freq, 0, sample_rate / 2 * 1.01, "(]"
+        )
+        low = checks.number("low_freq", low_freq, 0, high, "[)")
+        knees = (low + 0.0375 * (high - low), low + 0.85 * (high - low)) if warp_cutoffs is None else warp_cutoffs
+        self._bank = MelBank(
+            sample_rate, self.fft_size, self.num_channels, low, high, interval("warp_cutoffs", knees, low=1)
+        )
+        self.warp, self.generator = checks.number("warp", warp, 0.5, 2), generator
+        self.random_warp = None if random_warp is None else interval("random_warp", random_warp, low=0.5, high=2)
+        self._constant(
+            "_triangles", self._bank.weights(torch.tensor([warp, *(self.random_warp or ())], dtype=torch.float64))[0]
+        )
+        pca = checks.choice("filterbank", filterbank, ("triangular", "pca")) == "pca"
+        self.pca_bank = PCABank(self.fft_size // 2 + 1, self.num_channels) if pca else None
+
+        self._logarithmic, self._drops_energy, basis = parsed.base != "MELSPEC", parsed.has("N"), None
+        if parsed.base == "MFCC":
+            ceps = checks.integer("num_ceps", num_ceps, 1, self.num_channels)
+            basis = cepstral_basis(self.num_channels, ceps, checks.number("lifter", lifter, 0), parsed.has("0"))
+        self._constant("_basis", basis)
+        spectral_columns = self.num_channels if basis is None else basis.shape[1]
+        self.num_features = (spectral_columns + parsed.has("E")) * (1 + parsed.delta_order) - parsed.has("N")
+        windows = (
+            checks.integer("delta_window", delta_window, 1, 1000),
+            checks.integer("acc_window", acc_window, 1, 1000),
+        )
+        self._cmn = CMVN(norm_vars=False, mean_dims=spectral_columns) if parsed.has("Z") else None
+        self._deltas = Deltas(parsed.delta_order, windows[: parsed.delta_order]) if parsed.has("D") else None
+
+        for name, layer in zip(_SLOTS, (spectral, mel, log_mel, static, normalize), strict=True):
+            if not (layer is None or isinstance(layer, nn.Module)):
+                raise TypeError(f"{name} must be an nn.Module or None, got {layer!r}")
+        self.spectral, self.mel, self.log_mel, self.static, self.normalize = spectral, mel, log_mel, static, normalize
+
+    @classmethod
+    def from_htk(cls, config_path: PathLike, **overrides: Any) -> Self:
+        """Build what ``HCopy -C config_path`` computes, with HTK's defaults for what the file leaves out.
+
+        ``overrides`` are arguments of the class: slots, say, or ``sample_rate`` for a file without ``SOURCERATE``.
+        """
+        arguments = front_end_arguments(DEFAULTS | read_htk_config(config_path))
+        period = arguments.pop("period", 0)
+        arguments = ({"sample_rate": round(1e7 / max(period, 1))} if period > 0 else {}) | arguments | overrides
+        if "kind" not in arguments:
+            raise FileFormatError(config_path, "it has no TARGETKIND")
+        try:
+            return cls(**arguments)
+        except ValueError as error:
+            raise FileFormatError(config_path, str(error)) from None
+
+    def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
+        if warp is None:
+            return like(self._triangles if self.pca_bank is None else self.pca_bank(), samples)
+        if self.pca_bank is not None:
+            raise ValueError("warp cannot be used with filterbank='pca', whose weights are tied to their bins")
+        if isinstance(warp, (int, float)):
+            return self._bank.weights(samples.new_full((1,), checks.number("warp", warp, 0.5, 2)))[0]
+        factors = like(warp if isinstance(warp, Tensor) else torch.tensor(warp, dtype=samples.dtype), samples).reshape(
+            -1
+        )
+        if factors.shape[0] != 1 and factors.shape[0] != samples.shape[0]:
+            raise ValueError(
+                f"warp must be one factor, or one for each of the {samples.shape[0]} rows, got {len(factors)}"
+            )
+        return self._bank.weights(factors)
+
+    def _drawn_warp(self, samples: Tensor) -> Tensor | None:
+        if self.random_warp is None or not self.training:
+            return None
+        return within(self.random_warp, uniform(1, samples, self.generator)[:, 0])
+
+    def _features(
+        self,
+        samples: Tensor,
+        counts: Tensor | None,
+        warp: Warp,
+        apply: Callable[[str, Tensor], Tensor],
+        match_energy: Callable[[Tensor, int], Tensor],
+    ) -> Tensor:
+        """The whole chain. ``apply(name, x)`` runs a sublayer, offline or streaming."""
+        weights = self._weights(samples, warp)
+        if self.spectral is None:
+            x, energy = self._analysis.run(samples, counts, self.use_power, weights)
+        else:
+            x, energy = self._analysis.run(samples, counts, False, None)
+            x = apply("spectral", x)
+            x = matmul(x.square() if self.use_power else x, weights)
+        if self.mel is not None:
+            x = apply("mel", safe_sqrt(x)).square() if self.use_power else apply("mel", x)
+        x = apply("log_mel", x.clamp_min(1).log() if self._logarithmic else x)
+        if self._basis is not None:
+            x = matmul(x, like(self._basis, x))
+        if self._analysis.energy is not None:
+            x = torch.cat([x, match_energy(energy, x.shape[1])], 2)
+        statics = apply("_cmn", apply("static", x))
+        x = apply("_deltas", statics)
+        if self._drops_energy:
+            x = torch.cat([x[..., : statics.shape[2] - 1], x[..., statics.shape[2] :]], 2)
+        return apply("normalize", x)
+
+    def _checked(self, waveform: Tensor, lengths: Lengths) -> Batch:
+        batch = as_waveforms(waveform, lengths)
+        samples = batch.data if lengths is None else batch.masked()
+        warn_if_misread(samples)
+        return batch._replace(data=samples, dtype=batch.dtype if batch.dtype.is_floating_point else torch.float32)
+
+    def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
+        """The features and each row's frame count. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
+        batch = self._checked(waveform, lengths)
+        counts = self._analysis.count(batch.lengths)
+
+        def match_energy(energy: Tensor, frames: int) -> Tensor:
+            if self._energy_norm is None:
+                return energy
+            return normalized_energy(energy, highest_energy(energy, counts), *self._energy_norm)
+
+        warp = self._drawn_warp(batch.data) if warp is None else warp
+        x = self._features(batch.data, counts, warp, lambda name, x: call(getattr(self, name), x, counts), match_energy)
+        return batch.restore(zero_padding(x, counts)), counts[0] if batch.single else counts
+
+    def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:
+        """What the ``spectral`` slot gets, or with ``mel`` the ``mel`` slot if nothing is before it; and frame counts."""
+        batch = self._checked(waveform, lengths)
+        counts, power = self._analysis.count(batch.lengths), mel and self.use_power
+        x = self._analysis.run(batch.data, counts, power, self._weights(batch.data, None) if mel else None)[0]
+        return batch.restore(zero_padding(safe_sqrt(x) if power else x, counts)), counts[0] if batch.single else counts
+
+    def fit_filterbank(self, batches: Batches, sync: bool = True) -> Self:
+        """Derive the ``"pca"`` filter bank from ``(waveform, lengths)`` batches, over all ranks if ``sync``."""
+        if self.pca_bank is None:
+            raise ValueError("filterbank must be 'pca' for fit_filterbank")
+        total = Moments.none(0)
+        for waveform, lengths, _ in unpack(batches):
+            for row in host_rows(*self.spectrum(waveform, lengths)):
+                total = total.merge(Moments.of(row.square() if self.use_power else row, covariance=True))
+        total = merged(from_all_ranks(total, sync))
+        if total.total < 2:
+            raise ValueError("batches must hold at least two frames")
+        self.pca_bank.derive(total, self._triangles.cpu())
+        return self
+
+    @property
+    def lookahead(self) -> int | None:
+        if self._energy_norm is not None:
+            return None
+        return total_lookahead(self._cmn, self._deltas, *(getattr(self, name) for name in _SLOTS))
+
+    def stream(
+        self, chunk: Tensor, state: State | None = None, final: bool = False, warp: Warp = None
+    ) -> tuple[Tensor, State]:
+        """Samples in, frames out; otherwise as for every layer."""
+        if self._cmn is not None or self._energy_norm is not None:
+            raise self._cannot_stream()
+        batch = self._checked(chunk, None)
+        samples = extend(state, "samples", batch.data)
+        used = max(samples.shape[1] - self.frame_size + self.frame_shift, 0) // self.frame_shift * self.frame_shift
+        new = {"samples": samples[:, used:].clone()}
+        if warp is None and (warp := state.get("warp") if state else self._drawn_warp(samples)) is not None:
+            new["warp"] = warp
+
+        def match_energy(energy: Tensor, frames: int) -> Tensor:
+            energy = extend(state, "energy", energy)  # it waits for the frames that the slots hold back
+            new["energy"] = energy[:, frames:].clone()
+            return energy[:, :frames]
+
+        x = self._features(
+            samples,
+            None,
+            warp,
+            lambda name, x: stream_child(name, getattr(self, name), x, state, new, final),
+            match_energy,
+        )
+        return batch.restore(x), {} if final else new

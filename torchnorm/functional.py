@@ -1,0 +1,43 @@
+"""The mathematics of the layers, as functions without state."""
+
+from .adaptation.bias import remove_signal_bias
+from .frontend.functional import front_end
+from .moments.cmvn import cmvn
+from .moments.global_cmvn import global_cmvn
+from .moments.heq import heq
+from .moments.hocmn import hocmn
+from .moments.map_cmn import map_cmn
+from .moments.sliding import sliding_cmvn
+from .spectral.mmse import mmse_estimate
+from .spectral.subtraction import spectral_subtraction
+from .temporal.arma import arma
+from .temporal.deltas import deltas
+from .temporal.fir import temporal_filter
+from .temporal.rasta import rasta
+from .waveform.add_noise import add_noise
+from .waveform.channel import channel
+from .waveform.denoise import denoise
+from .waveform.level import active_level
+from .waveform.remove_dc import remove_dc
+
+__all__ = [
+    "active_level",
+    "add_noise",
+    "arma",
+    "channel",
+    "cmvn",
+    "deltas",
+    "denoise",
+    "front_end",
+    "global_cmvn",
+    "heq",
+    "hocmn",
+    "map_cmn",
+    "mmse_estimate",
+    "rasta",
+    "remove_dc",
+    "remove_signal_bias",
+    "sliding_cmvn",
+    "spectral_subtraction",
+    "temporal_filter",
+]

@@ -1,0 +1,1 @@
+"""Normalization of means, variances, higher moments and whole distributions."""

@@ -1,0 +1,203 @@
+"""Higher-order cepstral moment normalization."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core import checks
+from .._core.batch import Batch, Lengths, as_frames, is_readable
+from .._core.layer import Layer, State
+from .._core.precision import like
+from .._core.streaming import named, part_of, stream_with_context
+from ._stage import order_table, whole_stage, windowed_stage
+
+Orders = float | Sequence[float] | Tensor | None
+Windows = int | Sequence[int | None] | Tensor | None
+
+_HIGHEST_ORDER = 1000.0
+_LOWEST_LEARNED = 0.05  # above the order's lower bound
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    values = list(value) if isinstance(value, (list, tuple, range)) else [value]
+    if not values:
+        raise ValueError(f"{name} must be one value, or one for each column, got an empty list")
+    return values
+
+
+def _inner_orders(name: str, orders: Any) -> list[float]:
+    """The order of the even step in a stage: the odd stage of order u repeats one of order u - 1."""
+    low = 1.0 if name == "odd" else 0.0
+    return [checks.number(name, order, low, _HIGHEST_ORDER, "(]") - low for order in _listed(name, orders)]
+
+
+def _halves(name: str, windows: Windows) -> list[int]:
+    """Half of each window; 0 stands for the whole row."""
+    return [0 if w is None else checks.integer(f"{name}_window", w, 2) // 2 for w in _listed(f"{name}_window", windows)]
+
+
+def _check_columns(name: str, table: Tensor, halves: list[int], x: Tensor) -> None:
+    for argument, count in ((name, table.shape[1]), (f"{name}_window", len(halves))):
+        if count != 1 and count != x.shape[2]:
+            raise ValueError(f"{argument} must be one value, or one for each of x's {x.shape[2]} columns, got {count}")
+
+
+def _run(name: str, batch: Batch, table: Tensor, halves: list[int], half_tensor: Tensor, iterations: int) -> Batch:
+    x, odd = batch.data, name == "odd"
+    _check_columns(name, table, halves, x)
+    if batch.empty:
+        return batch._replace(data=x.clone())
+    steps = iterations if odd else 1
+    if max(halves) == 0:
+        return batch._replace(data=whole_stage(x, batch.lengths, table, steps, odd))
+    y = windowed_stage(x, batch.lengths, table, half_tensor, max(halves), steps, odd, 0, x.shape[1])
+    if min(halves) == 0:
+        y = torch.where(half_tensor > 0, y, whole_stage(x, batch.lengths, table, steps, odd))
+    return batch._replace(data=y)
+
+
+def _check_stages(odd: Orders, even: Orders) -> None:
+    if odd is None and even is None:
+        raise ValueError("odd and even must not both be None: there would be nothing to do")
+
+
+def hocmn(
+    x: Tensor,
+    lengths: Lengths = None,
+    odd: Orders = 3.0,
+    even: Orders = 100.0,
+    odd_window: Windows = None,
+    even_window: Windows = None,
+    iterations: int = 3,
+) -> Tensor:
+    """The function behind :class:`torchnorm.HOCMN`. Orders given as tensors receive gradients.
+
+    Example:
+        >>> y = torchnorm.functional.hocmn(torch.rand(500, 1) ** 2, even=2, iterations=8)
+        >>> bool(y.pow(3).mean().abs() < 1e-4)
+        True
+    """
+    _check_stages(odd, even)
+    batch, iterations = as_frames(x, lengths), checks.integer("iterations", iterations, 1, 100)
+    for name, orders, windows in (("odd", odd, odd_window), ("even", even, even_window)):
+        if orders is None:
+            continue
+        if not isinstance(orders, Tensor):
+            inner = like(torch.tensor(_inner_orders(name, orders), dtype=batch.data.dtype), batch.data)
+        else:
+            if is_readable(orders):
+                _inner_orders(name, orders)
+            inner = like(orders, batch.data).reshape(-1) - (1 if name == "odd" else 0)
+        halves = _halves(name, windows)
+        batch = _run(name, batch, order_table(inner), halves, torch.tensor(halves).to(x.device), iterations)
+    return batch.restore(batch.data)
+
+
+class HOCMN(Layer):
+    """Give each column the odd and the even moment of a standard normal (Hsu and Lee, IEEE TASLP 17(2), 2009).
+
+    The odd stage, of order u, drives ``E[sign(y) |y|^u]`` to 0. Then the even stage, of order v, makes the mean 0 and
+    ``E|y|^v`` that of a standard normal. The paper's HOCMN[1,3,100] is ``odd=3, even=100``; ``odd=None, even=2`` is
+    CMVN. With a window l, a whole stage is run on frames ``t - l // 2`` to ``t + l // 2`` to find frame ``t``.
+    Orders and windows are one value, or one for each column.
+
+    Args:
+        odd: Any order in (1, 1000], or None to skip the stage.
+        even: Any order in (0, 1000], or None to skip the stage.
+        odd_window: The odd stage's window in frames; None is the whole row.
+        even_window: The even stage's.
+        iterations: Newton steps in the odd stage. 3 suit order 3; order 6 needs about 10.
+        learnable: Train the orders: one for all columns, or one each if a list was given.
+
+    Shape:
+        ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Example:
+        >>> norm = torchnorm.HOCMN(odd=3, even=100, odd_window=86, even_window=86)
+        >>> norm(torch.randn(2, 120, 39), [120, 75]).shape, norm.lookahead
+        (torch.Size([2, 120, 39]), 86)
+    """
+
+    _instead = "give HOCMN an odd_window and an even_window"
+    _shown = ("odd_window", "even_window", "iterations", "learnable")
+
+    def __init__(
+        self,
+        odd: Orders = 3.0,
+        even: Orders = 100.0,
+        odd_window: Windows = None,
+        even_window: Windows = None,
+        iterations: int = 3,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        _check_stages(odd, even)
+        self.odd_window, self.even_window = odd_window, even_window
+        self.iterations = checks.integer("iterations", iterations, 1, 100)
+        self.learnable = checks.flag("learnable", learnable)
+        self._stages: dict[str, list[int]] = {}
+        for name, orders, windows in (("odd", odd, odd_window), ("even", even, even_window)):
+            halves = _halves(name, windows)
+            if orders is None:
+                continue
+            self._stages[name] = halves
+            self.register_buffer(f"_{name}_halves", torch.tensor(halves), persistent=False)
+            inner = torch.tensor(_inner_orders(name, orders), dtype=torch.float64)
+            if learnable:
+                self.register_parameter(f"raw_{name}", nn.Parameter(inner.log().to(torch.get_default_dtype())))
+            else:
+                self._constant(f"_{name}_table", order_table(inner))
+
+    def _inner(self, name: str, x: Tensor | None = None) -> Tensor:
+        if not self.learnable:
+            return getattr(self, f"_{name}_table")[0]
+        raw = getattr(self, f"raw_{name}")
+        return (raw if x is None else like(raw, x)).clamp(math.log(_LOWEST_LEARNED), math.log(_HIGHEST_ORDER - 1)).exp()
+
+    def _table(self, name: str, x: Tensor) -> Tensor:
+        return order_table(self._inner(name, x)) if self.learnable else like(getattr(self, f"_{name}_table"), x)
+
+    @property
+    def odd(self) -> Tensor | None:
+        """The odd orders in force."""
+        return self._inner("odd") + 1 if "odd" in self._stages else None
+
+    @property
+    def even(self) -> Tensor | None:
+        """The even orders in force."""
+        return self._inner("even") if "even" in self._stages else None
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        batch = as_frames(x, lengths)
+        for name, halves in self._stages.items():
+            half_tensor = getattr(self, f"_{name}_halves").to(x.device)
+            batch = _run(name, batch, self._table(name, batch.data), halves, half_tensor, self.iterations)
+        return batch.restore(batch.data)
+
+    @property
+    def lookahead(self) -> int | None:
+        return sum(map(max, self._stages.values())) if all(map(min, self._stages.values())) else None
+
+    def _stream_stage(self, name: str, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
+        table, reach, odd = self._table(name, chunk), max(self._stages[name]), name == "odd"
+        halves, steps = getattr(self, f"_{name}_halves").to(chunk.device), self.iterations if odd else 1
+        _check_columns(name, table, self._stages[name], chunk)
+
+        def compute(frames: Tensor, start: int, stop: int) -> Tensor:
+            return windowed_stage(frames, as_frames(frames).lengths, table, halves, reach, steps, odd, start, stop)
+
+        return stream_with_context(compute, chunk, state, final, keep=2 * reach, delay=reach)
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        if self.lookahead is None:
+            raise self._cannot_stream()
+        batch, new = as_frames(chunk), {}
+        y = batch.data
+        for name in self._stages:
+            y, part = self._stream_stage(name, y, part_of(state, name), final)
+            new.update(named(name, part))
+        return batch.restore(y), new

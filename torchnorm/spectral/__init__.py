@@ -1,0 +1,1 @@
+"""Noise reduction on short-time spectra."""

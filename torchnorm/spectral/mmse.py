@@ -1,0 +1,153 @@
+"""Porter and Boll's optimal spectral estimators."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.batch import Lengths, as_frames, zero_padding
+from .._core.layer import FittedLayer
+from .._core.precision import like, widen
+from .._core.statistics import Batches
+from ._noise import Noise, NoiseReducer, estimate_noise, magnitudes_of
+from ._tables import POWERS, SNR_LOW, histograms, look_up, tabulate
+
+_SPEECH_FROM = 1.5  # a frame counts as speech from this mean ratio of power to noise power, and fully from 1 more
+
+
+def mmse_estimate(
+    x: Tensor,
+    lengths: Lengths = None,
+    *,
+    noise_rms: Tensor,
+    tables: Tensor,
+    criterion: str = "log",
+    snr_db: float | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The function behind :class:`torchnorm.MMSEEstimator`: estimated magnitudes, and variances of the criterion.
+
+    ``x`` holds magnitudes, ``noise_rms`` the root of the noise power (it broadcasts against ``x``), and ``tables`` is
+    the ``tables`` buffer of a layer fitted with ``criterion``.
+
+    Example:
+        >>> tables = torchnorm.MMSEEstimator().fit([torch.rand(500, 8)]).tables
+        >>> y, var = torchnorm.functional.mmse_estimate(torch.rand(9, 8), noise_rms=torch.ones(8), tables=tables)
+        >>> y.shape, var.shape
+        (torch.Size([9, 8]), torch.Size([9, 8]))
+    """
+    batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
+    magnitudes, power = batch.masked(), POWERS[checks.choice("criterion", criterion, POWERS)]
+    rms = torch.maximum(like(noise_rms, magnitudes), 1e-6 * magnitudes).clamp_min(
+        1e-10
+    )  # the noise may be digital silence
+    xi = magnitudes / rms
+    if snr_db is None:
+        ratio = xi.square()
+        speech = (ratio.mean(2, keepdim=True) - _SPEECH_FROM).clamp(0, 1)
+        excess = (speech * (ratio - 1)).sum(1, keepdim=True) / speech.sum(1, keepdim=True).clamp_min(1)
+        snr = 10 * excess.clamp_min(10 ** (SNR_LOW / 20)).log10()  # a bin's own SNR cannot be measured much lower
+    else:
+        snr = magnitudes.new_full((), snr_db)
+    estimate, variance = look_up(like(tables, magnitudes), xi, snr, power)
+    results = (estimate * rms, variance * rms ** (2 * power))
+    y, var = (batch.restore(zero_padding(result, batch.lengths)) for result in results)
+    return y, var
+
+
+class MMSEEstimator(NoiseReducer, FittedLayer):
+    """The least-squares estimate of a function c of the clean magnitude (Porter and Boll, ICASSP 1984).
+
+    No distribution is assumed for speech: :meth:`fit` tabulates the estimate from clean magnitudes. The noise is found
+    as in :class:`SpectralSubtraction`. Complex input keeps its phase.
+
+    Args:
+        criterion: c is the ``"log"``, ``"root"``, ``"magnitude"`` or ``"power"``; or the ``"complex"`` value itself.
+        noise_frames: As in :class:`SpectralSubtraction`, like ``noise`` and ``tracking``.
+        effective_bins: 1 for FFT bins. For filter-bank amplitudes (the front end's ``mel`` slot), mean squared over
+            variance of the noise power in each channel; each channel then has its own table.
+        snr_db: The ratio of speech to noise power in a bin. None measures it for each row and bin, over the frames
+            that stand out of the noise; a number makes the layer streamable.
+
+    Shape:
+        ``(batch, time, bins)`` or ``(time, bins)``, in and out.
+
+    Example:
+        >>> rayleigh = torch.randn(20000, 8, dtype=torch.cfloat).abs()
+        >>> wiener = torchnorm.MMSEEstimator("complex").fit([rayleigh])
+        >>> round(float(wiener.estimate(2.0, 0.0)[0]), 1)
+        1.0
+    """
+
+    _instead = "give MMSEEstimator an snr_db, or use SpectralSubtraction"
+    _resizable = ("tables",)
+    _shown = ("criterion", "noise_frames", "tracking", "snr_db")
+    tables: Tensor
+    _mean_to_rms: Tensor
+
+    def __init__(
+        self,
+        criterion: str = "log",
+        noise_frames: int = 28,
+        noise: Noise = None,
+        tracking: float | None = None,
+        effective_bins: float | Sequence[float] | Tensor = 1.0,
+        snr_db: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.criterion = checks.choice("criterion", criterion, POWERS)
+        self.snr_db = None if snr_db is None else checks.number("snr_db", snr_db)
+        bins = torch.as_tensor(effective_bins, dtype=torch.float64).flatten().tolist()
+        self.effective_bins = [checks.number("effective_bins", k, 0.5, 200) for k in bins]
+        if criterion == "complex" and set(bins) != {1.0}:
+            raise ValueError("effective_bins must be 1 with criterion='complex': a filter-bank channel has no phase")
+        self._take_noise_from(noise_frames, noise, tracking)
+        # The noise estimate is a mean magnitude; the power of Gaussian noise in k bins follows a gamma law.
+        self._constant("_mean_to_rms", [math.sqrt(k) * math.exp(math.lgamma(k) - math.lgamma(k + 0.5)) for k in bins])
+        self.register_buffer("tables", torch.zeros(0, dtype=torch.float32))
+
+    def fit(self, batches: Batches, speech_range: float | None = 30.0, sync: bool = True) -> Self:
+        """Build the tables from clean spectra, an iterable of ``(x, lengths)``, over all ranks if ``sync``.
+
+        Frames more than ``speech_range`` dB under their row's loudest are left out; None keeps all.
+        """
+        speech_range = None if speech_range is None else checks.number("speech_range", speech_range, 0)
+        counts = histograms(batches, len(self.effective_bins), speech_range, sync)
+        pairs = zip(counts, self.effective_bins, strict=True)
+        self._store(tables=torch.stack([tabulate(sample, bins, self.criterion) for sample, bins in pairs]))
+        return self
+
+    def estimate(self, xi: Tensor | float, snr_db: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The clean magnitude and the variance of c, given the noisy magnitude ``xi``; all in units of the noise's RMS.
+
+        With a table for each channel, the last axis is the channel.
+        """
+        self._require_fitted("call fit")
+        xi = widen(torch.as_tensor(xi))
+        return look_up(like(self.tables, xi), xi, like(torch.as_tensor(snr_db), xi), POWERS[self.criterion])
+
+    def _both(self, magnitudes: Tensor, noise: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        self._require_fitted("call fit")
+        as_frames(magnitudes, None, len(self.tables) if len(self.tables) > 1 else None)
+        rms = noise * like(self._mean_to_rms, noise)
+        return mmse_estimate(
+            magnitudes, lengths, noise_rms=rms, tables=self.tables, criterion=self.criterion, snr_db=self.snr_db
+        )
+
+    def _rule(self, magnitudes: Tensor, noise: Tensor, lengths: Tensor) -> Tensor:
+        return self._both(magnitudes, noise, lengths)[0]
+
+    def variance(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        """The variance of c(clean magnitude) that goes with each value of ``forward``."""
+        batch = as_frames(magnitudes_of(x), lengths)
+        if batch.empty:
+            return batch.restore(batch.data.clone())
+        magnitudes = batch.masked()
+        noise = estimate_noise(magnitudes, batch.lengths, self.noise_frames, self.noise, self.tracking)
+        return batch.restore(self._both(magnitudes, noise, batch.lengths)[1])
+
+    @property
+    def lookahead(self) -> int | None:
+        return None if self.snr_db is None else super().lookahead

@@ -1,0 +1,64 @@
+"""ARMA smoothing, the last step of MVA."""
+
+from torch import Tensor
+
+from .._core import checks
+from .._core.batch import Lengths, as_frames
+from .._core.filtering import FilterShape, filter_rows
+from .._core.layer import Layer, State
+from .._core.streaming import extend, last
+
+_HIGHEST_ORDER = 32
+
+
+def arma(x: Tensor, lengths: Lengths = None, order: int = 2) -> Tensor:
+    """The function behind :class:`torchnorm.ARMA`.
+
+    Example:
+        >>> torchnorm.functional.arma(torch.tensor([[0.0], [9.0], [0.0], [0.0]]), order=1).flatten()
+        tensor([0., 3., 1., 0.])
+    """
+    batch, order = as_frames(x, lengths), checks.integer("order", order, 0, _HIGHEST_ORDER)
+    weight, shape = 1 / (2 * order + 1), FilterShape(head=order, tail=order, keep_edges=True)
+    radius = 0.5 ** (1 / max(order, 1))  # the feedback sums to less than a half
+    return batch.restore(
+        filter_rows(batch.data, batch.lengths, [weight] * (order + 1), shape, [weight] * order, radius)
+    )
+
+
+class ARMA(Layer):
+    """``y[t] = (y[t-m] + ... + y[t-1] + x[t] + ... + x[t+m]) / (2m + 1)``. After CMVN, this is MVA.
+
+    The first and last m frames of a row pass unchanged.
+
+    Args:
+        order: m, up to 32.
+
+    Shape:
+        ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Example:
+        >>> torchnorm.ARMA(order=2).lookahead
+        2
+    """
+
+    _shown = ("order",)
+
+    def __init__(self, order: int = 2) -> None:
+        super().__init__()
+        self.order = checks.integer("order", order, 0, _HIGHEST_ORDER)
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        return arma(x, lengths, self.order)
+
+    @property
+    def lookahead(self) -> int:
+        return self.order
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        # The state is the last m outputs, then the m inputs that wait. Both are edges, which forward leaves as they are.
+        batch = as_frames(chunk)
+        y = self.forward(extend(state, "frames", batch.data))
+        start = max(y.shape[1] - batch.data.shape[1] - self.order, 0)
+        stop = y.shape[1] if final else max(y.shape[1] - self.order, 0)
+        return batch.restore(y[:, start:stop]), {} if final else {"frames": last(y, 2 * self.order)}

@@ -1,0 +1,73 @@
+"""Regression coefficients over time, as in HTK."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.batch import Lengths, as_frames
+from .._core.filtering import FilterShape, filter_rows
+from .._core.layer import Layer, State
+from .._core.streaming import stream_with_context
+
+
+def _windows(order: int, window: int | Sequence[int]) -> list[int]:
+    order = checks.integer("order", order, 0)
+    windows = list(window) if isinstance(window, (list, tuple)) else [window] * max(order, 1)
+    if len(windows) != max(order, 1) and len(windows) != order:
+        raise ValueError(f"window must be one value, or one for each of the {order} orders, got {window!r}")
+    return [checks.integer("window", w, 1, 1000) for w in windows][:order]
+
+
+def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Sequence[int] = 2) -> Tensor:
+    """The function behind :class:`torchnorm.Deltas`.
+
+    Example:
+        >>> torchnorm.functional.deltas(torch.arange(4.0)[:, None], order=1, window=1)[:, 1]
+        tensor([0.5000, 1.0000, 1.0000, 0.5000])
+    """
+    batch = as_frames(x, lengths)
+    parts = [batch.data if lengths is None else batch.masked()]
+    for half in _windows(order, window):
+        norm = half * (half + 1) * (2 * half + 1) / 3
+        taps = [k / norm for k in range(-half, half + 1)]
+        parts.append(filter_rows(parts[-1], batch.lengths, taps, FilterShape(origin=half, zero_sum=True)))
+    return batch.restore(torch.cat(parts, 2))
+
+
+class Deltas(Layer):
+    """Append ``sum_k k (x[t+k] - x[t-k]) / (2 sum_k k^2)``, then the same of that, and so on. Edge frames are repeated.
+
+    Args:
+        order: 1 appends deltas, 2 also accelerations.
+        window: The highest k: one value, or one for each order.
+
+    Shape:
+        ``(..., time, features)`` in, ``(..., time, (order + 1) * features)`` out.
+
+    Example:
+        >>> torchnorm.Deltas()(torch.randn(50, 13)).shape
+        torch.Size([50, 39])
+    """
+
+    _shown = ("order", "window")
+
+    def __init__(self, order: int = 2, window: int | Sequence[int] = 2) -> None:
+        super().__init__()
+        _windows(order, window)
+        self.order, self.window = int(order), window
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        return deltas(x, lengths, self.order, self.window)
+
+    @property
+    def lookahead(self) -> int:
+        return sum(_windows(self.order, self.window))
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        batch, delay = as_frames(chunk), self.lookahead
+        y, state = stream_with_context(
+            lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
+        )
+        return batch.restore(self.forward(y) if 0 in y.shape else y), state

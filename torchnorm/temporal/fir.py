@@ -1,0 +1,114 @@
+"""A data-driven FIR filter for each column."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from .._core import checks
+from .._core.batch import Lengths, as_frames
+from .._core.filtering import FilterShape, filter_rows
+from .._core.layer import FittedLayer, State
+from .._core.precision import like, widen
+from .._core.statistics import Batches
+from .._core.streaming import stream_with_context
+from ._design import class_moments, lda_taps, mce_taps, pca_taps
+
+
+def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tensor:
+    """The function behind :class:`torchnorm.TemporalFilter`. ``taps`` is ``(features, length)``, of odd length.
+
+    Example:
+        >>> torchnorm.functional.temporal_filter(torch.arange(3.0)[:, None], taps=torch.ones(1, 3)).flatten()
+        tensor([1., 3., 5.])
+    """
+    if taps.ndim != 2 or taps.shape[1] % 2 == 0:
+        raise ValueError(f"taps must be (features, length) with an odd length, got shape {tuple(taps.shape)}")
+    batch = as_frames(x, lengths, taps.shape[0])
+    shape = FilterShape(origin=taps.shape[1] // 2)
+    return batch.restore(filter_rows(batch.data, batch.lengths, like(taps, batch.data).mT, shape))
+
+
+class TemporalFilter(FittedLayer):
+    """``y[t] = sum_k taps[k] x[t + k - length // 2]``, with one filter for each column and edge frames repeated.
+
+    The ``fit`` methods take an iterable of batches, combine all ranks' data unless ``sync`` is False, and give taps of
+    unit norm whose largest entry is positive. Their samples are all runs of ``length`` frames inside a row.
+
+    Args:
+        num_features: The number of columns.
+        length: The number of taps; odd.
+        learnable: Train the taps, which keep unit norm. Unless fitted first, they start as the identity.
+
+    Shape:
+        ``(batch, time, num_features)`` or ``(time, num_features)``, in and out.
+
+    Example:
+        >>> x = torch.randn(4, 200, 13).cumsum(1)
+        >>> torchnorm.TemporalFilter(13).fit_pca([(x, None)]).taps.shape
+        torch.Size([13, 15])
+    """
+
+    _shown = ("num_features", "length", "learnable")
+    raw_taps: Tensor
+
+    def __init__(self, num_features: int, length: int = 15, learnable: bool = False) -> None:
+        super().__init__()
+        self.num_features = checks.integer("num_features", num_features, 1)
+        self.length, self.learnable = checks.integer("length", length, 1), checks.flag("learnable", learnable)
+        if self.length % 2 == 0:
+            raise ValueError(f"length must be odd, so that the filter has a centre, got {length}")
+        identity = torch.zeros(self.num_features, self.length)
+        identity[:, self.length // 2] = 1
+        if learnable:
+            self.raw_taps = nn.Parameter(identity)
+            self._store()
+        else:
+            self._statistic("raw_taps", identity)
+
+    @property
+    def taps(self) -> Tensor:
+        """The taps in force, ``(num_features, length)``."""
+        return nn.functional.normalize(widen(self.raw_taps), dim=1) if self.learnable else self.raw_taps
+
+    def _set(self, taps: Tensor) -> Self:
+        if self.learnable:
+            with torch.no_grad():
+                self.raw_taps.copy_(taps)
+        else:
+            self._store(raw_taps=taps)
+        return self
+
+    def fit_pca(self, batches: Batches, sync: bool = True) -> Self:
+        """Take the top eigenvector of the runs' covariance. Batches are ``(x, lengths)``."""
+        return self._set(pca_taps(class_moments(batches, self.num_features, self.length, False, sync)))
+
+    def fit_lda(self, batches: Batches, shrinkage: float = 0.0, sync: bool = True) -> Self:
+        """Take the top eigenvector of ``Sw^-1 Sb``. Batches are ``(x, lengths, frame_labels)``.
+
+        A run's class is its centre frame's label; negative labels are left out. ``shrinkage``, in [0, 1], moves ``Sw``
+        toward a multiple of the identity; a singular one gets a little in any case.
+        """
+        shrinkage = checks.number("shrinkage", shrinkage, 0, 1)
+        return self._set(lda_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage))
+
+    def fit_mce(self, batches: Batches, shrinkage: float = 0.0, steps: int = 100, sync: bool = True) -> Self:
+        """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians for ``steps``."""
+        shrinkage, steps = checks.number("shrinkage", shrinkage, 0, 1), checks.integer("steps", steps)
+        return self._set(mce_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage, steps))
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        self._require_fitted("call fit_pca, fit_lda or fit_mce")
+        return temporal_filter(x, lengths, taps=self.taps)
+
+    @property
+    def lookahead(self) -> int:
+        return self.length // 2
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        self._require_fitted("call fit_pca, fit_lda or fit_mce")
+        batch, delay = as_frames(chunk, None, self.num_features), self.lookahead
+        y, state = stream_with_context(
+            lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
+        )
+        return batch.restore(y), state

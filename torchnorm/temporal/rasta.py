@@ -1,0 +1,81 @@
+"""RASTA band-pass filtering of feature trajectories."""
+
+import torch
+from torch import Tensor, nn
+
+from .._core import checks
+from .._core.batch import Lengths, as_frames, is_readable
+from .._core.filtering import FilterShape, filter_rows
+from .._core.layer import Layer, State
+from .._core.precision import like, widen
+from .._core.streaming import extend, last
+
+_TAPS = (-0.2, -0.1, 0.0, 0.1, 0.2)
+_SHAPE = FilterShape(origin=4, head=4, zero_sum=True)
+_HIGHEST_LEARNED = 0.9999
+
+
+def rasta(x: Tensor, lengths: Lengths = None, pole: float | Tensor = 0.94) -> Tensor:
+    """The function behind :class:`torchnorm.RASTA`. A pole given as a tensor, at most 0.9999, receives a gradient.
+
+    Example:
+        >>> torchnorm.functional.rasta(torch.arange(6.0)[:, None], pole=0.5).flatten()
+        tensor([0.0000, 0.0000, 0.0000, 0.0000, 1.0000, 1.5000])
+    """
+    batch = as_frames(x, lengths)
+    if not isinstance(pole, Tensor):
+        pole = checks.number("pole", pole, 0, 1, "[)")
+        return batch.restore(filter_rows(batch.data, batch.lengths, _TAPS, _SHAPE, (pole,), pole))
+    if pole.numel() != 1:
+        raise ValueError(f"pole must be one number, got shape {tuple(pole.shape)}")
+    if is_readable(pole):
+        checks.number("pole", round(float(pole.detach()), 6), 0, _HIGHEST_LEARNED)
+    feedback = like(pole, batch.data).reshape(1, 1)
+    return batch.restore(filter_rows(batch.data, batch.lengths, _TAPS, _SHAPE, feedback, _HIGHEST_LEARNED))
+
+
+class RASTA(Layer):
+    """``y[t] = pole y[t-1] + 0.2 x[t] + 0.1 x[t-1] - 0.1 x[t-3] - 0.2 x[t-4]``, and 0 for the first four frames.
+
+    It is meant for log spectra or cepstra, where a fixed channel is a constant offset, which leaves no trace.
+
+    Args:
+        pole: In [0, 1). The nearer to 1, the slower the changes that pass.
+        learnable: Train the pole; it stays in (0, 0.9999).
+
+    Shape:
+        ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Example:
+        >>> float(torchnorm.RASTA()(torch.full((50, 3), 12.3)).abs().max())
+        0.0
+    """
+
+    _shown = ("pole", "learnable")
+
+    def __init__(self, pole: float = 0.94, learnable: bool = False) -> None:
+        super().__init__()
+        self.learnable = checks.flag("learnable", learnable)
+        self._pole = checks.number("pole", pole, 0, *((_HIGHEST_LEARNED, "()") if learnable else (1, "[)")))
+        if learnable:
+            self.raw_pole = nn.Parameter(torch.tensor(self._pole / _HIGHEST_LEARNED).logit())
+
+    @property
+    def pole(self) -> float | Tensor:
+        return widen(self.raw_pole).sigmoid() * _HIGHEST_LEARNED if self.learnable else self._pole
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        return rasta(x, lengths, self.pole)
+
+    @property
+    def lookahead(self) -> int:
+        return 0
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        batch = as_frames(chunk)
+        frames, size = extend(state, "frames", batch.data), batch.data.shape[1]
+        y = self.forward(frames)[:, frames.shape[1] - size :]
+        if state and state["output"].shape[1]:  # what the last output still contributes
+            y = y + state["output"] * self.pole ** torch.arange(1, size + 1, device=y.device, dtype=y.dtype)[:, None]
+        new = {"frames": last(frames, _SHAPE.head), "output": last(extend(state, "output", y), 1)}
+        return batch.restore(y), {} if final else new

@@ -1,0 +1,1 @@
+"""Layers from waveform to waveform."""

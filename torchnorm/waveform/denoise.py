@@ -1,0 +1,110 @@
+"""Running a spectral layer from waveform to waveform."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from .._core import checks
+from .._core.batch import Lengths, as_waveforms, warn_if_misread, zero_padding
+from .._core.framing import analysis_window, emphasize, frame_geometry
+from .._core.layer import Layer
+from .._core.sequential import call
+
+_HIGHEST_GAIN = 10.0  # an estimator may raise a bin that is nearly 0 by any factor
+
+
+def _overlap_add(frames: Tensor, shift: int) -> Tensor:
+    """Only the samples that all their frames cover: the first ``size - shift`` are left out."""
+    size = frames.shape[2]
+    overlaps = -(-size // shift)
+    pieces = nn.functional.pad(frames, (0, overlaps * shift - size)).unflatten(2, (overlaps, shift))
+    shifted = [nn.functional.pad(pieces[:, :, k], (0, 0, k, overlaps - k)) for k in range(overlaps)]
+    return torch.stack(shifted).sum(0).flatten(1)[:, size - shift :]
+
+
+def denoise(
+    x: Tensor,
+    lengths: Lengths = None,
+    *,
+    spectral: Callable[[Tensor, Tensor], Tensor],
+    sample_rate: float = 16000,
+    frame_ms: float = 25.0,
+    shift_ms: float = 10.0,
+    preemphasis: float = 0.97,
+) -> Tensor:
+    """The function behind :class:`torchnorm.Denoise`. ``spectral(magnitudes, frame_counts)`` cleans the magnitudes.
+
+    Example:
+        >>> x = torch.rand(1000) - 0.5
+        >>> torch.allclose(torchnorm.functional.denoise(x, spectral=lambda p, _: p / 2), x / 2, atol=1e-5)
+        True
+    """
+    batch, (size, shift, fft_size) = as_waveforms(x, lengths), frame_geometry(sample_rate, frame_ms, shift_ms)
+    if batch.empty:
+        return x.clone()
+    samples, lead = batch.masked(), size - shift
+    warn_if_misread(samples)
+    # Mirroring the start, not padding it with zeros, keeps the noise estimate of the leading frames unbiased.
+    padded = nn.functional.pad(samples, (0, size + shift))
+    frames = torch.cat([padded[:, 1 : lead + 1].flip(1), padded], 1).unfold(1, size, shift)
+    counts = torch.where(batch.lengths > 0, (batch.lengths + lead + shift - 1) // shift, 0)
+    window = analysis_window(size, True, samples)
+    magnitudes = torch.fft.rfft(emphasize(frames, preemphasis) * window, fft_size).abs()
+    gain = (spectral(magnitudes, counts) / magnitudes.clamp_min(1e-10)).clamp_max(_HIGHEST_GAIN)
+    cleaned = torch.fft.irfft(torch.fft.rfft(frames * window, fft_size) * gain, fft_size)[..., :size]
+    coverage = _overlap_add(window.square().expand(1, frames.shape[1], size), shift)
+    index = torch.arange(samples.shape[1], device=x.device)
+    return batch.restore(
+        zero_padding(_overlap_add(cleaned * window, shift)[:, index] / coverage[:, index], batch.lengths)
+    )
+
+
+class Denoise(Layer):
+    """Apply a spectral layer to waveforms, by weighted overlap-add with the noisy phase.
+
+    The layer sees the magnitudes that :class:`FrontEnd` would give it, so one noise spectrum or one set of tables
+    serves both. Its gain in each bin is then applied to the spectrum without pre-emphasis.
+
+    Args:
+        spectral_layer: Such as :class:`SpectralSubtraction` or :class:`MMSEEstimator`.
+        sample_rate: As in :class:`FrontEnd`, like ``frame_ms``, ``shift_ms`` and ``preemphasis``.
+
+    Shape:
+        ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Example:
+        >>> hiss = 0.1 * torch.randn(16000)
+        >>> bool(torchnorm.Denoise(torchnorm.SpectralSubtraction())(hiss).std() < 0.07)
+        True
+    """
+
+    _instead = "stream the spectral layer inside a FrontEnd"
+    _shown = ("sample_rate", "frame_ms", "shift_ms")
+
+    def __init__(
+        self,
+        spectral_layer: nn.Module,
+        sample_rate: float = 16000,
+        frame_ms: float = 25.0,
+        shift_ms: float = 10.0,
+        preemphasis: float = 0.97,
+    ) -> None:
+        super().__init__()
+        if not isinstance(spectral_layer, nn.Module):
+            raise TypeError(f"spectral_layer must be an nn.Module, got {spectral_layer!r}")
+        frame_geometry(sample_rate, frame_ms, shift_ms)
+        self.spectral_layer, self.preemphasis = spectral_layer, checks.number("preemphasis", preemphasis, 0, 1)
+        self.sample_rate, self.frame_ms, self.shift_ms = sample_rate, frame_ms, shift_ms
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        return denoise(
+            x,
+            lengths,
+            spectral=partial(call, self.spectral_layer),
+            sample_rate=self.sample_rate,
+            frame_ms=self.frame_ms,
+            shift_ms=self.shift_ms,
+            preemphasis=self.preemphasis,
+        )

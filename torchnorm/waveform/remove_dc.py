@@ -1,0 +1,71 @@
+"""Removing the DC offset."""
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.batch import Lengths, as_waveforms, zero_padding
+from .._core.layer import Layer, State
+from .._core.streaming import extend, last
+
+
+def _offset(x: Tensor, counts: Tensor) -> Tensor:
+    origin = x[:, :1].detach().sum(1, keepdim=True)  # makes a constant's mean exact
+    return origin + zero_padding(x - origin, counts).sum(1, keepdim=True) / counts.clamp_min(1)[:, None]
+
+
+def remove_dc(x: Tensor, lengths: Lengths = None, max_samples: int | None = None) -> Tensor:
+    """The function behind :class:`torchnorm.RemoveDC`.
+
+    Example:
+        >>> torchnorm.functional.remove_dc(torch.tensor([0.25, 0.75, 1.0]), max_samples=2)
+        tensor([-0.2500,  0.2500,  0.5000])
+    """
+    batch = as_waveforms(x, lengths)
+    counts = (
+        batch.lengths if max_samples is None else batch.lengths.clamp_max(checks.integer("max_samples", max_samples, 1))
+    )
+    return batch.restore(zero_padding(batch.data - _offset(batch.data, counts), batch.lengths))
+
+
+class RemoveDC(Layer):
+    """Subtract each row's mean.
+
+    Args:
+        max_samples: Take the mean of this many leading samples only, as Julius does in a stream with 48,000.
+
+    Shape:
+        ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Example:
+        >>> torchnorm.RemoveDC()(torch.full((3,), 0.1))
+        tensor([0., 0., 0.])
+    """
+
+    _instead = "use RemoveDC(max_samples=48000), or the front end's zero_mean"
+    _shown = ("max_samples",)
+
+    def __init__(self, max_samples: int | None = None) -> None:
+        super().__init__()
+        self.max_samples = checks.optional_integer("max_samples", max_samples, 1)
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        return remove_dc(x, lengths, self.max_samples)
+
+    @property
+    def lookahead(self) -> int | None:
+        """The first sample's delay, in samples; once the offset is known there is none."""
+        return None if self.max_samples is None else self.max_samples - 1
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        if self.max_samples is None:
+            raise self._cannot_stream()
+        batch = as_waveforms(chunk)
+        x = extend(state, "waiting", batch.data)
+        if state and "offset" in state:
+            offset = state["offset"]
+        elif final or x.shape[1] >= self.max_samples:
+            offset = _offset(x, torch.full_like(batch.lengths, min(x.shape[1], self.max_samples)))
+        else:
+            return batch.restore(x[:, :0]), {"waiting": x.clone()}
+        return batch.restore(x - offset), {} if final else {"waiting": last(x, 0), "offset": offset}
