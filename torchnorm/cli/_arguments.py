@@ -1,0 +1,97 @@
+"""The flags of every subcommand."""
+
+import argparse
+from pathlib import Path
+
+from .. import __version__
+
+_CONFIG = "a YAML file, an HTK configuration, or a preset: mfcc, cmvn, map_cmn, rasta, hocmn, heq, mva, fbank"
+
+
+def _channel(text: str) -> int | str:
+    if text != "mean" and not text.isdecimal():
+        raise argparse.ArgumentTypeError("must be a number from 0, or 'mean'")
+    return text if text == "mean" else int(text)
+
+
+def _add_audio(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("audio")
+    group.add_argument("--channel", type=_channel, help="for files with several: a number from 0, or 'mean'")
+    group.add_argument("--raw-rate", type=int, metavar="HZ", help="the rate of headerless 16-bit audio")
+    group.add_argument("--byte-order", choices=("little", "big"), help="the byte order of headerless audio")
+
+
+def _add_corpus(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "inputs", nargs="+", type=Path, metavar="INPUT", help="audio or feature files, folders, lists, .scp or .ark"
+    )
+    command.add_argument("--config", help=f"{_CONFIG} (default: mfcc for audio, nothing for features)")
+    command.add_argument("--utt2spk", type=Path, metavar="FILE", help="the speaker of each utterance")
+    command.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    command.add_argument(
+        "--batch-seconds", type=float, default=300, metavar="S", help="padded audio in a batch (default: 300)"
+    )
+    _add_audio(command)
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(
+        prog="torchnorm", description="Compute and normalize speech features.", allow_abbrev=False
+    )
+    root.add_argument("--version", action="version", version=f"torchnorm {__version__}")
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    extract = add("extract", "compute or normalize features; an interrupted run resumes")
+    _add_corpus(extract)
+    extract.add_argument("--out", type=Path, required=True, metavar="DIR")
+    extract.add_argument("--format", choices=("npy", "htk", "ark"), default="npy", help="(default: npy)")
+    extract.add_argument(
+        "--stats", type=Path, metavar="FILE", help="statistics to apply last; for each speaker with --utt2spk"
+    )
+    extract.add_argument("--mean-only", action="store_true", help="leave the variances in --stats unused")
+    extract.add_argument("--noise", type=Path, metavar="FILE", help="a noise spectrum to subtract")
+    julius = extract.add_argument_group("Julius")
+    julius.add_argument(
+        "--julius", metavar="OPTIONS", help="compute what Julius does with these options, instead of --config"
+    )
+    julius.add_argument("--kind", help="the acoustic model's parameter kind, such as MFCC_E_N_D_Z")
+    julius.add_argument("--dim", type=int, help="the acoustic model's vector length")
+    julius.add_argument(
+        "--stream", action="store_true", help="as for a microphone: inputs go in order and share a generic mean"
+    )
+
+    stats = add("stats", "gather the means and variances of a configuration's output, or a noise spectrum")
+    _add_corpus(stats)
+    stats.add_argument("--out", type=Path, required=True, metavar="FILE")
+    stats.add_argument(
+        "--format",
+        choices=("htk", "kaldi", "kaldi-text", "wenet", "espnet"),
+        help="(default: wenet for .json, espnet for .npz, kaldi for .ark or with --utt2spk, else htk)",
+    )
+    stats.add_argument("--noise", action="store_true", help="write the mean magnitude spectrum, as Julius's mkss does")
+
+    denoise = add("denoise", "reduce the noise in a recording that starts without speech")
+    denoise.add_argument("input", type=Path, metavar="IN")
+    denoise.add_argument("output", type=Path, metavar="OUT", help=".wav, .flac, .ogg or .sph")
+    denoise.add_argument("--alpha", type=float, default=2.0, help="how much noise to subtract (default: 2)")
+    denoise.add_argument("--floor", type=float, default=0.5, help="the least gain of a bin (default: 0.5)")
+    denoise.add_argument("--rule", choices=("power", "julius", "magnitude"), default="power", help="(default: power)")
+    denoise.add_argument("--noise", type=Path, metavar="FILE", help="a noise spectrum, instead of the first 300 ms")
+    denoise.add_argument("--tracking", type=float, metavar="BETA", help="follow changing noise, such as with 0.95")
+    _add_audio(denoise)
+
+    plot = add("plot", "draw features before and after a configuration")
+    plot.add_argument("input", type=Path, metavar="INPUT", help="an audio or feature file")
+    plot.add_argument("--config", default="hocmn", help=f"{_CONFIG} (default: hocmn)")
+    plot.add_argument("--out", type=Path, default=Path("plot.png"), metavar="FILE", help="(default: plot.png)")
+    _add_audio(plot)
+
+    demo = add("demo", "add noise and a channel to speech, and compare the normalizations")
+    demo.add_argument("input", type=Path, nargs="?", metavar="AUDIO", help="(default: a sample of synthetic speech)")
+    demo.add_argument("--snr", type=float, default=10.0, metavar="DB", help="(default: 10)")
+    demo.add_argument("--out", type=Path, default=Path("demo.png"), metavar="FILE", help="(default: demo.png)")
+    _add_audio(demo)
+    return root

@@ -1,0 +1,173 @@
+"""The folder that ``extract`` writes: unique names, whole files, and a journal to resume from."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from .._formats import kaldi
+from .._formats.arrays import npy_bytes
+from .._formats.files import PARTIAL_SUFFIX, FileFormatError, write_bytes
+from ..io._features import read_features, write_ark
+from ..io._htk import as_matrix, htk_bytes
+from ..io._lists import Entry
+from ._report import say
+
+_JOURNAL_VERSION = 1
+_LONGEST_NAME = 200  # bytes; file systems allow 255
+
+
+def _file_name(key: str) -> str:
+    """A relative path that stays inside the folder and is not hidden, whatever the key."""
+    parts = [re.sub(r"^\.|[\x00-\x1f:]", "_", part) for part in re.split(r"[/\\]", key) if part not in ("", ".", "..")]
+    return "/".join(os.fsencode(part)[:_LONGEST_NAME].decode(errors="ignore") or "_" for part in parts[-16:]) or "_"
+
+
+def _archive_key(key: str) -> str:
+    return "".join(c if c.isprintable() and c != " " else "_" for c in key) or "_"
+
+
+class Output:
+    """The journal maps each name to its source, and to a stamp of that source and the settings once it is written.
+
+    A name is claimed before its file is written, so a file that the journal does not know is someone else's and is
+    never replaced. Entries of an archive wait as separate files until :meth:`finish` joins them.
+    """
+
+    def __init__(self, folder: Path, format: str, rank: int, settings: str) -> None:
+        self.folder, self.format, self.rank, self.settings = folder, format, rank, settings
+        self.private = folder / ".torchnorm"
+        self.archive, self.table = folder / "feats.ark", folder / "feats.scp"
+        self.records = self._read_journals(format)
+        if format == "ark" and not self.records:
+            for path in (self.archive, self.table):
+                if path.exists():
+                    raise FileFormatError(path, "it exists and was not written by extract: choose another --out")
+        self.names: dict[Entry, str] = {}
+        self.archived = self._index()
+        self._run = 1 + max((record["run"] for record in self.records.values()), default=0)
+
+    def _read_journals(self, format: str) -> dict[str, dict[str, Any]]:
+        records: dict[str, dict[str, Any]] = {}
+        for path in sorted(self.private.glob(f"{format}.*.jsonl")):
+            for line in path.read_bytes().splitlines():
+                try:
+                    record = json.loads(line)
+                except ValueError:  # the last line of a run that was killed
+                    continue
+                if record["version"] > _JOURNAL_VERSION:
+                    raise FileFormatError(path, "it was written by a later torchnorm: upgrade, or choose another --out")
+                if record["run"] >= records.get(record["name"], record)["run"]:
+                    records[record["name"]] = record
+        return records
+
+    def _index(self) -> dict[str, int]:
+        if self.format != "ark" or not self.archive.exists():
+            return {}
+        with open(self.archive, "rb") as file:
+            return {key: offset for key, offset, _ in kaldi.read_entries(file, self.archive)}
+
+    def written(self) -> set[str]:
+        """The real paths of what earlier runs wrote, in any format."""
+        root = os.path.realpath(self.folder)
+        files = {
+            os.path.join(root, f"{name}.{format}") for format in ("npy", "htk") for name in self._read_journals(format)
+        }
+        return files | ({os.path.join(root, self.archive.name)} if self._read_journals("ark") else set())
+
+    def _path(self, name: str) -> Path:
+        if self.format == "ark":
+            return self.private / "entries" / hashlib.sha256(name.encode()).hexdigest()
+        return self.folder / f"{name}.{self.format}"
+
+    @staticmethod
+    def _source(entry: Entry) -> list[str]:
+        return [entry.key, os.path.realpath(entry.path)]
+
+    def _stamp(self, entry: Entry) -> str:
+        status = os.stat(entry.path)
+        return f"{self.settings} {status.st_size} {status.st_mtime_ns} {entry.offset}"
+
+    def assign(self, entries: Sequence[Entry]) -> None:
+        """Give each entry a name: the one it had in an earlier run, or its key, numbered if that is taken."""
+        earlier: dict[tuple[str, ...], list[str]] = {}
+        for name, record in self.records.items():
+            earlier.setdefault(tuple(record["source"]), []).append(name)
+        taken = {name.casefold() for name in self.records}  # some file systems ignore case
+        tried: dict[str, int] = {}
+        for entry in entries:
+            if entry.problem or not os.path.exists(entry.path):
+                continue
+            if known := earlier.get(tuple(self._source(entry))):
+                self.names[entry] = known.pop(0)
+                continue
+            name = base = (_archive_key if self.format == "ark" else _file_name)(entry.key)
+            while name.casefold() in taken or (self.format != "ark" and os.path.lexists(self._path(name))):
+                tried[base] = tried.get(base, 1) + 1
+                name = f"{base}-{tried[base]}"
+            if name != entry.key and self.rank == 0:
+                say(
+                    "notice",
+                    f"{entry.path}: the name {entry.key} is {'taken' if name != base else 'not usable'}; writing {name}",
+                )
+            taken.add(name.casefold())
+            self.names[entry] = name
+
+    def is_done(self, entry: Entry) -> bool:
+        name = self.names.get(entry)
+        if name not in self.records or self.records[name]["stamp"] != self._stamp(entry):
+            return False
+        return self._path(name).exists() or name in self.archived
+
+    def prepare(self) -> None:
+        self.private.mkdir(parents=True, exist_ok=True)
+        for leftover in self.private.glob(f".*{PARTIAL_SUFFIX}"):
+            leftover.unlink()
+
+    def _note(self, entry: Entry, stamp: str | None) -> None:
+        record = {
+            "version": _JOURNAL_VERSION,
+            "run": self._run,
+            "name": self.names[entry],
+            "source": self._source(entry),
+            "stamp": stamp,
+        }
+        with open(self.private / f"{self.format}.{self.rank}.jsonl", "a") as journal:
+            journal.write("\n" + json.dumps(record))
+
+    def write(self, entry: Entry, features: Tensor, kind: str, shift_ms: float) -> None:
+        path = self._path(self.names[entry])
+        if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(self.folder)):
+            raise FileFormatError(path, "a link would lead it outside --out")
+        self._note(entry, None)
+        write_bytes(
+            path,
+            htk_bytes(features, kind, shift_ms) if self.format == "htk" else npy_bytes(as_matrix(features)),
+            self.private,
+        )
+        self._note(entry, self._stamp(entry))
+
+    def finish(self) -> None:
+        """Join the waiting entries and those of an earlier archive, in Kaldi's sorted order."""
+        if self.format != "ark":
+            return
+
+        def matrices() -> Iterator[tuple[str, Tensor]]:
+            for name in sorted(self._read_journals("ark")):
+                if self._path(name).exists():
+                    yield name, read_features(self._path(name))
+                elif name in self.archived:
+                    yield name, read_features(self.archive, self.archived[name])
+
+        if (self.private / "entries").exists() or (self.archived and not self.table.exists()):
+            for leftover in self.folder.glob(f".{'?' * 32}{PARTIAL_SUFFIX}"):
+                leftover.unlink()
+            self.table.unlink(missing_ok=True)  # its offsets are about to be wrong
+            write_ark(self.archive, matrices(), self.table)
+            shutil.rmtree(self.private / "entries", ignore_errors=True)

@@ -1,0 +1,206 @@
+"""The front end of the Julius recognizer."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core import checks
+from .._core.batch import FULL_SCALE, as_waveforms, to_int16
+from .._core.layer import FittedLayer, Layer, State
+from .._core.statistics import Moments
+from .._core.streaming import stream_child
+from .._formats.files import FileFormatError
+from .._formats.htk_config import front_end_arguments
+from .._formats.kinds import Kind
+from .._formats.noise import read_noise_spectrum
+from .._formats.statistics import Statistics, read_statistics, write_statistics
+from ..frontend.analysis import normalized_energy
+from ..frontend.frontend import FrontEnd
+from ..moments.cmvn import CMVN
+from ..moments.global_cmvn import GlobalCMVN
+from ..moments.map_cmn import MAPCMN
+from ..spectral.subtraction import SpectralSubtraction
+from ..waveform.remove_dc import RemoveDC
+from ._options import parse_options
+
+_STREAM_DC_SAMPLES = 48000
+_FIRST_ENERGY_PEAK = 5.0
+
+
+class _LaggedEnergy(FittedLayer):
+    """``-enormal`` in a stream, which measures the last column from the previous input's highest energy."""
+
+    peak: Tensor
+
+    def __init__(self, scale: float, silence_floor: float) -> None:
+        super().__init__()
+        self.scale, self.silence_floor = scale, silence_floor
+        self._statistic("peak", torch.tensor(_FIRST_ENERGY_PEAK))
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        energy = chunk[..., -1:]
+        y = torch.cat(
+            [chunk[..., :-1], normalized_energy(energy, float(self.peak), self.scale, self.silence_floor)], -1
+        )
+        seen = torch.cat([energy.detach().flatten(), *(state or {}).values()])
+        if final and len(seen):
+            self._store(peak=seen.max())
+        return y, {"highest": seen.max()[None]} if len(seen) and not final else {}
+
+
+def _static_columns(kind: Kind, dim: int) -> int:
+    statics, remainder = divmod(checks.integer("dim", dim, 1) + kind.has("N"), 1 + kind.delta_order)
+    if remainder or statics <= kind.has("E") + kind.has("0"):
+        raise ValueError(
+            f"dim must fit kind {kind}: {1 + kind.delta_order} equal blocks{', less 1' * kind.has('N')}; got {dim}"
+        )
+    return statics
+
+
+def _subtraction(
+    settings: dict[str, Any], rate: int, size: int, shift: int, stream: bool
+) -> SpectralSubtraction | None:
+    alpha, floor = settings.pop("ssalpha", 2.0), settings.pop("ssfloor", 0.5)
+    own, milliseconds, path = (
+        settings.pop("sscalc", False),
+        settings.pop("sscalclen", 300),
+        settings.pop("ssload", None),
+    )
+    if own and (stream or path):
+        raise ValueError("options: -sscalc is for file input only, and cannot be used with -ssload")
+    if own:
+        if milliseconds * rate // 1000 < size:
+            raise ValueError(f"options: -sscalclen must span at least one frame, got {milliseconds}")
+        return SpectralSubtraction(
+            alpha, floor, "julius", noise_frames=(milliseconds * rate // 1000 - size) // max(shift, 1) + 1
+        )
+    if path is None:
+        return None
+    noise, fft_size = read_noise_spectrum(path), 1 << (size - 1).bit_length()
+    if len(noise) != fft_size // 2 + 1:
+        raise FileFormatError(
+            path, f"it is for an FFT of {2 * len(noise) - 2} points, but -fsize {size} needs {fft_size}"
+        )
+    return SpectralSubtraction(alpha, floor, "julius", noise=noise)
+
+
+class Julius(nn.Module):
+    """The features that Julius 4.6 computes, as if with ``-nostrip``. Call it with one waveform to get ``(time, dim)``.
+
+    Unlike the layers, it changes as it is used: like the recognizer, it carries the generic mean and the highest
+    energy from one streamed input to the next, and ``-cmnsave`` writes after each.
+
+    Args:
+        options: As on Julius's command line. Decoder options are passed over; others that would change the features
+            and are not supported are refused.
+        kind: The acoustic model's parameter kind.
+        dim: Its vector length.
+        stream: Compute as for a microphone instead of a file.
+
+    Example:
+        >>> julius = torchnorm.compat.Julius("-zmeanframe -cvn", "MFCC_E_N_D_Z", 25)
+        >>> julius(0.1 * torch.randn(16000)).shape
+        torch.Size([98, 25])
+    """
+
+    def __init__(self, options: str | Sequence[str], kind: str, dim: int, stream: bool = False) -> None:
+        super().__init__()
+        parsed, settings = Kind.computable(kind), parse_options(options)
+        self.kind, self.dim, self.streaming = str(parsed), dim, checks.flag("stream", stream)
+        self.sample_rate: int = settings.pop("sample_rate")
+        statics = _static_columns(parsed, dim)
+        self.remove_dc = RemoveDC(_STREAM_DC_SAMPLES if stream else None) if settings.pop("zmean", False) else None
+        self._set_up_normalization(settings, statics - (parsed.has("E") or parsed.has("N")) if parsed.has("Z") else 0)
+
+        size, shift, rate = settings.pop("fsize"), settings.pop("fshift"), 1e7 / settings.pop("period")
+        settings["num_ceps" if parsed.base == "MFCC" else "num_channels"] = statics - parsed.has("E") - parsed.has("0")
+        settings["spectral"] = _subtraction(settings, self.sample_rate, size, shift, stream)
+        if stream and settings.pop("normalize_energy", False) and parsed.has("E"):
+            settings["static"] = _LaggedEnergy(settings.get("energy_scale", 1.0), settings.get("silence_floor", 50.0))
+        if settings.get("high_freq", 0) > rate / 2:
+            del settings["high_freq"]
+        times = {"frame_ms": 1000 * size / rate, "shift_ms": 1000 * shift / rate}
+        self.front_end = FrontEnd(rate, str(parsed.without("Z")), **times, **front_end_arguments(settings))
+        self._live: State = {}
+        self._seen = Moments.none(dim)
+
+    def _set_up_normalization(self, settings: dict[str, Any], mean_dims: int) -> None:
+        self._cvn, self._updates = settings.pop("cvn", False), settings.pop("cmnupdate", True)
+        self._save_to: Path | None = settings.pop("cmnsave", None)
+        path, weight = settings.pop("cmnload", None), settings.pop("cmnmapweight", 100.0)
+        all_static, static_var = settings.pop("cmnstatic", False), settings.pop("cvnstatic", False)
+        if (all_static or static_var) and path is None:
+            raise ValueError("options: -cmnstatic and -cvnstatic need -cmnload")
+        self.own_mean: Layer | None = None
+        self.normalize: Layer | None = None
+        shape = {"norm_vars": self._cvn, "mean_dims": mean_dims}
+        if not (mean_dims or self._cvn):
+            return
+        if path is None:
+            self.normalize = MAPCMN(self.dim, weight, **shape) if self.streaming else CMVN(**shape)
+            return
+        loaded = read_statistics(path)
+        if not self._cvn and loaded.mean is not None and loaded.width == self.dim:
+            loaded = Statistics(loaded.mean)
+        own_mean = static_var and not all_static and not self.streaming
+        if not own_mean and (0 if loaded.mean is None else len(loaded.mean)) < mean_dims:
+            raise FileFormatError(path, f"it must hold means for the {mean_dims} static columns")
+        if self.streaming and not all_static:
+            self.normalize = MAPCMN._from_statistics(loaded, path, num_features=self.dim, weight=weight, **shape)
+            return
+        if own_mean:
+            self.own_mean, shape["mean_dims"] = CMVN(False, mean_dims), 0
+        self.normalize = GlobalCMVN._from_statistics(loaded, path, num_features=self.dim, **shape)
+
+    def _one(self, waveform: Tensor) -> Tensor:
+        samples = as_waveforms(waveform).data
+        if len(samples) != 1:
+            raise ValueError(f"waveform must be one input, of shape (samples,), got {tuple(waveform.shape)}")
+        return samples[0]
+
+    def _rounded(self, samples: Tensor) -> Tensor:
+        return samples if self.remove_dc is None else to_int16(samples).to(samples.dtype) / FULL_SCALE
+
+    def _observe(self, features: Tensor) -> None:
+        if not features.isfinite().all():
+            self._live, self._seen = {}, Moments.none(self.dim)
+            raise ValueError("waveform holds NaN or infinity")
+        self._seen = self._seen.merge(Moments.of(features.detach().cpu().double()))
+
+    def _end_input(self) -> None:
+        seen, layer, self._seen = self._seen, self.normalize, Moments.none(self.dim)
+        if isinstance(layer, MAPCMN) and self._updates:
+            layer._remember([seen])
+        if self._save_to is None or layer is None:
+            return
+        if isinstance(layer, (MAPCMN, GlobalCMVN)) and layer.fitted:
+            seen = Moments(1, layer.mean if self.own_mean is None else seen.mean, layer.var)
+        if seen.total:  # Julius cannot load variances without -cvn
+            write_statistics(self._save_to, Statistics(seen.mean, seen.var if self._cvn else None))
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        if self.streaming:
+            return self.feed(waveform, final=True)
+        samples = self._one(waveform)
+        x = self.front_end(self._rounded(samples if self.remove_dc is None else self.remove_dc(samples)))[0]
+        self._observe(x)
+        for layer in (self.own_mean, self.normalize):
+            x = x if layer is None else layer(x)
+        self._end_input()
+        return x
+
+    def feed(self, chunk: Tensor, final: bool = False) -> Tensor:
+        """With ``stream=True``: take the next samples of a live input, and return the frames that are ready."""
+        if not self.streaming:
+            raise RuntimeError("feed needs stream=True: file input is normalized as a whole")
+        old, new = self._live, State()
+        samples = self._rounded(stream_child("dc", self.remove_dc, self._one(chunk), old, new, final))
+        x = stream_child("front", self.front_end, samples, old, new, final)
+        self._observe(x)
+        x, self._live = stream_child("normalize", self.normalize, x, old, new, final), new
+        if final:
+            self._end_input()
+        return x

@@ -1,0 +1,30 @@
+"""Audio, features, statistics, noise spectra and layer configurations, in the forms that users have."""
+
+from .._formats.files import FileFormatError
+from .._formats.noise import read_noise_spectrum, write_noise_spectrum
+from .._formats.statistics import Statistics, read_speaker_statistics, read_statistics, write_statistics
+from ._audio import read_audio, write_audio
+from ._config import load_config
+from ._features import read_ark, read_features, read_scp, write_ark, write_npy
+from ._htk import HTKFeatures, read_htk, write_htk
+
+__all__ = [
+    "FileFormatError",
+    "HTKFeatures",
+    "Statistics",
+    "load_config",
+    "read_ark",
+    "read_audio",
+    "read_features",
+    "read_htk",
+    "read_noise_spectrum",
+    "read_scp",
+    "read_speaker_statistics",
+    "read_statistics",
+    "write_ark",
+    "write_audio",
+    "write_htk",
+    "write_noise_spectrum",
+    "write_npy",
+    "write_statistics",
+]

@@ -1,0 +1,145 @@
+"""Layers from YAML, in the ``class_path`` / ``init_args`` form that Lightning uses."""
+
+import importlib
+import inspect
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import yaml
+from torch import nn
+
+from .._formats.files import FileFormatError, PathLike, read_text
+from ._lists import locate
+
+_MAX_VALUES, _MAX_DEPTH = 200_000, 40
+_PACKAGE = Path(__file__).parents[1]
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+    def construct_plain_int(self, node: Any) -> int:
+        return int(node.value, 10)  # YAML 1.1 would read 010 as 8, and 1:30 as 90
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_plain_int)
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def _check_size(root: yaml.Node, path: PathLike) -> None:
+    """Aliases can make a small file stand for an endless tree."""
+    level, total = [root], 0
+    for _ in range(_MAX_DEPTH):
+        branches = [node for node in level if not isinstance(node, yaml.ScalarNode)]
+        if (total := total + sum(len(node.value) for node in branches)) > _MAX_VALUES:
+            break
+        level = [
+            part for node in branches for item in node.value for part in (item if isinstance(item, tuple) else (item,))
+        ]
+    if level:
+        raise FileFormatError(path, f"it is over the limit of {_MAX_VALUES} values, nested at most {_MAX_DEPTH} deep")
+
+
+def read_yaml(path: PathLike) -> Any:
+    lines = re.sub(r"(?m)(^|[ \t])#.*[\udc80-\udcff].*$", "", read_text(path))  # comments may be in any code page
+    if re.search("[\udc80-\udcff]", lines):
+        raise FileFormatError(path, "it is neither UTF-8 nor UTF-16, and a code page is not guessed: save it as UTF-8")
+    if len(set("".join(re.findall(r"(?m)^[ \t]+(?=[^\s#])", lines)))) > 1:
+        raise FileFormatError(path, "it is indented with both tabs and spaces, which is ambiguous: use spaces")
+    try:
+        loader = _Loader(lines.replace("\t", "  "))
+        if (root := loader.get_single_node()) is None:
+            raise FileFormatError(path, "it is empty")
+        _check_size(root, path)
+        return loader.construct_document(root)
+    except FileFormatError:
+        raise
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else None
+        raise FileFormatError(path, f"it is not valid YAML: {error.problem}", line) from None
+    except Exception as error:  # PyYAML's constructors pass on whatever Python raises for a bad value
+        raise FileFormatError(path, f"it is not valid YAML: {error}") from None
+
+
+def _module_class(name: Any) -> type[nn.Module]:
+    if not isinstance(name, str) or not all(part.isidentifier() for part in name.split(".")):
+        raise ValueError(f"class_path must be a dotted name, got {name!r}")
+    module, _, attribute = name.rpartition(".")
+    found = None
+    # Importing runs code, so modules that cannot hold a layer are not imported.
+    if module.partition(".")[0] not in sys.stdlib_module_names and "__main__" not in module:
+        try:
+            found = getattr(importlib.import_module(module or "torchnorm"), attribute, None)
+        except ImportError as error:
+            raise ValueError(f"class_path {name} cannot be imported: {error}") from None
+    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        raise ValueError(f"class_path must name an nn.Module class, got {name}")
+    return found
+
+
+def build(spec: Any, source: PathLike) -> Any:
+    """``spec`` with each ``class_path`` mapping replaced by its module. Files are looked for beside ``source`` too."""
+    if isinstance(spec, list):
+        return [build(item, source) for item in spec]
+    if not isinstance(spec, dict):
+        return spec
+    arguments = spec.get("init_args") or {}
+    if "class_path" not in spec or set(spec) - {"class_path", "init_args"} or not isinstance(arguments, dict):
+        raise ValueError(f"a layer is a class_path and a mapping of init_args, but found the keys {list(spec)}")
+    kind: Any = _module_class(spec["class_path"])
+    arguments = {name: build(value, source) for name, value in arguments.items()}
+    for name in ("noise", "from_file", "from_htk"):
+        if isinstance(arguments.get(name), str):
+            arguments[name] = locate(arguments[name], source)
+    try:
+        for name in ("from_file", "from_htk"):
+            if name in arguments and kind.__module__.startswith("torchnorm.") and hasattr(kind, name):
+                return getattr(kind, name)(arguments.pop(name), **arguments)
+        starred = [p.name for p in inspect.signature(kind).parameters.values() if p.kind is p.VAR_POSITIONAL]
+        return kind(*(arguments.pop(starred[0], ()) if starred else ()), **arguments)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{spec['class_path']}: {error}") from None
+
+
+def presets() -> dict[str, Path]:
+    """They are packed into the wheel; a checkout has them in ``configs/frontend``."""
+    folder = _PACKAGE / "_presets" if (_PACKAGE / "_presets").is_dir() else _PACKAGE.parent / "configs" / "frontend"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def find_config(config: PathLike) -> Path:
+    if os.path.isfile(config):
+        return Path(config)
+    name = os.fspath(config).removeprefix("configs/frontend/").removesuffix(".yaml")
+    if name not in presets():
+        raise FileFormatError(config, f"it is neither a file nor one of the presets {', '.join(presets())}")
+    return presets()[name]
+
+
+def load_config(config: PathLike) -> nn.Module:
+    """Build the layer that a YAML file describes, or a preset by name. Only ``nn.Module`` classes are built.
+
+    Example:
+        >>> type(torchnorm.io.load_config("hocmn").normalize).__name__
+        'HOCMN'
+    """
+    path = find_config(config)
+    spec = read_yaml(path)
+    if not isinstance(spec, dict):
+        raise FileFormatError(path, "it must describe one layer, by class_path and init_args")
+    try:
+        return build(spec, path)
+    except ValueError as error:
+        raise FileFormatError(path, str(error)) from None
