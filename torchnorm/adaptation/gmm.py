@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.batch import Lengths, as_frames, valid_mask
+from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.layer import FittedLayer
 from .._core.precision import EPS, like, matmul
 from .._core.statistics import Batches, from_all_ranks, host_rows, unpack
@@ -99,10 +99,10 @@ class DiagonalGMM(FittedLayer):
     ) -> Tensor:
         """``means`` and ``variances``, with a leading axis if they differ by row, stand in for the model's own."""
         batch = as_frames(x, lengths, self.num_features)
-        scores = self._scores(batch.masked(), means, variances)
+        scores = self._scores(batch.data if lengths is None else batch.masked(), means, variances)
         peak = scores.detach().amax(2, keepdim=True)
-        total = (scores - peak).clamp_min(-60).exp().sum(2).log() + peak[:, :, 0]  # exp is slow where it underflows
-        total = torch.where(valid_mask(total, batch.lengths), total, 0)
+        total = (scores - peak).clamp_min_(-60).exp_().sum(2).log() + peak[:, :, 0]  # exp is slow where it underflows
+        total = total if lengths is None else zero_padding(total, batch.lengths)
         return batch.restore(total[..., 0] if self.num_mixtures is None else total)
 
     def _labelled(self, batches: Batches) -> Iterator[tuple[Tensor, Tensor]]:
@@ -147,8 +147,11 @@ class DiagonalGMM(FittedLayer):
         weights = weights if self.fitted else torch.eye(1, self.num_components, dtype=torch.float64).expand_as(weights)
         sums = torch.zeros(*weights.shape, 1 + 2 * self.num_features, dtype=torch.float64)
         for frames, labels in self._labelled(batches):
-            for label in labels.unique().tolist():
-                own, one = frames[labels == label], slice(label, label + 1)
+            names, counts = labels.unique(return_counts=True)
+            for label, own in zip(
+                names.tolist(), frames[labels.argsort(stable=True)].split(counts.tolist()), strict=True
+            ):
+                one = slice(label, label + 1)
                 shares = component_scores(own, weights[one], means[one], variances[one])[..., 0].softmax(1)
                 sums[label] += shares.mT @ torch.cat([torch.ones_like(own[:, :1]), own, own.square()], 1)
         sums = torch.stack(from_all_ranks(sums, sync)).sum(0)

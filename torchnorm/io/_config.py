@@ -128,13 +128,15 @@ def find_config(config: PathLike) -> Path:
     return presets()[name]
 
 
-def load_config(config: PathLike) -> nn.Module:
-    """Build the layer that a YAML file describes, or a preset by name. Only ``nn.Module`` classes are built.
+def load_config(config: PathLike | dict[str, Any]) -> nn.Module:
+    """Build the layer that a YAML file, a named preset or a dict describes. Only ``nn.Module`` classes are built.
 
     Example:
         >>> type(torchnorm.io.load_config("hocmn").normalize).__name__
         'HOCMN'
     """
+    if isinstance(config, dict):
+        return build(config, "")
     path = find_config(config)
     spec = read_yaml(path)
     if not isinstance(spec, dict):

@@ -1,0 +1,108 @@
+"""The layers that are measured, each with its input, its peers and its target."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+import torchnorm
+
+from . import peers
+from .peers import Function
+
+
+class Peer(NamedTuple):
+    name: str
+    function: Function
+    target: float | None = None
+    in_torch: bool = True
+    """It has a backward pass, and runs on any device."""
+    comparable: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = lambda ours, theirs: (ours, theirs)
+    """The parts of both outputs that should agree; None if the definitions differ."""
+    backward_rows: int | None = None
+    """Its backward pass fits in memory for only so many rows at a time."""
+
+
+class Case(NamedTuple):
+    layer: nn.Module
+    x: Tensor
+    peers: list[Peer]
+    lengths: Tensor | None = None
+
+    def ours(self, x: Tensor) -> Tensor:
+        y = self.layer(x, self.lengths)
+        return y[0] if isinstance(y, tuple) else y
+
+
+NAMES = (
+    "CMVN",
+    "SlidingCMVN",
+    "MAPCMN",
+    "RASTA",
+    "HOCMN",
+    "FrontEnd",
+    "SpectralSubtraction",
+    "HEQ",
+    "HEQ, window 86",
+    "ARMA",
+    "TemporalFilter",
+)
+
+
+def build(name: str, rows: int, frames: int, device: torch.device, with_peers: bool = True) -> Case:
+    generator = torch.Generator().manual_seed(0)
+    shape = {"FrontEnd": (160 * frames,), "HOCMN": (frames, 39), "SpectralSubtraction": (frames, 257)}.get(
+        name, (frames, 80)
+    )
+    x, lengths, others = torch.randn(rows, *shape, generator=generator).to(device), None, list[Peer]()
+    layer: nn.Module
+    if name == "CMVN":
+        layer, lengths = torchnorm.CMVN(), torch.linspace(frames, frames // 2, rows).long()
+        if with_peers:
+            shortest = slice(frames // 2)
+            function = peers.speechbrain_cmvn(lengths, frames)
+            others = [Peer("SpeechBrain", function, 5, comparable=lambda a, b: (a[:, shortest], b[:, shortest]))]
+    elif name == "SlidingCMVN":
+        layer, others = torchnorm.SlidingCMVN(300, center=True), [Peer("torchaudio", peers.torchaudio_sliding, 30)]
+    elif name == "MAPCMN":
+        layer, others = (
+            torchnorm.MAPCMN(80, mean=x[0, 0]),
+            [Peer("cumsum", partial(peers.cumsum_map_cmn, mean=x[0, 0]), 4)],
+        )
+    elif name == "RASTA":
+
+        def settled(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+            return ours[:, 200:], theirs[:, 200:]  # the peers start at frame 0
+
+        layer = torchnorm.RASTA()
+        others = [
+            Peer("SciPy", peers.scipy_rasta, 10, False, settled),
+            Peer("torchaudio", peers.torchaudio_rasta, comparable=settled),
+        ]
+    elif name == "HOCMN":
+        layer, others = torchnorm.HOCMN(3, 100, 86, 86), [Peer("unfold", peers.unfold_hocmn, 20, backward_rows=8)]
+    elif name == "FrontEnd":
+        layer, x = (front := torchnorm.FrontEnd(kind="MFCC_0", use_power=True)), 0.1 * x
+        if with_peers:
+            others = [
+                Peer("torchaudio", peers.torchaudio_mfcc(device), 3, comparable=None),
+                Peer("kaldi-native-fbank", peers.kaldi_mfcc(front), None, False),
+            ]
+    elif name == "SpectralSubtraction":
+        layer, x, others = torchnorm.SpectralSubtraction(), x.abs(), [Peer("direct PyTorch", peers.direct_subtraction)]
+    elif name == "HEQ":
+        layer, x = torchnorm.HEQ(), x.argsort(1).float()  # without ties
+        others = [Peer("argsort", peers.argsort_heq)]
+    elif name == "HEQ, window 86":
+        layer = torchnorm.HEQ(86)
+    elif name == "ARMA":
+        layer, others = (
+            torchnorm.ARMA(),
+            [Peer("SciPy", peers.scipy_arma, None, False, lambda a, b: (a[:, 50:-2], b[:, 52:]))],
+        )
+    else:
+        layer = fir = torchnorm.TemporalFilter(80).fit_pca([torch.randn(500, 80, generator=generator).cumsum(0)])
+        others = [Peer("conv1d", partial(peers.conv_filter, taps=fir.taps.float().to(device)))]
+    return Case(layer.to(device), x, [peer for peer in others if peer.in_torch or device.type == "cpu"], lengths)

@@ -1,0 +1,106 @@
+"""Clocks and memory gauges. ``python -m benchmarks.measure`` is the fresh process that some of them need."""
+
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnorm import _kernels
+
+from .cases import build
+from .peers import Function
+
+
+def _clock(device: torch.device) -> float:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def in_turns(jobs: Sequence[Callable[[], Any]], device: torch.device, seconds: float) -> list[float]:
+    """Each job's median time in ms, after a warm-up. They take turns of a few calls, so that drift hits all alike."""
+    times: list[list[float]] = [[] for _ in jobs]
+    for job in jobs:
+        job()
+    deadline, rounds = _clock(device) + seconds, 0
+    while rounds < 3 or _clock(device) < deadline:
+        for job, found in zip(jobs, times, strict=True):
+            turn_ends = _clock(device) + 0.02
+            while (start := _clock(device)) < turn_ends:
+                job()
+                found.append(_clock(device) - start)
+        rounds += 1
+    return [1000 * statistics.median(found) for found in times]
+
+
+def with_backward(function: Function, x: Tensor, rows: int | None = None) -> Callable[[], Any] | None:
+    """A job that runs forward and backward; None for a function that has no gradient."""
+    parts = [part.clone().requires_grad_() for part in x.split(rows or len(x))]
+    if not (y := function(parts[0])).requires_grad:
+        return None
+    grad = torch.randn_like(y)
+    return lambda: [torch.autograd.grad(function(part), part, grad[: len(part)]) for part in parts]
+
+
+def _peak_megabytes(job: Callable[[], Any], device: torch.device) -> float | None:
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        job()
+        return (torch.cuda.max_memory_allocated() - before) / 1e6
+    if not Path("/proc/self/clear_refs").exists():
+        return None
+
+    def peak() -> float:
+        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+
+    Path("/proc/self/clear_refs").write_text("5")  # Linux resets the high-water mark
+    resident = peak()
+    job()
+    return peak() - resident
+
+
+def _memory(device: torch.device, requests: list[Any]) -> list[float | None]:
+    found = []
+    for name, rows, frames, who, backward in requests:
+        for size in ((1, 100), (rows, frames)):  # the first only loads code
+            case = build(name, *size, device, with_peers=who == "peer")
+            function, x = case.peers[0].function if who == "peer" else case.ours, case.x.requires_grad_(backward)
+            with _kernels.plain() if who == "plain" else nullcontext():
+                peak = _peak_megabytes(
+                    lambda f=function, x=x: f(x).sum().backward() if x.requires_grad else f(x), device
+                )  # type: ignore[misc]
+        found.append(peak)
+    return found
+
+
+def _first_call(device: torch.device, name: str) -> float:
+    case, start = build(name, 1, 300, device, with_peers=False), _clock(device)
+    case.ours(case.x)
+    return _clock(device) - start
+
+
+def in_fresh_process(task: str, device: torch.device, argument: Any, **environment: str) -> Any:
+    if task == "memory":  # glibc then returns freed blocks at once, so that they do not hide later ones
+        environment["MALLOC_MMAP_THRESHOLD_"] = "65536"
+    command = [sys.executable, "-m", __name__, task, str(device), json.dumps(argument), str(torch.get_num_threads())]
+    done = subprocess.run(
+        command, env=os.environ | environment, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(int(sys.argv[4]))
+    tasks: dict[str, Callable[..., Any]] = {"memory": _memory, "first call": _first_call}
+    print(json.dumps(tasks[sys.argv[1]](torch.device(sys.argv[2]), json.loads(sys.argv[3]))))

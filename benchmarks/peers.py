@@ -1,0 +1,108 @@
+"""What a user would run instead: other libraries, or the direct way in PyTorch."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.signal
+import torch
+import torchaudio
+from torch import Tensor
+from torch.nn.functional import conv1d, pad
+
+from torchnorm import FrontEnd
+
+Function = Callable[[Tensor], Tensor]
+_RASTA_TAPS = [0.2, 0.1, 0.0, -0.1, -0.2]
+
+
+def speechbrain_cmvn(lengths: Tensor, size: int) -> Function:
+    from speechbrain.processing.features import InputNormalization
+
+    layer, shares = InputNormalization(norm_type="sentence"), lengths / size
+    return lambda x: layer(x, shares.to(x.device))
+
+
+def torchaudio_sliding(x: Tensor) -> Tensor:
+    return torchaudio.functional.sliding_window_cmn(x, 300, center=True, norm_vars=True)
+
+
+def cumsum_map_cmn(x: Tensor, mean: Tensor) -> Tensor:
+    return x - (100 * mean + x.cumsum(1)) / (100 + torch.arange(1, x.shape[1] + 1, device=x.device)[:, None])
+
+
+def scipy_rasta(x: Tensor) -> Tensor:
+    return torch.from_numpy(scipy.signal.lfilter(np.float32(_RASTA_TAPS), np.float32([1, -0.94]), x.numpy(), axis=1))
+
+
+def torchaudio_rasta(x: Tensor) -> Tensor:
+    return torchaudio.functional.lfilter(
+        x.mT, x.new_tensor([1, -0.94, 0, 0, 0]), x.new_tensor(_RASTA_TAPS), clamp=False
+    ).mT
+
+
+def scipy_arma(x: Tensor) -> Tensor:
+    """Its output comes two frames late."""
+    return torch.from_numpy(scipy.signal.lfilter(np.float32([1, 1, 1]), np.float32([5, -1, -1]), x.numpy(), axis=1))
+
+
+def conv_filter(x: Tensor, taps: Tensor) -> Tensor:
+    return conv1d(pad(x.mT, (taps.shape[1] // 2,) * 2, "replicate"), taps[:, None], groups=len(taps)).mT
+
+
+def argsort_heq(x: Tensor) -> Tensor:
+    """It ignores ties."""
+    return torch.special.ndtri((x.argsort(1).argsort(1) + 0.5) / x.shape[1])
+
+
+def direct_subtraction(x: Tensor) -> Tensor:
+    return torch.maximum(x**2 - 2 * x[:, :28].mean(1, keepdim=True) ** 2, (0.5 * x) ** 2).sqrt()
+
+
+def unfold_hocmn(x: Tensor, half: int = 43) -> Tensor:
+    """HOCMN[1,3,100] with every segment held in memory."""
+    mask = pad(x.new_ones(x.shape[1]), (half, half)).unfold(0, 2 * half + 1, 1)[:, None]
+    count = mask.sum(-1, keepdim=True)
+
+    def segments(x: Tensor) -> Tensor:
+        return pad(x, (0, 0, half, half)).unfold(1, 2 * half + 1, 1)
+
+    def mean(values: Tensor) -> Tensor:
+        return values.sum(-1, keepdim=True) / count
+
+    s = segments(x)
+    for _ in range(3):
+        d = (s - mean(s)) * mask
+        z = d * mean(d.square()).clamp_min(1e-10).rsqrt()
+        c = z.square() - mask
+        s = z - mean(z * c) / (3 * mean(c.square()).clamp_min(1e-10)) * c
+    s = segments(s[..., half])
+    d = (s - mean(s)) * mask
+    peak, log_moment = (
+        d.detach().abs().amax(-1, keepdim=True),
+        50 * math.log(2) + math.lgamma(50.5) - math.log(math.pi) / 2,
+    )
+    return d[..., half] / (peak * mean((d / peak) ** 100) ** 0.01 * math.exp(-log_moment / 100))[..., 0]
+
+
+def torchaudio_mfcc(device: torch.device) -> Function:
+    framing = {"n_fft": 512, "win_length": 400, "hop_length": 160, "n_mels": 24, "center": False}
+    return torchaudio.transforms.MFCC(16000, 13, log_mels=True, melkwargs=framing).to(device)
+
+
+def kaldi_mfcc(front: FrontEnd) -> Function:
+    """kaldi-native-fbank with HTK's settings. It takes one row at a time, on one thread."""
+    import kaldi_native_fbank
+
+    options = kaldi_native_fbank.MfccOptions()
+    options.frame_opts.dither, options.frame_opts.window_type, options.frame_opts.remove_dc_offset = 0, "hamming", False
+    options.mel_opts.num_bins, options.mel_opts.low_freq = front.num_channels, 0
+    options.use_energy, options.htk_compat = False, True
+
+    def one(row: Tensor) -> np.ndarray:
+        computer = kaldi_native_fbank.OnlineMfcc(options)
+        computer.accept_waveform(16000, (row * 32768).tolist())
+        computer.input_finished()
+        return np.array([computer.get_frame(t) for t in range(computer.num_frames_ready)])
+
+    return lambda x: torch.from_numpy(np.stack([one(row) for row in x]))

@@ -1,0 +1,1 @@
+"""Connected digits in noise, after the Aurora-2 protocol."""

@@ -1,0 +1,177 @@
+"""The settings of an experiment, and sweeps over them."""
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+import torchnorm
+from torchnorm.io import FileFormatError, load_config
+from torchnorm.io._config import read_yaml
+
+_MAX_BASES = 16
+_AURORA_FRONT_END = {"sample_rate": 8000, "kind": "MFCC_0_D_A", "num_channels": 23, "low_freq": 64}
+
+
+@dataclass
+class Data:
+    source: Literal["synthetic", "fsdd", "aurora2", "manifest"] = "synthetic"
+    train_words: int = 3000
+    dev_words: int = 400
+    test_words: int = 1000
+    snrs: list[int] = field(default_factory=lambda: [20, 15, 10, 5, 0, -5])
+    noises_a: list[str] = field(default_factory=list)
+    noises_b: list[str] = field(default_factory=list)
+    held_out: list[str] = field(default_factory=list)
+    voices: int = 12
+    takes: int = 12
+    seed: int = 0
+
+
+@dataclass
+class HMM:
+    states: int = 16
+    gaussians: int = 3
+    silence_gaussians: int = 6
+    iterations: int = 2
+    variance_floor: float = 0.01
+    compensation: Literal["pmc", "vts"] | None = None
+    noise_frames: int = 20
+    penalties: list[float] = field(default_factory=lambda: [10, 30, 60, 120])
+
+
+@dataclass
+class Neural:
+    width: int = 96
+    dilations: list[int] = field(default_factory=lambda: [1, 2, 3])
+    dropout: float = 0.1
+    batch_size: int = 16
+    learning_rate: float = 0.003
+    layer_learning_rate: float = 0.01
+    augment: list[dict[str, Any]] = field(default_factory=list)
+    trainer: dict[str, Any] = field(default_factory=dict)
+    penalties: list[float] = field(default_factory=lambda: [-1, 0, 1, 2])
+
+
+@dataclass
+class Experiment:
+    """docs/recipes.md explains each setting."""
+
+    data: Data = field(default_factory=Data)
+    front_end: dict[str, Any] = field(default_factory=dict)
+    filter_design: Literal["pca", "lda", "mce"] = "pca"
+    training: Literal["clean", "multi"] = "clean"
+    backend: Literal["hmm", "neural"] = "hmm"
+    hmm: HMM = field(default_factory=HMM)
+    neural: Neural = field(default_factory=Neural)
+    seed: int = 0
+
+    def build_front_end(self) -> torchnorm.FrontEnd:
+        front = load_config({"class_path": "torchnorm.FrontEnd", "init_args": _AURORA_FRONT_END | self.front_end})
+        assert isinstance(front, torchnorm.FrontEnd)
+        return front
+
+    def digest(self) -> str:
+        """Changes with everything that the result depends on."""
+        settings = dataclasses.asdict(self)
+        del settings["neural" if self.backend == "hmm" else "hmm"]
+        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
+
+
+@dataclass
+class Row:
+    """A line of a comparison. Of its candidates, the best on the development set is tested, once for each seed."""
+
+    name: str
+    candidates: dict[str, Experiment]
+    seeds: list[int]
+    published: float | None = None
+    figures: bool = False
+
+
+@dataclass
+class Table:
+    title: str
+    rows: list[Row]
+    baseline: str | None = None
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Mappings merge, except that a layer replaces a layer whole."""
+    result = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, dict) and isinstance(base.get(key), dict) and "class_path" not in value
+        result[key] = merged(base[key], value) if nested else value
+    return result
+
+
+def _mapping(value: Any, what: str, path: Path) -> dict[Any, Any]:
+    if not isinstance(value, dict):
+        raise FileFormatError(path, f"{what} must be a mapping")
+    return dict(value)
+
+
+def read_settings(path: Path, depth: int = 0) -> dict[str, Any]:
+    settings = _mapping(read_yaml(path), "the file", path)
+    settings.pop("define", None)  # a place for YAML anchors
+    if "base" not in settings:
+        return settings
+    if depth == _MAX_BASES:
+        raise FileFormatError(path, f"base is nested over {_MAX_BASES} deep; does a file include itself?")
+    return merged(read_settings(path.parent / str(settings.pop("base")), depth + 1), settings)
+
+
+@cache
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Experiment, "experiment")
+    return parser
+
+
+def experiment(settings: dict[str, Any], path: Path) -> Experiment:
+    # jsonargparse checks names and types. Layers are left to torchnorm, which builds nothing but modules.
+    neural = _mapping(settings.get("neural", {}), "neural", path)
+    free = {name: neural.pop(name) for name in ("augment", "trainer") if name in neural}
+    try:
+        checked = (
+            _parser().parse_object({"experiment": settings | {"front_end": {}, "neural": neural}}).experiment.as_dict()
+        )
+        parts = {
+            "data": Data(**checked["data"]),
+            "hmm": HMM(**checked["hmm"]),
+            "neural": Neural(**checked["neural"] | free),
+        }
+        result = Experiment(
+            **checked | parts | {"front_end": _mapping(settings.get("front_end", {}), "front_end", path)}
+        )
+        result.build_front_end()
+    except (ArgumentError, ValueError) as error:
+        raise FileFormatError(path, str(error)) from None
+    return result
+
+
+def read_tables(settings: dict[str, Any], path: Path) -> list[Table]:
+    """Each level may hold settings, which those below it inherit: file, table, row, candidate."""
+    common, tables = dict(settings), []
+    for title, table in _mapping(common.pop("tables"), "tables", path).items():
+        table = _mapping(table, title, path)
+        specs, baseline, rows = (
+            _mapping(table.pop("rows", None), f"{title}: rows", path),
+            table.pop("baseline", None),
+            [],
+        )
+        for name, row in specs.items():
+            row = merged(merged(common, table), _mapping(row or {}, name, path))
+            options, seeds = row.pop("candidates", {"": {}}), row.pop("seeds", [row.get("seed", 0)])
+            published, figures = row.pop("published", None), row.pop("figures", False)
+            candidates = {str(label): experiment(merged(row, changes), path) for label, changes in options.items()}
+            rows.append(Row(str(name), candidates, seeds, published, figures))
+        if baseline is not None and baseline not in specs:
+            raise FileFormatError(path, f"{title}: the baseline {baseline} is not one of its rows")
+        tables.append(Table(str(title), rows, baseline))
+    return tables

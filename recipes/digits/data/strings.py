@@ -1,0 +1,79 @@
+"""Connected strings joined from recordings of single digits."""
+
+import random
+import re
+from itertools import cycle
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnorm.functional import active_level
+from torchnorm.io import read_audio
+
+from ..config import Data
+from .corpus import DIGITS, SPLITS, Utterance
+
+_EDGE_SECONDS, _GAP_SECONDS = (0.3, 0.45), (0.0, 0.1)
+_LEVEL_DB, _FLOOR_DB = (-29.0, -23.0), -45.0  # the floor is relative to the speech
+
+
+class Recording(NamedTuple):
+    word: str
+    speaker: str
+    split: str
+    audio: Tensor
+
+
+def read_fsdd(folder: Path, rate: int) -> list[Recording]:
+    """Takes 0 to 4 are FSDD's own test set; 5 to 9 serve for development, and the rest for training."""
+    recordings = []
+    for path in sorted(folder.rglob("*.wav")):
+        if found := re.fullmatch(r"(\d)_(.+)_(\d+)", path.stem):
+            split = "test" if int(found[3]) < 5 else "dev" if int(found[3]) < 10 else "train"
+            recordings.append(Recording(DIGITS[int(found[1])], found[2], split, read_audio(path, rate)[0]))
+    if not recordings:
+        raise ValueError(f"{folder}: it holds no recordings named DIGIT_SPEAKER_TAKE.wav")
+    return recordings
+
+
+def _join(name: str, parts: list[Recording], rate: int, draw: random.Random) -> Utterance:
+    def pause(seconds: tuple[float, float]) -> Tensor:
+        return torch.zeros(round(draw.uniform(*seconds) * rate))
+
+    pieces = [piece for part in parts for piece in (pause(_GAP_SECONDS), part.audio - part.audio.mean())]
+    audio = torch.cat([pause(_EDGE_SECONDS), *pieces[1:], pause(_EDGE_SECONDS)])
+    floor = torch.randn(len(audio), generator=torch.Generator().manual_seed(draw.getrandbits(32)))
+    audio = audio * 10 ** (-active_level(audio, sample_rate=rate) / 20) + floor * 10 ** (_FLOOR_DB / 20)
+    return Utterance(
+        name, parts[0].speaker, tuple(p.word for p in parts), audio * 10 ** (draw.uniform(*_LEVEL_DB) / 20)
+    )
+
+
+def join_strings(recordings: list[Recording], settings: Data, rate: int) -> dict[str, list[Utterance]]:
+    """Strings of 1 to 7 digits by one speaker. No recording is used again before all of its speaker's have been."""
+    if unknown := set(settings.held_out) - {recording.speaker for recording in recordings}:
+        raise ValueError(f"data.held_out names speakers that the data lacks: {', '.join(sorted(unknown))}")
+    if settings.held_out:
+        recordings = [
+            r._replace(split="test") if r.speaker in settings.held_out else r
+            for r in recordings
+            if r.speaker in settings.held_out or r.split != "test"
+        ]
+    strings: dict[str, list[Utterance]] = {}
+    for split, words in zip(SPLITS, (settings.train_words, settings.dev_words, settings.test_words), strict=True):
+        draw, own = random.Random(f"{settings.seed} {split}"), [r for r in recordings if r.split == split]
+        if not own:
+            raise ValueError(f"the data has no recordings for the {split} set")
+        decks: dict[str, list[Recording]] = {speaker: [] for speaker in sorted({r.speaker for r in own})}
+        strings[split], speakers = [], cycle(decks)
+        while words > 0:
+            speaker, count = next(speakers), draw.randint(1, 7)
+            while len(decks[speaker]) < count:
+                spoken = [r for r in own if r.speaker == speaker]
+                decks[speaker] += draw.sample(spoken, len(spoken))
+            parts, decks[speaker] = decks[speaker][:count], decks[speaker][count:]
+            strings[split].append(_join(f"{split}-{len(strings[split])}", parts, rate, draw))
+            words -= count
+    return strings

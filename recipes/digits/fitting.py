@@ -1,0 +1,65 @@
+"""Fitting the layers inside a front end to the training data, each on what the layers before it give."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnorm import MAPCMN, FrontEnd, GlobalCMVN, MMSEEstimator, TemporalFilter
+from torchnorm.adaptation import SignalBiasRemoval
+
+from .data.corpus import Batch
+
+
+class _Reached(Exception):
+    """Carries a layer's input out of the front end."""
+
+
+def _inputs_of(layer: nn.Module, front: FrontEnd, train: list[Batch]) -> list[tuple[Tensor, Tensor]]:
+    def stop(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        raise _Reached(args[0], kwargs["lengths"])
+
+    inputs = []
+    with layer.register_forward_pre_hook(stop, with_kwargs=True):
+        for batch in train:
+            try:
+                front(batch.audio, batch.lengths)
+            except _Reached as reached:
+                inputs.append(reached.args)
+    return inputs
+
+
+@torch.no_grad()
+def fit_layers(
+    front: FrontEnd, train: list[Batch], clean: list[Batch], filter_design: str, labels: Callable[[], list[Tensor]]
+) -> None:
+    """Models of clean speech are fitted to ``clean``; the others to ``train``, whose frames ``labels`` names."""
+    if front.pca_bank is not None:
+        front.fit_filterbank([(batch.audio, batch.lengths) for batch in train], sync=False)
+    for layer in front.modules():
+        if isinstance(layer, GlobalCMVN) and not layer.fitted:
+            layer.fit(_inputs_of(layer, front, train), sync=False)
+        elif isinstance(layer, MAPCMN) and not layer.fitted:
+            frames = [
+                row[:count]
+                for x, counts in _inputs_of(layer, front, train)
+                for row, count in zip(x, counts, strict=True)
+            ]
+            layer.update(torch.cat(frames), sync=False)
+        elif isinstance(layer, MMSEEstimator):
+            layer.fit(_inputs_of(layer, front, clean), sync=False)
+        elif isinstance(layer, SignalBiasRemoval):
+            frames = [
+                row[:count]
+                for x, counts in _inputs_of(layer, front, clean)
+                for row, count in zip(x, counts, strict=True)
+            ]
+            layer.gmm.fit([torch.cat(frames)[::3]], iterations=10, sync=False)  # neighbouring frames add little
+        elif isinstance(layer, TemporalFilter):
+            inputs = _inputs_of(layer, front, train)
+            if filter_design == "pca":
+                layer.fit_pca(inputs, sync=False)
+            else:
+                labelled = [(*pair, names) for pair, names in zip(inputs, labels(), strict=True)]
+                (layer.fit_lda if filter_design == "lda" else layer.fit_mce)(labelled, sync=False)

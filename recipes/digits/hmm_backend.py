@@ -1,0 +1,72 @@
+"""Training and running the GMM-HMM behind a front end."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchnorm import CMVN, FrontEnd
+from torchnorm.adaptation import DiagonalGMM, pmc, vts
+
+from .config import HMM
+from .data.corpus import Batch
+from .hmm import Example, WordHMM
+
+
+def _like(front: FrontEnd, kind: str) -> FrontEnd:
+    """A plain front end with the same frames."""
+    frame_ms, shift_ms = (1000 * samples / front.sample_rate for samples in (front.frame_size, front.frame_shift))
+    return FrontEnd(front.sample_rate, kind, frame_ms=frame_ms, shift_ms=shift_ms)
+
+
+def _speech_bounds(front: FrontEnd, batch: Batch) -> Tensor:
+    """The first and last frames in the upper part of each row's range of energy."""
+    features, lengths = _like(front, "MFCC_E")(batch.audio, batch.lengths)
+    bounds = []
+    for row, length in zip(features[..., -1], lengths.tolist(), strict=True):
+        loud = (
+            (row[:length] >= row[:length].min().lerp(row[:length].max(), 0.3)).nonzero()[:, 0].tolist()
+            if length
+            else [0]
+        )
+        bounds.append((min(max(loud[0], 3), length), max(min(loud[-1], length - 3), min(max(loud[0], 3), length))))
+    return torch.tensor(bounds)
+
+
+@torch.no_grad()
+def _examples(front: FrontEnd, train: list[Batch]) -> list[Example]:
+    return [Example(*front(batch.audio, batch.lengths), batch.words, _speech_bounds(front, batch)) for batch in train]
+
+
+def state_labels(front: FrontEnd, train: list[Batch], vocabulary: list[str], settings: HMM) -> list[Tensor]:
+    """Model-made labels for discriminative filters: the forced alignment of an HMM on CMVN features."""
+    plain = _like(front, "MFCC_0_D_A")
+    plain.normalize = CMVN()
+    examples = _examples(plain, train)
+    return WordHMM(vocabulary, plain.num_features, settings).fit(examples).alignments(examples)
+
+
+class HMMRecognizer:
+    def __init__(self, front: FrontEnd, train: list[Batch], vocabulary: list[str], settings: HMM) -> None:
+        examples = _examples(front, train)
+        self.front, self.settings = front.eval(), settings
+        self.model = WordHMM(vocabulary, examples[0].features.shape[2], settings).fit(examples)
+
+    def _compensated(self, gmm: DiagonalGMM, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise is a Gaussian fitted to the frames at both ends of the utterance itself."""
+        edge, last = torch.arange(self.settings.noise_frames), (lengths[:, None] - 1).clamp_min(0)
+        index = torch.cat([edge.minimum(last), (last - edge).clamp_min(0)], 1)
+        noise_var, noise_mean = torch.var_mean(features[torch.arange(len(features))[:, None], index], 1, keepdim=True)
+        combine, own = pmc if self.settings.compensation == "pmc" else vts, gmm.variances.float()
+        means, variances = combine(
+            gmm.means.float(), own, noise_mean[:, None], noise_var[:, None], front_end=self.front
+        )
+        return means, variances.maximum(own.amin((0, 1)))
+
+    @torch.no_grad()
+    def __call__(self, batch: Batch, penalties: Sequence[float]) -> list[list[list[str]]]:
+        features, lengths = self.front(batch.audio, batch.lengths)
+        if features.shape[1] == 0:
+            return [[[] for _ in batch.words] for _ in penalties]
+        scores = self.model.scores(features, lengths, self._compensated if self.settings.compensation else None)
+        return [self.model.decode(scores, lengths, penalty) for penalty in penalties]

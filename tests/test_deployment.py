@@ -1,0 +1,194 @@
+"""Accelerators (on fake tensors), TF32, compilation and export."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.export import Dim
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from zoo import CASES, STREAMING, WIDTH, assert_close, run
+
+import torchnorm as tn
+from torchnorm import _kernels
+from torchnorm._core import precision
+
+aten = torch.ops.aten
+PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.convolution)
+
+
+class Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operations, self.outputs = [], []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        self.operations.append(function.overloadpacket)
+        self.outputs += [
+            (t.device.type, t.dtype, t.numel()) for t in tree_leaves(result) if isinstance(t, torch.Tensor)
+        ]
+        return result
+
+
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of PyTorch")
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("lengths_on", ["list", "cuda"])
+def test_on_fake_cuda_nothing_returns_to_the_host_or_needs_float64(name, lengths_on):
+    case, layer = CASES[name], CASES[name].build()
+    shape, lengths = case.input(2, 40).shape, case.lengths([40, 20])
+    expected = run(layer, torch.ones(shape), lengths).shape
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        for module in layer.modules():
+            for store in (module._buffers, module._parameters):
+                store.update(
+                    {k: torch.empty(t.shape, dtype=t.dtype, device="cuda") for k, t in store.items() if t is not None}
+                )
+        x = torch.empty(shape, device="cuda")
+        lengths = lengths if lengths_on == "list" else torch.empty(2, dtype=torch.int64, device="cuda")
+        with Watch() as watch:
+            y = run(layer, x, lengths)
+            if name in STREAMING:
+                assert layer.stream(x, layer.stream(x)[1], final=True)[0].is_cuda
+    assert (y.device.type, y.dtype, y.shape) == ("cuda", torch.float32, expected)
+    assert aten._local_scalar_dense not in watch.operations
+    assert all(dtype != torch.float64 for _, dtype, _ in watch.outputs)
+    assert all(
+        device == "cuda" or size <= 2 for device, _, size in watch.outputs
+    )  # the list of lengths starts on the host
+
+
+def watched(name, rows, frames):
+    layer, x = CASES[name].build(), CASES[name].input(rows, frames).requires_grad_()
+    with Watch() as watch:
+        run(layer, x, CASES[name].lengths([frames] * rows)).sum().backward()
+    return watch
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_operations_do_not_grow_with_the_batch_and_slowly_with_time(name):
+    few, more_rows, longer = (watched(name, *size).operations for size in ((2, 300), (7, 300), (2, 3000)))
+    assert len(more_rows) == len(few)
+    assert len(longer) <= 1.4 * len(few)
+    if not name.startswith(("front_end", "bias")):  # TF32 rounds only products, so it cannot reach sums and filters
+        assert not set(few) & set(PRODUCTS)
+
+
+@pytest.mark.parametrize("layer", [tn.HOCMN(3, 100, 86, 86), tn.HEQ(86), tn.SlidingCMVN(300, center=True)])
+def test_the_plain_path_never_holds_time_by_window_values(layer):
+    x = torch.randn(2, 1000, 3, requires_grad=True)
+    saved = []
+    with Watch() as watch:
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t.numel()) or t, lambda t: t):
+            y = layer(x)
+        y.sum().backward()
+    assert max(size for *_, size in watch.outputs) < 3 * x.numel()
+    assert sum(saved) < 30 * x.numel()
+
+
+class RoundLikeTF32(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.overloadpacket in PRODUCTS:
+            args = [((a.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32) for a in args]
+        return function(*args, **kwargs or {})
+
+
+def test_products_survive_simulated_tf32():
+    a, b = 20 + torch.randn(50, 24), 5 * torch.randn(24, 13)
+    with RoundLikeTF32():
+        ordinary, split = a @ b, precision.split_matmul(a, b)
+    exact = a.double() @ b.double()
+    assert (split - exact).abs().max() < 1e-3 < (ordinary - exact).abs().max() / 50
+
+
+TRACED = [name for name, case in CASES.items() if not name.startswith(("add_noise", "channel"))]
+SIZES = ((3, 37), (4, 64), (2, 700))
+
+
+def example(name, rows, frames):
+    return CASES[name].input(rows, frames), torch.tensor(CASES[name].lengths([frames, *[frames - 9] * (rows - 1)]))
+
+
+def check_compiled(name, backend):
+    torch._dynamo.reset()
+    layer, counter = CASES[name].build(), CompileCounterWithBackend(backend)
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=counter)
+    for size in SIZES:
+        x, lengths = example(name, *size)
+        outputs = [run(each, x.requires_grad_(), lengths) for each in (compiled, layer)]
+        assert_close(*outputs, 1e-3)
+        weights = torch.randn_like(outputs[0])
+        for actual, expected in zip(
+            *(torch.autograd.grad(y, [x, *layer.parameters()], weights) for y in outputs), strict=True
+        ):
+            assert_close(actual / expected.abs().max(), expected / expected.abs().max(), 1e-3)
+    assert counter.frame_count == 1
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_compiles_once_for_all_lengths(name):
+    check_compiled(name, "aot_eager")
+
+
+@pytest.mark.parametrize("name", ["cmvn", "hocmn_windowed"])
+def test_compiles_with_inductor(name):
+    check_compiled(name, "inductor")
+
+
+@pytest.mark.parametrize("name", ["hocmn_windowed", "heq_windowed"])
+def test_compiles_on_the_plain_path(name):
+    with _kernels.plain():
+        check_compiled(name, "aot_eager")
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_exports_with_dynamic_batch_and_time(name):
+    layer, rows = CASES[name].build(), Dim("rows")
+    time = Dim.DYNAMIC if CASES[name].takes == "waveform" else Dim("time")
+    program = torch.export.export(layer, example(name, 3, 37), dynamic_shapes=({0: rows, 1: time}, {0: rows}))
+    assert "torchnorm" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
+    for size in (*SIZES, (1, 12)):
+        assert_close(run(program.module(), *example(name, *size)), run(layer, *example(name, *size)), 1e-3)
+
+
+def onnx_session(module, inputs, shapes, path):
+    torch.onnx.export(module.eval(), inputs, path, dynamic_shapes=shapes, dynamo=True, verbose=False)
+    session = onnxruntime.InferenceSession(path)
+    return lambda *values: session.run(
+        None, {i.name: np.asarray(v) for i, v in zip(session.get_inputs(), values, strict=True)}
+    )
+
+
+def test_a_front_end_with_hocmn_in_onnxruntime(tmp_path):
+    front = tn.FrontEnd(kind="MFCC_0_D_A", normalize=tn.HOCMN(3, 100, 86, 86))
+    shapes = ({0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC})
+    session = onnx_session(
+        front, (0.1 * torch.randn(2, 8000), torch.tensor([8000, 5000])), shapes, tmp_path / "front.onnx"
+    )
+    x, lengths = 0.1 * torch.randn(3, 20000), torch.tensor([20000, 9000, 300])
+    for actual, expected in zip(session(x, lengths), front(x, lengths), strict=True):
+        assert_close(actual, expected, 2e-3)
+
+
+@pytest.mark.parametrize("name", ["map_cold", "map_updated"])
+def test_a_streaming_step_of_map_cmn_in_onnxruntime(name, tmp_path):
+    class Step(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = CASES[name].build()
+
+        def forward(self, chunk, state):
+            return self.layer.stream(chunk, state)
+
+    step, x = Step(), torch.randn(2, 400, WIDTH)
+    start = step.layer.stream(x[:, :0])[1]
+    session = onnx_session(
+        step, (x[:, :7].clone(), start), ({1: Dim.DYNAMIC}, dict.fromkeys(start)), tmp_path / "step.onnx"
+    )
+    state, outputs = list(start.values()), []
+    for chunk in x.split([1, 30, 300, 69], 1):
+        y, *state = session(chunk, *state)
+        outputs.append(y)
+    assert_close(np.concatenate(outputs, 1), step.layer(x), 1e-5)

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+import torch
+from zoo import assert_close
+
+import torchnorm as tn
+from torchnorm.io import read_audio
+
+
+@pytest.mark.parametrize(
+    ("rule", "expected"),
+    [("power", [0.5, 1.5, 17**0.5, 0]), ("julius", [0.5, 1, 17**0.5, 0]), ("magnitude", [0.5, 1.5, 2.5, 0])],
+)
+def test_rules(rule, expected):
+    layer, x = tn.SpectralSubtraction(rule=rule, noise=[2.0] * 4), torch.tensor([[1.0, 3, 5, 0]])
+    assert_close(layer(x), [expected], 1e-6)
+    phase = torch.polar(torch.ones(4), torch.tensor([0.3, 2, -1, 0]))
+    spectrum = (x * phase).requires_grad_()
+    assert_close(torch.view_as_real(layer(spectrum)), torch.view_as_real(torch.tensor([expected]) * phase), 1e-6)
+    layer(spectrum).abs().sum().backward()
+    assert spectrum.grad.isfinite().all()
+
+
+def test_the_jump_of_the_julius_rule_has_a_finite_slope():
+    x = torch.tensor([[2.0, 2.0000002]], requires_grad=True)
+    tn.SpectralSubtraction(1.0, rule="julius", noise=[2.0, 2.0])(x).sum().backward()
+    assert x.grad.isfinite().all()
+
+
+def test_complex_gradients():
+    x = torch.randn(2, 9, 3, dtype=torch.cdouble, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: tn.SpectralSubtraction(0.5, noise_frames=3)(x, [9, 2]), x)
+
+
+@pytest.mark.parametrize("beta", [None, 0.9])
+def test_noise_estimate_against_a_loop(path, beta):
+    level = torch.cat([torch.ones(40), 6 * torch.ones(30), torch.ones(20), 3 * torch.ones(300)])
+    x = (level[:, None] * (1 + 0.3 * torch.rand(390, 8))).double().numpy()
+    noise, expected = x[:28].mean(0), []
+    for t, frame in enumerate(x):
+        if beta and frame.mean() <= 1.5 * x[max(t - 127, 0) : t + 1].mean(1).min():
+            noise = beta * noise + (1 - beta) * frame
+        expected.append(np.maximum(frame - noise, 0))
+    y = tn.SpectralSubtraction(1.0, 0.0, "magnitude", tracking=beta)(torch.from_numpy(x))
+    assert_close(y, np.array(expected), 1e-10)
+    assert (y[-20:].mean() < 0.3) == (beta is not None)  # only tracking follows the noise upward
+
+
+def rayleigh(bins=1.0):
+    """Evenly spread quantiles stand for a very large sample."""
+    return torch.from_numpy(scipy.stats.gamma.ppf((np.arange(400_000) + 0.5) / 400_000, bins) ** 0.5)[:, None]
+
+
+def closed_form(criterion, xi, snr):
+    """Ephraim and Malah's and Wiener's estimates, and the variances that follow from them."""
+    wiener = snr / (1 + snr)
+    v = wiener * xi**2
+    power = wiener * (1 + v)
+    magnitude = np.sqrt(np.pi * wiener) / 2 * ((1 + v) * scipy.special.i0e(v / 2) + v * scipy.special.i1e(v / 2))
+    root = wiener**0.25 * scipy.special.gamma(1.25) * scipy.special.hyp1f1(-0.25, 1, -v)
+    return {
+        "complex": (wiener * xi, wiener + 0 * xi),
+        "power": (np.sqrt(power), wiener**2 * (1 + 2 * v)),
+        "magnitude": (magnitude, power - magnitude**2),
+        "root": (root**2, magnitude - root**2),
+        "log": (wiener * xi * np.exp(scipy.special.exp1(v) / 2), None),
+    }[criterion]
+
+
+@pytest.mark.parametrize("criterion", ["complex", "power", "magnitude", "root", "log"])
+def test_mmse_for_rayleigh_speech(criterion):
+    layer = tn.MMSEEstimator(criterion).fit([rayleigh()], speech_range=None)
+    for snr_db, xi in ((-5, np.linspace(0.1, 4, 9)), (3.5, np.linspace(0.1, 4, 9)), (20, np.linspace(0.1, 19, 9))):
+        estimate, variance = layer.estimate(torch.from_numpy(xi), snr_db)
+        expected, expected_variance = closed_form(criterion, xi, 10 ** (snr_db / 10))
+        np.testing.assert_allclose(estimate, expected, rtol=5e-3)
+        if expected_variance is not None:
+            np.testing.assert_allclose(variance, expected_variance, rtol=2e-2)
+    far = np.array([30.0, 500.0])  # beyond the table and the sample
+    np.testing.assert_allclose(
+        layer.estimate(torch.from_numpy(far), 10)[0], closed_form(criterion, far, 10)[0], rtol=0.03
+    )
+
+
+def test_mmse_for_filter_bank_channels():
+    """With k Gaussian bins of speech, the expected power is that of the Wiener filter in each."""
+    sample = torch.cat([rayleigh(2.5), rayleigh(9.0)], 1)
+    layer = tn.MMSEEstimator("power", effective_bins=[2.5, 9.0]).fit([sample], speech_range=None)
+    xi = torch.linspace(0.3, 2.2, 8)[:, None].expand(-1, 2)
+    np.testing.assert_allclose(layer.estimate(xi, 0.0)[0], (0.25 * xi**2 + 0.5).sqrt(), rtol=3e-3)
+
+
+def test_mmse_layer_measures_noise_and_snr():
+    noise, speech = torch.randn(2, 8000, 40, dtype=torch.cfloat) * 50
+    speech = speech * 10**0.5 * (torch.arange(8000) >= 3000)[:, None]
+    layer = tn.MMSEEstimator("complex", noise_frames=3000).fit([rayleigh()], speech_range=None)
+    x = speech + noise
+    assert abs((layer(x) / x)[3000:].real.median() - 10 / 11) < 0.005
+    assert abs(layer.variance(x)[3000:].median() / 50**2 - 10 / 11) < 0.02
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100])
+def test_denoise_reconstructs(rate):
+    x = 0.1 * torch.randn(2, 3001)
+    assert_close(tn.Denoise(tn.SpectralSubtraction(alpha=0), rate)(x), x, 1e-5)
+
+
+def test_denoising_raises_the_snr_of_real_speech(shared):
+    speech = [read_audio(file)[0] for file in sorted((shared / "speech").glob("*.wav"))]
+    clean = torch.nn.functional.pad(speech[0], (5000, 0))
+    noisy = tn.AddNoise(torch.randn(10**5), 0)(clean)
+    mmse = tn.MMSEEstimator().fit(tn.FrontEnd().spectrum(x) for x in speech[4:])
+    for layer, gain in ((tn.SpectralSubtraction(), 4), (mmse, 6)):
+        assert 20 * (clean.norm() / (tn.Denoise(layer)(noisy) - clean).norm()).log10() > gain

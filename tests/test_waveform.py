@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.signal
+import torch
+from zoo import assert_close
+
+import torchnorm as tn
+from torchnorm.functional import active_level
+from torchnorm.io import read_audio
+
+
+def decibels(x):
+    return 10 * np.log10(np.mean(np.square(np.asarray(x, float))))
+
+
+def p56(x, rate):
+    """Method B, sample by sample."""
+    g, envelope = np.exp(-1 / (0.03 * rate)), np.abs(x)
+    for _ in range(2):
+        envelope = scipy.signal.lfilter([1 - g], [1, -g], envelope)
+    span = round(0.2 * rate) + 1
+    held = scipy.ndimage.maximum_filter1d(envelope, span, mode="constant", origin=span // 2)
+    thresholds = np.array([2.0**-k for k in range(16) if (held >= 2.0**-k).any()])
+    levels = np.array([10 * np.log10(np.sum(x**2) / np.sum(held >= c)) for c in thresholds])
+    return np.interp(15.9, levels - 20 * np.log10(thresholds), levels)
+
+
+def test_remove_dc():
+    x = 0.1 * torch.randn(1000) + 0.2
+    assert_close(tn.RemoveDC()(x), x.double() - x.double().mean(), 1e-6)
+    assert_close(tn.RemoveDC(100)(x), x.double() - x[:100].double().mean(), 1e-6)
+    assert tn.RemoveDC()(torch.tensor([10, 11, 15, 13], dtype=torch.int16)).tolist() == [-2, -1, 3, 1]
+
+
+def test_snr_by_energy_for_each_row():
+    x, lengths, snrs = 0.1 * torch.randn(3, 4000), [4000, 900, 2500], [-5.0, 7.5, 20.0]
+    noise = tn.AddNoise([torch.randn(700), torch.rand(9000)])(x, lengths, torch.tensor(snrs)) - x
+    for row, (length, snr) in enumerate(zip(lengths, snrs, strict=True)):
+        assert abs(decibels(x[row, :length]) - decibels(noise[row, :length]) - snr) < 0.001
+
+
+def test_snr_by_active_level_on_real_speech(shared):
+    babble = read_audio(shared / "noise" / "babble.flac")[0]
+    for file in sorted((shared / "speech").glob("*.wav"))[::3]:
+        x = torch.nn.functional.pad(read_audio(file)[0], (16000, 16000))
+        level = p56(x.double().numpy(), 16000)
+        assert level > decibels(x) + 1
+        assert abs(active_level(x) - level) < 0.05
+        assert abs(level - decibels(tn.AddNoise(babble, 5, level="active")(x) - x) - 5) < 0.1
+
+
+def test_snr_in_the_telephone_band():
+    time = torch.arange(16000) / 8000
+    speech, inside, hum = (0.1 * torch.sin(2 * torch.pi * hertz * time) for hertz in (1000, 2000, 30))
+    added = tn.AddNoise(inside + hum, 10, telephone_band=True, sample_rate=8000)(speech) - speech
+    assert abs(decibels(speech) - (decibels(added) - 10 * np.log10(2)) - 10) < 0.1
+
+
+def test_an_overloaded_mix_is_scaled():
+    x = torch.full((500,), 0.9)
+    loud, scaled = (tn.AddNoise(torch.linspace(-1, 1, 500), 0, rescale=flag)(x) for flag in (False, True))
+    assert loud.max() > 2
+    assert_close(scaled, loud / loud.max(), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "build", [lambda **k: tn.AddNoise(torch.arange(900.0).sin(), **k), lambda **k: tn.Channel("random", **k)]
+)
+def test_augmentations_are_reproducible_and_rest_in_eval(build):
+    x = 0.1 * torch.randn(400, 100)
+    first, second = (build(p=0.25, generator=torch.Generator().manual_seed(3)) for _ in range(2))
+    y = first(x)
+    assert torch.equal(y, second(x))
+    assert not torch.equal(y, first(x))
+    assert 70 < (y != x).any(1).sum() < 130
+    assert torch.equal(first.eval()(x), x)
+
+
+def test_snrs_and_stretches_are_drawn_over_their_whole_range():
+    x = torch.full((600, 50), 0.1)
+    added = tn.AddNoise([torch.arange(1.0, 201), -torch.arange(1.0, 201)], (0, 20))(x) - x
+    snrs = 20 * (x.norm(dim=1) / added.norm(dim=1)).log10()
+    assert -0.01 < snrs.min() < 1 and 19 < snrs.max() < 20.01
+    assert 240 < (added[:, 0] > 0).sum() < 360
+    assert (added.abs().diff() > 0).all()  # no stretch has a seam
+    starts = 49 * added[:, 0] / (added[:, -1] - added[:, 0])
+    assert starts.min() < 5 and starts.max() > 146
+
+
+@pytest.mark.parametrize("rate", [8000, 16000])
+def test_channel_responses(rate):
+    def gain(hertz, kind, **options):
+        tone = 0.1 * torch.sin(2 * torch.pi * hertz * torch.arange(rate) / rate)
+        y = tn.Channel(kind, rate, **options)(tone)[1000:-1000]
+        return decibels(y) - decibels(tone[1000:-1000]), y, tone[1000:-1000]
+
+    assert all(abs(gain(hertz, "telephone")[0]) < 0.2 for hertz in (300, 1000, 3400))
+    assert all(gain(hertz, "telephone")[0] < -35 for hertz in (50, 3800))
+    assert_close(*gain(700, "telephone")[1:], 1e-3)  # no delay
+    assert abs(gain(2000, "mirs")[0] - gain(500, "mirs")[0] - 6) < 0.1
+    assert abs(gain(2000, "random", tilt=-2, gain=5)[0] - 3) < 0.1
+
+
+def test_channel_with_an_impulse_response():
+    x, taps = 0.1 * torch.randn(700), torch.randn(40)
+    assert_close(tn.Channel(impulse_response=taps)(x), np.convolve(x, taps)[:700], 1e-5)
