@@ -71,17 +71,15 @@ def _peak_megabytes(job: Callable[[], Any], device: torch.device) -> float | Non
 
 
 def _memory(device: torch.device, requests: list[Any]) -> list[float | None]:
-    found = []
-    for name, rows, frames, who, backward in requests:
-        for size in ((1, 100), (rows, frames)):  # the first only loads code
-            case = build(name, *size, device, with_peers=who == "peer")
-            function, x = case.peers[0].function if who == "peer" else case.ours, case.x.requires_grad_(backward)
-            with _kernels.plain() if who == "plain" else nullcontext():
-                peak = _peak_megabytes(
-                    lambda f=function, x=x: f(x).sum().backward() if x.requires_grad else f(x), device
-                )  # type: ignore[misc]
-        found.append(peak)
-    return found
+    def measure(name: str, rows: int, frames: int, who: str, backward: bool) -> float | None:
+        case = build(name, rows, frames, device, with_peers=who == "peer")
+        function, x = case.peers[0].function if who == "peer" else case.ours, case.x.requires_grad_(backward)
+        with _kernels.plain() if who == "plain" else nullcontext():
+            return _peak_megabytes(lambda: function(x).sum().backward() if backward else function(x), device)
+
+    for name, _, _, who, backward in requests:
+        measure(name, 1, 100, who, backward)  # loads the code
+    return [measure(*request) for request in requests]
 
 
 def _first_call(device: torch.device, name: str) -> float:

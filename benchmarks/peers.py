@@ -32,7 +32,9 @@ def cumsum_map_cmn(x: Tensor, mean: Tensor) -> Tensor:
 
 
 def scipy_rasta(x: Tensor) -> Tensor:
-    return torch.from_numpy(scipy.signal.lfilter(np.float32(_RASTA_TAPS), np.float32([1, -0.94]), x.numpy(), axis=1))
+    return torch.from_numpy(
+        scipy.signal.lfilter(np.array(_RASTA_TAPS, "f4"), np.array([1, -0.94], "f4"), x.numpy(), axis=1)
+    )
 
 
 def torchaudio_rasta(x: Tensor) -> Tensor:
@@ -43,7 +45,9 @@ def torchaudio_rasta(x: Tensor) -> Tensor:
 
 def scipy_arma(x: Tensor) -> Tensor:
     """Its output comes two frames late."""
-    return torch.from_numpy(scipy.signal.lfilter(np.float32([1, 1, 1]), np.float32([5, -1, -1]), x.numpy(), axis=1))
+    return torch.from_numpy(
+        scipy.signal.lfilter(np.array([1, 1, 1], "f4"), np.array([5, -1, -1], "f4"), x.numpy(), axis=1)
+    )
 
 
 def conv_filter(x: Tensor, taps: Tensor) -> Tensor:

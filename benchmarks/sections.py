@@ -46,15 +46,15 @@ def throughput(run: Run) -> tuple[str, dict[str, tuple[float, float | None]]]:
         functions = [lambda x: x * 2, case.ours, *(peer.function for peer in case.peers)]
         backward = [with_backward(case.ours, case.x)]
         backward += [with_backward(p.function, case.x, p.backward_rows) if p.in_torch else None for p in case.peers]
-        jobs = [*(partial(function, case.x) for function in functions), *filter(None, backward)]
+        jobs: list[Any] = [*(partial(function, case.x) for function in functions), *filter(None, backward)]
         times = iter(in_turns(jobs, run.device, run.seconds))
         floor, ours, *theirs = (next(times) for _ in functions)
-        both, *their_both = (job and next(times) for job in backward)
-        own = [name, ours, _ratio(ours, floor), both, _ratio(both, ours)]  # type: ignore[arg-type]
+        both, *their_both = (next(times) if job else None for job in backward)
+        own = [name, ours, _ratio(ours, floor), both, _ratio(both, ours)]
         lines += [[*own, *[None] * 5]] if not case.peers else []
         for peer, time, their_time in zip(case.peers, theirs, their_both, strict=True):
             target = peer.target and f"{peer.target:g}x{'' if time / ours >= peer.target else ', missed'}"
-            lines.append([*own, peer.name, time, _ratio(time, ours), target, _ratio(their_time, both)])  # type: ignore[arg-type]
+            lines.append([*own, peer.name, time, _ratio(time, ours), target, _ratio(their_time, both)])
             speedups[f"{name} / {peer.name}"], own = (time / ours, peer.target), [""] * len(own)
     header = [
         "Layer",
@@ -97,7 +97,7 @@ def latency(run: Run) -> str:
 
 
 def scaling(run: Run) -> str:
-    rows, lines = max(run.rows // 8, 1), []
+    rows, lines = max(run.rows // 8, 1), list[list[Any]]()
     ways = [
         (name, who) for name in run.names for who in (("fused", "plain") if run.device.type == "cpu" else ("plain",))
     ]
@@ -123,11 +123,9 @@ def scaling(run: Run) -> str:
             "memory", run.device, [("HOCMN", run.rows, 1000, who, False) for who in ("peer", "fused", "plain")]
         )
         text += f"\n## HOCMN's peak memory\n\nForward, {run.rows} rows of 10 s.\n\n"
+        peaks_by_way = {"unfold": peer, "torchnorm": ours, "torchnorm, plain path": plain}
         text += table(
             ["Way", "Peak MB", "Times less than unfold"],
-            [
-                [n, p, _ratio(peer, p)]
-                for n, p in (("unfold", peer), ("torchnorm", ours), ("torchnorm, plain path", plain))
-            ],
+            [[n, p, _ratio(peer, p)] for n, p in peaks_by_way.items()],
         )
     return text

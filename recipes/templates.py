@@ -30,6 +30,7 @@ _PUBLISHED = {
     "spectral subtraction": (11.3, None),
     "log": (8.9, 2.1),
 }
+_PUBLISHED_ERRORS = {"noisy": 9.4, "root, on channels": 3.3, "root, on channels, with variances": 2.5}
 
 Method = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None, Tensor]]
 """Waveforms and lengths to fourth roots of filter-bank power, their variances if any, and frame counts."""
@@ -167,32 +168,28 @@ def report(recordings: list[Recording]) -> str:
         f"{'Unit length' if unit else 'Plain'}, {'processed' if processed else 'clean'} templates"
         for processed, unit in settings
     ]
-    rates = [
-        [
-            name,
-            *(
-                None if name == "clean speech" and s[0] else test.error_rate(method, name != "clean speech", *s)
-                for s in settings
-            ),
-            *_PUBLISHED.get(name, (None, None)),
-        ]
-        for name, method in methods.items()
-    ]
-    compared = {"noisy": 9.4, "root, on channels": 3.3, "root, on channels, with variances": 2.5}
-    errors = {name: [test.distance_error(methods[name], *s) for s in settings] for name in compared}
-    shares = [
-        [name, *(100 * e / base for e, base in zip(errors[name], errors["noisy"], strict=True)), 100 * published / 9.4]
-        for name, published in compared.items()
-    ]
-    return (
-        f"# Template matching in white noise at {_SNR_DB} dB\n\n"
-        f"{sum(len(tests) for tests, _ in test.speakers)} test recordings of {len(test.speakers)} speakers, each matched against "
-        f"{_TEMPLATES_PER_WORD} templates a word by the same speaker.\nProcessed templates get their own noise and the same method. "
-        f"Subtraction uses alpha {tuned[0]:g} and floor {tuned[1]:g}, chosen on the development takes.\n\n## Error rate (%)\n\n"
-        + table(["Method", *names, "Published, clean templates", "Published, processed"], rates)
-        + "\n## Mean square error of the distance (% of that with noisy values)\n\nThe published errors are 9.4, 3.3 and 2.5.\n\n"
-        + table(["Method", *names, "Published"], shares)
-    )
+    rates: list[list[str | float | None]] = []
+    for name, method in methods.items():
+        noisy = name != "clean speech"
+        found = [test.error_rate(method, noisy, *s) if noisy or not s[0] else None for s in settings]
+        rates.append([name, *found, *_PUBLISHED.get(name, (None, None))])
+    errors = {name: [test.distance_error(methods[name], *s) for s in settings] for name in _PUBLISHED_ERRORS}
+    shares: list[list[str | float | None]] = []
+    for name, published in _PUBLISHED_ERRORS.items():
+        pairs = zip([*errors[name], published], [*errors["noisy"], _PUBLISHED_ERRORS["noisy"]], strict=True)
+        shares.append([name, *(100 * error / base for error, base in pairs)])
+    return f"""# Template matching in white noise at {_SNR_DB} dB
+
+{sum(len(tests) for tests, _ in test.speakers)} test recordings of {len(test.speakers)} speakers, each matched against
+{_TEMPLATES_PER_WORD} templates a word by the same speaker. Processed templates get their own noise and the same method.
+Subtraction uses alpha {tuned[0]:g} and floor {tuned[1]:g}, chosen on the development takes.
+
+## Error rate (%)
+
+{table(["Method", *names, "Published, clean templates", "Published, processed"], rates)}
+## Mean square error of the distance (% of that with noisy values)
+
+{table(["Method", *names, "Published"], shares)}"""
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Each speaker's VTLN factor: ``python -m recipes.warps --data DIR --out FILE.md``, for files named ``*-SPEAKER-*.wav``."""
+"""Each speaker's VTLN factor, from files named ``*-SPEAKER-*.wav``.
+
+``python -m recipes.warps --data DIR --out FILE.md``
+"""
 
 import argparse
 from pathlib import Path

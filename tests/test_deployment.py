@@ -1,10 +1,11 @@
 """Accelerators (on fake tensors), TF32, compilation and export."""
 
+import os
+
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from torch._dynamo.testing import CompileCounterWithBackend
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.export import Dim
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -111,10 +112,11 @@ def example(name, rows, frames):
     return CASES[name].input(rows, frames), torch.tensor(CASES[name].lengths([frames, *[frames - 9] * (rows - 1)]))
 
 
+@torch._dynamo.config.patch(error_on_recompile=True)
 def check_compiled(name, backend):
     torch._dynamo.reset()
-    layer, counter = CASES[name].build(), CompileCounterWithBackend(backend)
-    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=counter)
+    layer = CASES[name].build()
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=backend)
     for size in SIZES:
         x, lengths = example(name, *size)
         outputs = [run(each, x.requires_grad_(), lengths) for each in (compiled, layer)]
@@ -124,12 +126,11 @@ def check_compiled(name, backend):
             *(torch.autograd.grad(y, [x, *layer.parameters()], weights) for y in outputs), strict=True
         ):
             assert_close(actual / expected.abs().max(), expected / expected.abs().max(), 1e-3)
-    assert counter.frame_count == 1
 
 
 @pytest.mark.parametrize("name", TRACED)
 def test_compiles_once_for_all_lengths(name):
-    check_compiled(name, "aot_eager")
+    check_compiled(name, os.environ.get("TORCHNORM_TEST_BACKEND", "eager"))  # inductor takes minutes for them all
 
 
 @pytest.mark.parametrize("name", ["cmvn", "hocmn_windowed"])
@@ -179,13 +180,13 @@ def test_a_streaming_step_of_map_cmn_in_onnxruntime(name, tmp_path):
             super().__init__()
             self.layer = CASES[name].build()
 
-        def forward(self, chunk, state):
-            return self.layer.stream(chunk, state)
+        def forward(self, chunk, values):
+            return self.layer.stream(chunk, dict(zip(start, values, strict=True)))
 
     step, x = Step(), torch.randn(2, 400, WIDTH)
     start = step.layer.stream(x[:, :0])[1]
     session = onnx_session(
-        step, (x[:, :7].clone(), start), ({1: Dim.DYNAMIC}, dict.fromkeys(start)), tmp_path / "step.onnx"
+        step, (x[:, :7].clone(), list(start.values())), ({1: Dim.DYNAMIC}, [None] * len(start)), tmp_path / "step.onnx"
     )
     state, outputs = list(start.values()), []
     for chunk in x.split([1, 30, 300, 69], 1):

@@ -138,3 +138,5 @@ def test_mismatched_sizes_are_refused():
         Julius("", "MFCC_E_D_A", 38)
     with pytest.raises(FileFormatError, match=r"generic\.cmn.*26 columns"):
         Julius("-cmnload generic.cmn", "MFCC_E_D_A_Z", 39)
+    with pytest.raises(FileFormatError, match=r"mean\.cmn.*26 columns"):
+        Julius("-cmnload mean.cmn", "MFCC_E_D_A_Z", 39)

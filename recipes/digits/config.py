@@ -39,10 +39,10 @@ class HMM:
     gaussians: int = 3
     silence_gaussians: int = 6
     iterations: int = 2
-    variance_floor: float = 0.01
+    variance_floor: float = 0.3
     compensation: Literal["pmc", "vts"] | None = None
     noise_frames: int = 20
-    penalties: list[float] = field(default_factory=lambda: [10, 30, 60, 120])
+    penalties: list[float] = field(default_factory=lambda: [-10, 15, 40, 80, 160])
 
 
 @dataclass

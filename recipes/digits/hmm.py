@@ -22,12 +22,12 @@ Adapt = Callable[[DiagonalGMM, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Example(NamedTuple):
-    """A batch for training. ``speech`` is a rough ``(rows, 2)`` guess at where the words start and end."""
+    """A batch for training. ``loud`` marks the frames that are probably speech."""
 
     features: Tensor
     lengths: Tensor
     words: list[tuple[str, ...]]
-    speech: Tensor
+    loud: Tensor
 
 
 def _trace_back(
@@ -166,13 +166,16 @@ class WordHMM:
         return [[self.vocabulary[unit] for unit in row] for row in found]
 
     def _even_alignment(self, example: Example) -> Tensor:
+        """The words' states share the loud frames evenly. If they got pauses too, some would learn to be silence."""
         labels = torch.full(example.features.shape[:2], -1)
-        for row, length, words, (start, stop) in zip(
-            labels, example.lengths.tolist(), example.words, example.speech.tolist(), strict=True
-        ):
-            spoken = [state for word in words for state in self._word(word)]
-            for states, a, b in ((self.silence, 0, start), (spoken, start, stop), (self.silence, stop, length)):
-                row[a:b] = torch.tensor(states)[torch.arange(b - a) * len(states) // max(b - a, 1)]
+        for row, length, words, loud in zip(labels, example.lengths.tolist(), example.words, example.loud, strict=True):
+            if not len(spoken := loud[:length].nonzero()[:, 0]):
+                continue
+            start, stop = max(int(spoken[0]), _SILENCE_STATES), min(int(spoken[-1]) + 1, length - _SILENCE_STATES)
+            row[:length], time = self.pause, torch.arange(length)
+            states = [state for word in words for state in self._word(word)]
+            for chain, frames in ((states, spoken), (self.silence, time[:start]), (self.silence, time[stop:])):
+                row[frames] = torch.tensor(chain)[torch.arange(len(frames)) * len(chain) // max(len(frames), 1)]
         return labels
 
     def _reestimate(self, examples: list[Example], alignments: list[Tensor]) -> None:

@@ -19,23 +19,17 @@ def _like(front: FrontEnd, kind: str) -> FrontEnd:
     return FrontEnd(front.sample_rate, kind, frame_ms=frame_ms, shift_ms=shift_ms)
 
 
-def _speech_bounds(front: FrontEnd, batch: Batch) -> Tensor:
-    """The first and last frames in the upper part of each row's range of energy."""
+def _loud_frames(front: FrontEnd, batch: Batch) -> Tensor:
+    """The frames in the upper part of each row's range of energy."""
     features, lengths = _like(front, "MFCC_E")(batch.audio, batch.lengths)
-    bounds = []
-    for row, length in zip(features[..., -1], lengths.tolist(), strict=True):
-        loud = (
-            (row[:length] >= row[:length].min().lerp(row[:length].max(), 0.3)).nonzero()[:, 0].tolist()
-            if length
-            else [0]
-        )
-        bounds.append((min(max(loud[0], 3), length), max(min(loud[-1], length - 3), min(max(loud[0], 3), length))))
-    return torch.tensor(bounds)
+    energy, valid = features[..., -1], torch.arange(features.shape[1]) < lengths[:, None]
+    lowest, highest = energy.where(valid, torch.inf).amin(1, True), energy.where(valid, -torch.inf).amax(1, True)
+    return valid & (energy >= lowest.lerp(highest, 0.25))
 
 
 @torch.no_grad()
 def _examples(front: FrontEnd, train: list[Batch]) -> list[Example]:
-    return [Example(*front(batch.audio, batch.lengths), batch.words, _speech_bounds(front, batch)) for batch in train]
+    return [Example._make((*front(b.audio, b.lengths), b.words, _loud_frames(front, b))) for b in train]
 
 
 def state_labels(front: FrontEnd, train: list[Batch], vocabulary: list[str], settings: HMM) -> list[Tensor]:

@@ -86,9 +86,8 @@ class CTCRecognizer(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         network = [*self.blocks.parameters(), *self.output.parameters()]
-        optimizer = torch.optim.AdamW(
-            [{"params": network}, {"params": list(self.front.parameters()), "weight_decay": 0.0}]
-        )
+        layers: dict[str, Any] = {"params": list(self.front.parameters()), "weight_decay": 0.0}
+        optimizer = torch.optim.AdamW([{"params": network}, layers])
         rates = [self.settings.learning_rate, self.settings.layer_learning_rate]
         schedule = torch.optim.lr_scheduler.OneCycleLR(
             optimizer, rates, int(self.trainer.estimated_stepping_batches), pct_start=0.15

@@ -66,7 +66,7 @@ def set_average(scores: Sequence[Score], keep_snr: Callable[[int | None], bool])
 
 
 def resampled_error_rates(scores: Sequence[Score]) -> np.ndarray:
-    """The error rate, averaged over seeds, in bootstrap samples of source strings. The same strings draw the same samples."""
+    """The error rate, averaged over seeds, in bootstrap samples of the strings; the same samples in every call."""
     words, errors = np.mean([score["strings"] for score in scores], 0)
     draws = np.random.default_rng(0).integers(len(words), size=(_RESAMPLINGS, len(words)))
     return 100 * errors[draws].sum(1) / words[draws].sum(1)

@@ -93,7 +93,7 @@ def sweep(tables: list[Table], sources: Sources, out: Path, jobs: int) -> None:
     running: dict[Future[str], tuple[str, str]] = {}
     with ProcessPoolExecutor(jobs, context, torch.set_num_threads, (threads,)) as pool:
         while True:
-            for row, (experiment, test) in ((row, job) for row in rows for job in _progress(row, out)[1]):
+            for row, (experiment, test) in ((each, job) for each in rows for job in _progress(each, out)[1]):
                 if len(running) == jobs:
                     break
                 if experiment.digest() not in {digest for digest, _ in running.values()}:

@@ -82,7 +82,7 @@ class FittedLayer(Layer):
         self.register_buffer(name, value.to(torch.float64))
 
     def _store(self, **values: Tensor) -> None:
-        """Replace buffers instead of writing into them: earlier graphs and stream states may still hold the old ones."""
+        """Replace buffers instead of writing into them: earlier graphs may still hold the old ones."""
         with torch.inference_mode(False):
             for name, value in {**values, "fitted": torch.tensor(True)}.items():
                 old = getattr(self, name)

@@ -11,7 +11,7 @@ from .streaming import stream_child, total_lookahead
 
 
 def call(layer: nn.Module | None, x: Tensor, lengths: Lengths) -> Any:
-    """Run any module on a padded batch; one that takes no ``lengths`` neither sees nor leaves anything in the padding."""
+    """Run any module on a padded batch. One without ``lengths`` gets zeros in the padding, and leaves zeros."""
     if layer is None:
         return x
     if isinstance(layer, Layer) or "lengths" in inspect.signature(layer.forward).parameters:

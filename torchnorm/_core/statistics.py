@@ -73,8 +73,8 @@ def unpack(batches: Batches) -> Iterator[tuple[Tensor, Lengths, Any]]:
     if isinstance(batches, Tensor):
         raise TypeError("batches must be an iterable of (x, lengths), not a tensor: pass [(x, lengths)]")
     for batch in batches:
-        x, lengths, labels = (*((batch,) if isinstance(batch, Tensor) else batch), None, None)[:3]
-        yield x, lengths, labels
+        parts: list[Any] = [batch, None, None] if isinstance(batch, Tensor) else [*batch, None, None]
+        yield parts[0], parts[1], parts[2]
 
 
 def corpus_moments(batches: Batches, width: int, sync: bool) -> Moments:

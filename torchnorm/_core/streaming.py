@@ -39,7 +39,7 @@ def stream_with_context(
 ) -> tuple[Tensor, State]:
     """Stream an operation with a finite context by running it on the last ``keep`` frames and the chunk.
 
-    ``compute(frames, start, stop)`` gives outputs ``start`` to ``stop``, if there are any. An output is ready when ``delay`` later
+    ``compute(frames, start, stop)`` gives outputs ``start`` to ``stop``. An output is ready when ``delay`` later
     frames have come, and ``warmup`` frames in all.
     """
 

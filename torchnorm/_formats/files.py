@@ -57,7 +57,7 @@ def wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    for pattern, encoding in ((rb"([\t-~]\0){4}", "utf-16-le"), (rb"(\0[\t-~]){4}", "utf-16-be")):
+    for pattern, encoding in ((rb"([\t-~]\0){2}", "utf-16-le"), (rb"(\0[\t-~]){2}", "utf-16-be")):
         if re.match(pattern, data):
             return encoding
     return None

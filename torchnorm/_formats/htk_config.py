@@ -79,6 +79,10 @@ def read_htk_config(path: PathLike) -> dict[str, Any]:
             raise FileFormatError(path, f"expected [MODULE:] KEY = value, got {line[:60]!r}", number)
         module, key, text, lines = (match[1] or "").upper(), match[2].upper(), unquote(match[3]), lines + 1
         if module and module not in _MODULES:
+            if key in _ARGUMENTS:
+                warnings.warn(
+                    f"{path}, line {number}: {key} is for {module}, not HPARM, and is passed over", stacklevel=3
+                )
             continue
         if key in _ARGUMENTS:
             name, kind = _ARGUMENTS[key]

@@ -87,6 +87,8 @@ def _text(file: BinaryIO, path: PathLike) -> np.ndarray:
             if not line.startswith("["):
                 raise FileFormatError(path, f"a Kaldi matrix was expected, but found {line[:20]!r}")
             line, opened = line[1:], True
+        if not raw.endswith(b"\n") and not line.endswith("]"):
+            break
         if tokens := line.removesuffix("]").split():
             rows.append([parse_number(token, path) for token in tokens])
             if len(rows[-1]) != len(rows[0]):

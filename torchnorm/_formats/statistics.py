@@ -227,7 +227,7 @@ def _serialize(statistics: Statistics, format: str) -> bytes:
 
 
 def write_statistics(path: PathLike, statistics: Statistics | Mapping[str, Statistics], format: str = "htk") -> None:
-    """Write statistics as ``"htk"`` (which Julius reads too), ``"kaldi"``, ``"kaldi-text"``, ``"wenet"`` or ``"espnet"``.
+    """Write statistics as ``"htk"`` (Julius's too), ``"kaldi"``, ``"kaldi-text"``, ``"wenet"`` or ``"espnet"``.
 
     A mapping from speakers becomes a Kaldi archive. Where a form needs a frame count and there is none, it is 1.
     """

@@ -5,7 +5,7 @@ A kernel ``module.name`` is a pair of functions, which work on the units ``first
     name(x, lengths, *coefficients, *options, y, first, stop)
     name_backward(x, lengths, *coefficients, *options, grad, learn, grad_x, grad_coefficients, first, stop)
 
-Coefficients are ``(count, columns)``. Their gradients, wanted only if ``learn``, are stacked along ``count``, for each row.
+Coefficients are ``(count, columns)``. If ``learn``, each row's gradients of them are stacked along ``count``.
 A module's ``workload`` says what a unit is, if it is not a strip of columns.
 """
 
@@ -119,7 +119,7 @@ def run(
     options: tuple[Any, ...] = (),
     shape: tuple[int, ...] | None = None,
 ) -> Tensor:
-    """``twin(x, *coefficients)``, computed by the kernel ``name``. Kernels that do not work on strips give their output's shape."""
+    """``twin(x, *coefficients)``, by the kernel ``name``. One that does not work on strips needs the ``shape``."""
     columns = x.shape[-1]
     if columns < LANES and shape is None:
 

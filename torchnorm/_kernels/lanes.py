@@ -218,7 +218,7 @@ def strip(unit: int, columns: int) -> tuple[int, int]:
 
 @inlined
 def read(array: Any, row: int, t: int, column: int, step: int = 1) -> Any:
-    """``load`` for a walk along a strip, whose stride the processor does not foresee. A hint past the end is harmless."""
+    """``load`` for a walk along a strip, whose stride the processor misses. A hint past the end is harmless."""
     _prefetch(array, (row, t + step * _AHEAD, column))
     return load(array, (row, t, column))
 

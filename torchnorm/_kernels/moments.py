@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import LANES
-from .lanes import read, write, clear, inlined, kernel, lanes_like, larger, load, sqrt, store, strip, where, wide
+from .lanes import clear, inlined, kernel, lanes_like, larger, load, read, sqrt, store, strip, where, wide, write
 
 
 @inlined
@@ -85,7 +85,7 @@ def _sums_before(x: Any, row: int, column: int, pivot: int, span: int, sums: Any
 def _slide(
     x: Any, row: int, column: int, count: int, window: Any, scaled: bool, eps: float, sums: Any, y: Any, found: Any
 ) -> None:
-    """Normalize one strip into ``y``; or, if that is None, leave each frame's shift, variance and deviation in ``found``."""
+    """Normalize a strip into ``y``, or leave each frame's shift, variance and deviation in ``found``."""
     before, after, least = window
     span = before + after + 1
     pivot, reached = -span, 0

@@ -131,7 +131,7 @@ def stage(
 @inlined
 def _step_back(line: Any, t: int, width: int, order: float, log_moment: float, odd: bool, learn: bool,
                work: Any, notes: Any, step: int, back: Any, offset: Any) -> tuple[Any, Any, Any]:  # fmt: skip
-    """Turn ``back - offset``, the gradient of a step's result, into that of its input. Also gives those of the table."""
+    """Turn ``back - offset``, the gradient of a step's result, into that of its input; also give the table's."""
     peak, moment, log_free, gain = (
         load(notes, (step, 0, 0)),
         load(notes, (step, 1, 0)),

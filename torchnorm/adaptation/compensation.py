@@ -53,7 +53,8 @@ def _checked(mean: Tensor, cov: Tensor, noise_mean: Tensor, noise_cov: Tensor) -
     for name, centre, spread in (("cov", mean, cov), ("noise_cov", noise_mean, noise_cov)):
         if spread.shape not in (centre.shape, (*centre.shape, centre.shape[-1])):
             raise ValueError(
-                f"{name} must have its mean's shape {tuple(centre.shape)}, or one more axis of columns; got {tuple(spread.shape)}"
+                f"{name} must have its mean's shape {tuple(centre.shape)}, or one more axis of columns; "
+                f"got {tuple(spread.shape)}"
             )
     if noise_mean.shape[-1] != mean.shape[-1]:
         raise ValueError(f"noise_mean must have mean's {mean.shape[-1]} columns, got {noise_mean.shape[-1]}")
@@ -128,7 +129,7 @@ def vts(
     """Vector Taylor series: expand ``log(exp(speech) + exp(noise))`` about the two means.
 
     With ``g = sigmoid(speech - noise)``, the covariance is ``g g' S_speech + (1 - g) (1 - g)' S_noise``, and deltas are
-    weighted by ``g`` and ``1 - g``. ``order`` 2 adds ``g (1 - g) (var_speech + var_noise) / 2`` to the mean; 1 does not.
+    weighted by ``g`` and ``1 - g``. Only ``order`` 2 adds ``g (1 - g) (var_speech + var_noise) / 2`` to the mean.
     The other arguments and the result are as in :func:`pmc`.
 
     Example:

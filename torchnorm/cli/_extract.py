@@ -85,6 +85,8 @@ def run(arguments: Namespace) -> int:
         def normalizer(speaker: str, width: int) -> GlobalCMVN:
             if speaker not in statistics:
                 raise FileFormatError(arguments.stats, f"it has no statistics for {speaker}; is --utt2spk right?")
+            if width % (own := statistics[speaker].width):  # a mean of the statics alone is a whole share
+                raise FileFormatError(arguments.stats, f"it has {own} columns, but the features have {width}")
             options = {"norm_vars": False} if arguments.mean_only else {}
             return GlobalCMVN._from_statistics(statistics[speaker], arguments.stats, num_features=width, **options)
 

@@ -77,7 +77,7 @@ def _in_folder(folder: Path, headerless: bool, out: Path | None, written: set[st
 
 
 def find_entries(arguments: Namespace, out: Path | None = None, written: set[str] | None = None) -> list[Entry]:
-    """Every utterance, in the order given. In folders, ``out`` and the files ``written`` by earlier runs are left out."""
+    """Every utterance, in the order given. Folders are searched without ``out`` and what was ``written`` before."""
     entries: list[Entry] = []
     headerless = arguments.raw_rate is not None
     for path in arguments.inputs:

@@ -114,7 +114,7 @@ class Output:
             if name != entry.key and self.rank == 0:
                 say(
                     "notice",
-                    f"{entry.path}: the name {entry.key} is {'taken' if name != base else 'not usable'}; writing {name}",
+                    f"{entry.path}: the name {entry.key} is taken or not usable; writing {name}",
                 )
             taken.add(name.casefold())
             self.names[entry] = name

@@ -17,7 +17,7 @@ from .._formats.htk_config import front_end_arguments
 from .._formats.kinds import Kind
 from .._formats.noise import read_noise_spectrum
 from .._formats.statistics import Statistics, read_statistics, write_statistics
-from ..frontend.analysis import normalized_energy
+from ..frontend._analysis import normalized_energy
 from ..frontend.frontend import FrontEnd
 from ..moments.cmvn import CMVN
 from ..moments.global_cmvn import GlobalCMVN
@@ -146,8 +146,11 @@ class Julius(nn.Module):
         if not self._cvn and loaded.mean is not None and loaded.width == self.dim:
             loaded = Statistics(loaded.mean)
         own_mean = static_var and not all_static and not self.streaming
-        if not own_mean and (0 if loaded.mean is None else len(loaded.mean)) < mean_dims:
-            raise FileFormatError(path, f"it must hold means for the {mean_dims} static columns")
+        means = 0 if loaded.mean is None else len(loaded.mean)
+        if not own_mean and mean_dims and means not in (mean_dims, mean_dims + 1, self.dim):
+            raise FileFormatError(
+                path, f"it has means for {means} columns, not the {mean_dims} statics or all {self.dim}"
+            )
         if self.streaming and not all_static:
             self.normalize = MAPCMN._from_statistics(loaded, path, num_features=self.dim, weight=weight, **shape)
             return

@@ -50,17 +50,18 @@ _FLAGS = {f"-{no}{option}": (name, not no) for option, name in _SWITCHES.items()
 _FLAGS["-cmnnoupdate"] = ("cmnupdate", False)
 _REFUSED = ("-48", "-dnnconf", "-AM_GMM", "-cutsilence", "-pausesegment", "-spsegment", "-strip", "-splice")
 _DECODER = """
-    -outfile -separatescore -callbackdebug -charconv -nocharconv -module -record -logfile -nolog -help -version -setting
-    -quiet -debug -check -demo -input -filelist -notypecheck -NA -adport -nostrip -nocutsilence -nopausesegment -lv -zc
-    -headmargin -tailmargin -chunk_size -rejectshort -rejectlong -fvad -fvad_param -powerthres -gmm -gmmnum -gmmreject
-    -gmmmargin -gmmup -gmmdown -realtime -norealtime -plugindir -AM -LM -SR -GLOBAL -nosectioncheck -sectioncheck -d -nlr
-    -nrl -v -silhead -siltail -mapunk -iwspword -iwspentry -sepnum -adddict -addword -addentry -gram -gramlist -dfa
-    -nogram -w -wlist -wsil -userlm -forcedict -h -hlist -tmix -spmodel -multipath -gprune -iwcd1 -iwsppenalty -gshmm
-    -gsnum -inactive -1pass -no_ccd -force_ccd -cmalpha -cmthres -cmthres2 -iwsp -transp -lmp -lmp2 -penalty1 -penalty2
-    -b -b2 -bs -sb -s -m -n -nlimit -progout -proginterval -output -lookuprange -looktrellis -fallback1pass -spdur
-    -pausemodels -spmargin -spdelay -lattice -nolattice -graphout -graphrange -graphcut -graphboundloop -graphsearchdelay
-    -nographsearchdelay -confnet -noconfnet -multigramout -nomultigramout -walign -palign -salign -outprobout -outcode
-    -mbr -nombr -mbr_wwer -mbr_weight -noxmlescape -outvec
+    -outfile -separatescore -callbackdebug -charconv -nocharconv -module -record -logfile -nolog -help -version
+    -setting -quiet -debug -check -demo -input -filelist -notypecheck -NA -adport -nostrip -nocutsilence
+    -nopausesegment -lv -zc -headmargin -tailmargin -chunk_size -rejectshort -rejectlong -fvad -fvad_param -powerthres
+    -gmm -gmmnum -gmmreject -gmmmargin -gmmup -gmmdown -realtime -norealtime -plugindir -AM -LM -SR -GLOBAL
+    -nosectioncheck -sectioncheck -d -nlr -nrl -v -silhead -siltail -mapunk -iwspword -iwspentry -sepnum -adddict
+    -addword -addentry -gram -gramlist -dfa -nogram -w -wlist -wsil -userlm -forcedict -h -hlist -tmix -spmodel
+    -multipath -gprune -iwcd1 -iwsppenalty -gshmm -gsnum -inactive -1pass -no_ccd -force_ccd -cmalpha -cmthres
+    -cmthres2 -iwsp -transp -lmp -lmp2 -penalty1 -penalty2 -b -b2 -bs -sb -s -m -n -nlimit -progout -proginterval
+    -output -lookuprange -looktrellis -fallback1pass -spdur -pausemodels -spmargin -spdelay -lattice -nolattice
+    -graphout -graphrange -graphcut -graphboundloop -graphsearchdelay -nographsearchdelay -confnet -noconfnet
+    -multigramout -nomultigramout -walign -palign -salign -outprobout -outcode -mbr -nombr -mbr_wwer -mbr_weight
+    -noxmlescape -outvec
 """
 _KNOWN = {option.lower(): option for option in (*_VALUES, *_FLAGS, *_REFUSED, *_DECODER.split())}
 

@@ -20,8 +20,8 @@ from .._formats.htk_config import DEFAULTS, front_end_arguments, read_htk_config
 from .._formats.kinds import Kind
 from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
-from .analysis import Analysis, highest_energy, normalized_energy
-from .filterbank import MelBank, PCABank, cepstral_basis
+from ._analysis import Analysis, highest_energy, normalized_energy
+from ._filterbank import MelBank, PCABank, cepstral_basis
 
 Warp = float | Tensor | None
 _SLOTS = ("spectral", "mel", "log_mel", "static", "normalize")
@@ -238,9 +238,9 @@ class FrontEnd(Layer):
         return batch._replace(data=samples, dtype=batch.dtype if batch.dtype.is_floating_point else torch.float32)
 
     def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
-        """The features and each row's frame count. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
+        """The features and frame counts. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
         batch = self._checked(waveform, lengths)
-        counts = self._analysis.count(batch.lengths)
+        counts = self._analysis.frame_counts(batch.lengths)
 
         def match_energy(energy: Tensor, frames: int) -> Tensor:
             if self._energy_norm is None:
@@ -252,9 +252,9 @@ class FrontEnd(Layer):
         return batch.restore(zero_padding(x, counts)), counts[0] if batch.single else counts
 
     def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:
-        """What the ``spectral`` slot gets, or with ``mel`` the ``mel`` slot if nothing is before it; and frame counts."""
+        """The FFT magnitudes, or with ``mel`` the channels' amplitudes, without any slot; and the frame counts."""
         batch = self._checked(waveform, lengths)
-        counts, power = self._analysis.count(batch.lengths), mel and self.use_power
+        counts, power = self._analysis.frame_counts(batch.lengths), mel and self.use_power
         x = self._analysis.run(batch.data, counts, power, self._weights(batch.data, None) if mel else None)[0]
         return batch.restore(zero_padding(safe_sqrt(x) if power else x, counts)), counts[0] if batch.single else counts
 

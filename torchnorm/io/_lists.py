@@ -20,7 +20,7 @@ class Entry(NamedTuple):
 
 
 def locate(name: str, table: PathLike, by_name: bool = False) -> Path:
-    """A listed file: relative to the working directory, as in Kaldi, or to the list. ``by_name`` also looks beside it."""
+    """A listed file, from the working directory (as in Kaldi) or the list's. ``by_name`` also looks beside it."""
     folder = Path(table).parent
     for spelling in (name, name.replace("\\", "/")):
         here, there = Path(spelling), folder / spelling
@@ -54,11 +54,12 @@ def read_list(path: PathLike) -> list[Entry]:
     entries = []
     for number, line in read_lines(path):
         key, *rest = line.split(None, 1)
-        entry = _entry(None, line, path, number)
-        if rest and (entry.problem or not os.path.isfile(entry.path)):
-            keyed = _entry(key, rest[0], path, number)
-            entry = keyed if os.path.isfile(keyed.path) or Path(path).suffix.lower() == ".scp" else entry
-        entries.append(entry)
+        whole = _entry(None, line, path, number)
+        keyed = _entry(key, rest[0], path, number) if rest else whole
+        if os.path.isfile(whole.path) and whole.offset is None and not whole.problem:
+            entries.append(whole)
+        else:
+            entries.append(keyed if os.path.isfile(keyed.path) or Path(path).suffix.lower() == ".scp" else whole)
     if not entries:
         raise FileFormatError(path, "it lists no files")
     return entries

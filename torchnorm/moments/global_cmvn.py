@@ -74,7 +74,7 @@ class GlobalCMVN(StoredMoments):
             self._adopt(total.mean, total.var, total.total)
 
     def fit(self, batches: Batches, sync: bool = True) -> Self:
-        """Replace the statistics by those of ``batches``, an iterable of ``(x, lengths)``, over all ranks if ``sync``."""
+        """Replace the statistics by those of an iterable of ``(x, lengths)``, over all ranks if ``sync``."""
         total = corpus_moments(batches, self.num_features, sync)
         if not total.total:
             raise ValueError("batches must hold at least one frame")

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import Batch, Lengths, as_frames, take_frames, valid_mask, zero_padding
-from .._core.filtering import FilterShape, filter_rows
 from .._core.layer import Layer, State
 from .._core.precision import like
 from .._core.scan import trailing_max
 from .._core.streaming import extend, last
 from .._formats.files import PathLike
 from .._formats.noise import read_noise_spectrum
+from .._kernels.filtering import FilterShape, filter_rows
 
 Noise = Tensor | Sequence[float] | PathLike | None
 Rule = Callable[[Tensor, Tensor, Tensor], Tensor]

@@ -31,7 +31,8 @@ def _runs(batches: Batches, width: int, length: int, labelled: bool) -> Iterator
         labels = torch.as_tensor(labels).cpu()
         if labels.shape != x.shape[:-1] or labels.is_floating_point():
             raise ValueError(
-                f"frame_labels must be integers of shape {tuple(x.shape[:-1])}, got {labels.dtype} {tuple(labels.shape)}"
+                f"frame_labels must be integers of shape {tuple(x.shape[:-1])}, "
+                f"got {labels.dtype} {tuple(labels.shape)}"
             )
         pending: list[tuple[Tensor, Tensor]] = []
         for number, (row, names) in enumerate(zip(rows, torch.atleast_2d(labels), strict=True), 1):

@@ -4,9 +4,9 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import Lengths, as_frames
-from .._core.filtering import FilterShape, filter_rows
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
+from .._kernels.filtering import FilterShape, filter_rows
 
 _HIGHEST_ORDER = 32
 
@@ -56,7 +56,7 @@ class ARMA(Layer):
         return self.order
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        # The state is the last m outputs, then the m inputs that wait. Both are edges, which forward leaves as they are.
+        # The state is the last m outputs, then the m inputs that wait. Both are edges, which forward leaves alone.
         batch = as_frames(chunk)
         y = self.forward(extend(state, "frames", batch.data))
         start = max(y.shape[1] - batch.data.shape[1] - self.order, 0)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import Lengths, as_frames
-from .._core.filtering import FilterShape, filter_rows
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
+from .._kernels.filtering import FilterShape, filter_rows
 
 
 def _windows(order: int, window: int | Sequence[int]) -> list[int]:

@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.batch import Lengths, as_frames
-from .._core.filtering import FilterShape, filter_rows
 from .._core.layer import FittedLayer, State
 from .._core.precision import like, widen
 from .._core.statistics import Batches
 from .._core.streaming import stream_with_context
+from .._kernels.filtering import FilterShape, filter_rows
 from ._design import class_moments, lda_taps, mce_taps, pca_taps
 
 
@@ -93,7 +93,7 @@ class TemporalFilter(FittedLayer):
         return self._set(lda_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage))
 
     def fit_mce(self, batches: Batches, shrinkage: float = 0.0, steps: int = 100, sync: bool = True) -> Self:
-        """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians for ``steps``."""
+        """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians."""
         shrinkage, steps = checks.number("shrinkage", shrinkage, 0, 1), checks.integer("steps", steps)
         return self._set(mce_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage, steps))
 

@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.batch import Lengths, as_frames, is_readable
-from .._core.filtering import FilterShape, filter_rows
 from .._core.layer import Layer, State
 from .._core.precision import like, widen
 from .._core.streaming import extend, last
+from .._kernels.filtering import FilterShape, filter_rows
 
 _TAPS = (-0.2, -0.1, 0.0, 0.1, 0.2)
 _SHAPE = FilterShape(origin=4, head=4, zero_sum=True)

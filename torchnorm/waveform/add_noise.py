@@ -38,7 +38,7 @@ def add_noise(
     rescale: bool = False,
     sample_rate: float = 16000,
 ) -> Tensor:
-    """The function behind :class:`torchnorm.AddNoise`. ``noise`` has ``x``'s shape; ``snr`` is in dB, for all or each row.
+    """The function behind :class:`torchnorm.AddNoise`. ``noise`` has ``x``'s shape; ``snr`` may differ by row.
 
     Example:
         >>> torchnorm.functional.add_noise(torch.full((2,), 0.5), noise=torch.tensor([1.0, -1.0]), snr=20.0)

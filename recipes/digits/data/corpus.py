@@ -60,7 +60,7 @@ def batches(utterances: Sequence[Utterance], size: int = 64) -> list[Batch]:
 
 
 def transformed(utterances: Sequence[Utterance], layer: Callable[[Tensor, Tensor], Tensor]) -> list[Utterance]:
-    rows = {}
+    rows: dict[str, Tensor] = {}
     for batch in batches(utterances):
         output = layer(batch.audio, batch.lengths)
         rows |= {

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,7 +37,12 @@ def _json_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
 def _table_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """The delimiter is the one that makes a header of some line; what stands above that line is a title."""
     for delimiter in ",\t;|":
-        reader, header = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), []
+        reader, header = (
+            csv.reader(
+                io.StringIO(re.sub(r"(?m) +$", "", text)), delimiter=delimiter, skipinitialspace=True, strict=True
+            ),
+            [],
+        )
         try:
             for cells in ([cell.strip() for cell in row] for row in reader):
                 names = [cell.lower() for cell in cells]
@@ -53,6 +59,8 @@ def _table_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
                         )
                     yield reader.line_num, dict(zip(header, cells, strict=False))
         except csv.Error as error:
+            if not header:
+                continue
             raise FileFormatError(path, f"it is not a valid table ({error})", reader.line_num) from None
         if header:
             return
@@ -74,7 +82,7 @@ def read_items(path: Path) -> list[Item]:
 
 
 def read_manifest(path: Path, rate: int) -> dict[str, list[Utterance]]:
-    """Without a split column, a fifth of the speakers each go to testing and development; of the rows, if under three."""
+    """Without a split column, a fifth of the speakers (of the rows, if under three) go to test, and to dev."""
     items = read_items(path)
     speakers = {name: k for k, name in enumerate(sorted({item.speaker for item in items}))}
     splits: dict[str, list[Utterance]] = {split: [] for split in SPLITS}

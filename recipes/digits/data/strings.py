@@ -15,8 +15,9 @@ from torchnorm.io import read_audio
 from ..config import Data
 from .corpus import DIGITS, SPLITS, Utterance
 
-_EDGE_SECONDS, _GAP_SECONDS = (0.3, 0.45), (0.0, 0.1)
-_LEVEL_DB, _FLOOR_DB = (-29.0, -23.0), -45.0  # the floor is relative to the speech
+_EDGE_SECONDS, _LONGEST_GAP_SECONDS = 0.3, 0.1
+_LEVEL_DB = (-29.0, -23.0)
+_FLOOR_DB, _TRIM_DB = -40.0, -35.0  # relative to the speech's active level, and to a recording's loudest 10 ms
 
 
 class Recording(NamedTuple):
@@ -38,12 +39,18 @@ def read_fsdd(folder: Path, rate: int) -> list[Recording]:
     return recordings
 
 
-def _join(name: str, parts: list[Recording], rate: int, draw: random.Random) -> Utterance:
-    def pause(seconds: tuple[float, float]) -> Tensor:
-        return torch.zeros(round(draw.uniform(*seconds) * rate))
+def _trimmed(audio: Tensor, rate: int) -> Tensor:
+    """Without offset and quiet ends: some recordings are mostly silence, and the strings should be connected."""
+    audio, step = audio - audio.mean(), rate // 100
+    power = torch.nn.functional.pad(audio, (0, step)).unfold(0, step, step).square().mean(1)
+    loud = (power >= power.max() * 10 ** (_TRIM_DB / 10)).nonzero()[:, 0]
+    return audio[max(int(loud[0]) - 2, 0) * step : (int(loud[-1]) + 3) * step]
 
-    pieces = [piece for part in parts for piece in (pause(_GAP_SECONDS), part.audio - part.audio.mean())]
-    audio = torch.cat([pause(_EDGE_SECONDS), *pieces[1:], pause(_EDGE_SECONDS)])
+
+def _join(name: str, parts: list[Recording], rate: int, draw: random.Random) -> Utterance:
+    gaps = [torch.zeros(round(draw.uniform(0, _LONGEST_GAP_SECONDS) * rate)) for _ in parts]
+    pieces = [piece for gap, part in zip(gaps, parts, strict=True) for piece in (gap, _trimmed(part.audio, rate))]
+    audio = torch.nn.functional.pad(torch.cat(pieces[1:]), (round(_EDGE_SECONDS * rate),) * 2)
     floor = torch.randn(len(audio), generator=torch.Generator().manual_seed(draw.getrandbits(32)))
     audio = audio * 10 ** (-active_level(audio, sample_rate=rate) / 20) + floor * 10 ** (_FLOOR_DB / 20)
     return Utterance(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _kernels
-from .batch import take_frames, zero_padding
-from .scan import all_pole, delayed
+from .._core.batch import take_frames, zero_padding
+from .._core.scan import all_pole, delayed
+from . import run, usable
 
 
 class FilterShape(NamedTuple):
@@ -34,7 +34,7 @@ def filter_rows(
     """Filter each column. Coefficients are numbers, or tensors of ``(count, 1 or columns)``."""
     if 0 in x.shape:
         return x.clone()
-    if not _kernels.usable(x):
+    if not usable(x):
         return _plain(x, lengths, taps, feedback, shape, radius)
 
     def columns(values: Tensor | Sequence[float]) -> Tensor:
@@ -44,7 +44,7 @@ def filter_rows(
     def twin(x: Tensor, taps: Tensor, feedback: Tensor) -> Tensor:
         return _plain(x, lengths, taps, feedback, shape, radius)
 
-    return _kernels.run("filters.linear", twin, x, lengths, (columns(taps), columns(feedback)), (tuple(shape),))
+    return run("recurrence.linear", twin, x, lengths, (columns(taps), columns(feedback)), (tuple(shape),))
 
 
 def _plain(

@@ -25,7 +25,7 @@ class Analysis(NamedTuple):
     energy: str | None
     """``"raw"``, ``"windowed"``, or None if it is not wanted."""
 
-    def count(self, lengths: Tensor) -> Tensor:
+    def frame_counts(self, lengths: Tensor) -> Tensor:
         return (lengths - self.size + self.shift).clamp_min(0) // self.shift
 
     def _plain(self, samples: Tensor, window: Tensor, power: bool, bank: Tensor | None) -> Tensor:
@@ -40,7 +40,7 @@ class Analysis(NamedTuple):
         return torch.cat([spectrum if bank is None else matmul(spectrum, bank), energy], 2)
 
     def run(self, samples: Tensor, counts: Tensor | None, power: bool, bank: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The magnitudes or powers, through ``bank`` if given, and the log energy. Frames past ``counts`` are arbitrary."""
+        """Magnitudes or powers, through ``bank`` if given, and log energy. Frames past ``counts`` are arbitrary."""
         columns = self.fft_size // 2 + 1 if bank is None else bank.shape[-1]
         window = analysis_window(self.size, self.hamming, samples)
         twin = partial(self._plain, window=window, power=power, bank=bank)

@@ -1,11 +1,11 @@
-"""The linear filter of ``_core.filtering``."""
+"""The linear filter of ``filtering``."""
 
 from typing import Any
 
 import numpy as np
 
 from . import LANES
-from .lanes import read, write, clear, inlined, kernel, lanes_like, load, store, strip
+from .lanes import clear, inlined, kernel, lanes_like, load, read, store, strip, write
 
 
 @inlined

@@ -1,0 +1,233 @@
+"""Every parser: text as people save it, arbitrary bytes, and sizes that are claimed but not there."""
+
+import io
+import struct
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from zoo import DATA
+
+import torchnorm as tn
+from recipes.digits.data.manifest import read_items
+from torchnorm.io import (
+    FileFormatError,
+    load_config,
+    read_ark,
+    read_audio,
+    read_features,
+    read_noise_spectrum,
+    read_speaker_statistics,
+)
+from torchnorm.io._lists import read_list, read_utt2spk
+
+
+def statistics(path):
+    return [
+        (key, [None if p is None else p.tolist() for p in (s.mean, s.var)])
+        for key, s in read_speaker_statistics(path).items()
+    ]
+
+
+def front_end(front):
+    return front(torch.linspace(0, 900, 1000).sin())[0].tolist()
+
+
+def julius(path):
+    return tn.compat._options.parse_options(["-C", path])
+
+
+TEXTS = {
+    "htk statistics": (statistics, "<CEPSNORM> <MFCC>\n<MEAN> 2\n 1.5e+00 -2\n<VARIANCE> 2\n 4 0.25\n"),
+    "kaldi statistics": (statistics, "spk  [\n 15 -20 10\n 62.5 42.5 0 ]\n"),
+    "wenet": (statistics, '{"mean_stat": [15, -20],\n "var_stat": [62.5, 42.5], "frame_num": 10}\n'),
+    "funasr": (
+        statistics,
+        "<Nnet>\n<AddShift> 2 2\n<LearnRateCoef> 0 [ -1 2 ]\n<Rescale> 2 2\n<LearnRateCoef> 0 [ 0.5 2 ]\n</Nnet>\n",
+    ),
+    "htk config": (
+        lambda p: front_end(tn.FrontEnd.from_htk(p)),
+        "TARGETKIND = MFCC_E\nHPARM: NUMCHANS = 22 # why\nUSEPOWER = T\n",
+    ),
+    "jconf": (julius, "-smpFreq 8000\n-vtln 1.1 300 3400 # why\n-lmp 8 -2\n-zmeanframe\n"),
+    "yaml": (
+        lambda p: repr(load_config(p)),
+        "class_path: torchnorm.CMVN\ninit_args:\n  norm_vars: false\n  eps: 1e-8\n",
+    ),
+    "list": (read_list, "key 話者.wav\nother b.ark:17\n"),
+    "utt2spk": (read_utt2spk, "a 話者\nb y\n"),
+    "manifest": (read_items, 'audio,text,speaker\na.wav,"one two",話者\nb.wav,three,y\n'),
+}
+SAVED_AS = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without bom": lambda text: text.encode("utf-16-be"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "tabs": lambda text: text.replace("  ", "\t").replace(" ", "\t").encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "  \n\n")).encode(),
+    "no last newline": lambda text: text.rstrip().encode(),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("variant", SAVED_AS)
+def test_variants_give_the_clean_files_result(tmp_path, name, variant):
+    (read, text), path = TEXTS[name], tmp_path / "my file.scp"
+    path.write_bytes(text.encode())
+    expected = read(path)
+    path.write_bytes(SAVED_AS[variant](text))
+    assert read(path) == expected
+
+
+@pytest.mark.parametrize("name", ["htk statistics", "wenet", "funasr", "htk config", "jconf"])
+@pytest.mark.parametrize("case", [str.lower, str.upper])
+def test_letter_case_of_keywords(tmp_path, name, case):
+    read, text = TEXTS[name]
+    (tmp_path / "a").write_text(text)
+    (tmp_path / "b").write_text(case(text))
+    assert read(tmp_path / "a") == read(tmp_path / "b")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("htk statistics", b"<MEAN> 1\n1,5", "decimal point"),
+        ("htk statistics", b"<MEAN> 1\nnan", "finite"),
+        ("htk statistics", b"<MEAN> 2\n1 2\n<VARIANCE> 1\n1", "2 means but only 1"),
+        ("htk statistics", b"", "empty"),
+        ("htk statistics", b"hello", "unknown form"),
+        ("kaldi statistics", b"[ 1 0\n 1 0 ]", "frame count"),
+        ("htk config", b"TARGETKIND = MFCC\nUSEPOWER = yes", "line 2: USEPOWER must be T"),
+        ("htk config", b"TARGETKIND = MFCC\nADDDITHER = 1.0", "ADDDITHER.*not supported"),
+        ("htk config", b"NUMCHANS = 20", "TARGETKIND"),
+        ("utt2spk", "é x".encode("cp1252"), "line 1.*UTF-8"),
+        ("utt2spk", b"a x\na y", "two speakers"),
+        ("manifest", b"audio,text,speaker\na.wav,one,two,x", "more cells"),
+        ("manifest", b'audio,speaker,text\na.wav,x,"one\nb.wav,x,two', "not a valid table"),
+        ("yaml", b"class_path: CMVN\nclass_path: HEQ", "twice"),
+        ("yaml", b"class_path: subprocess.Popen\ninit_args: {args: 'true'}", "nn.Module"),
+        ("yaml", b"class_path: torch.load", "nn.Module"),
+        ("yaml", b"class_path: !!python/name:os.getcwd ''", "not valid YAML"),
+        ("yaml", b"class_path: CMVN\ninit_args: {norm_var: true}", "norm_var"),
+        ("yaml", b"a: &a [*a, *a]", "limit"),
+        ("yaml", b"[" * 5000, "not valid YAML"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_ambiguous_and_wrong_files_are_refused(tmp_path, name, content, message):
+    (tmp_path / "culprit").write_bytes(content)
+    with pytest.raises(FileFormatError, match=f"culprit.*{message}"):
+        TEXTS[name][0](tmp_path / "culprit")
+
+
+@pytest.mark.parametrize("line", ["HPARAM: NUMCHANS = 30", "NUMCHAN = 30"])
+def test_misspelled_htk_settings_are_not_dropped_silently(tmp_path, line):
+    (tmp_path / "c").write_text(f"TARGETKIND = MFCC\n{line}")
+    with pytest.warns(UserWarning, match="line 2.*passed over"):
+        tn.FrontEnd.from_htk(tmp_path / "c")
+
+
+def test_yaml_finds_files_beside_itself(tmp_path):
+    (tmp_path / "g.cmn").write_text("<MEAN> 2 1 2")
+    (tmp_path / "c.yaml").write_text("class_path: MAPCMN\ninit_args: {from_file: g.cmn, weight: 010}")
+    layer = load_config(tmp_path / "c.yaml")
+    assert (layer.mean.tolist(), layer.weight) == ([1, 2], 10)
+
+
+def written(write):
+    write(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+MATRIX = b"\0BFM " + struct.pack("<bibi4f", 4, 2, 4, 2, 1, 2, 3, 0)
+COMPRESSED = b"k \0BCM " + struct.pack("<ffii4H2B", 0, 1, 2, 1, 0, 9, 99, 999, 1, 200)
+NPY = written(lambda f: np.save(f, np.ones((2, 2))))
+FUZZED = {name: (read, text.encode()) for name, (read, text) in TEXTS.items()} | {
+    "htk config": (tn.FrontEnd.from_htk, TEXTS["htk config"][1].encode()),
+    "json manifest": (read_items, b'{"audio": "a.wav", "text": "one", "speaker": 1}\n'),
+    "binary statistics": (statistics, MATRIX),
+    "old julius": (statistics, struct.pack(">i2f", 1, 1, 2)),
+    "npz": (statistics, written(lambda f: np.savez(f, count=1, sum=[1.0], sum_square=[2.0]))),
+    "npy": (read_features, NPY),
+    "htk features": (read_features, struct.pack(">iihh2fh", 5, 100000, 2, 6 + 0o2000, 1, 0, 7)),
+    "ark": (lambda p: list(read_ark(p)), b"a " + MATRIX + COMPRESSED),
+    "mkss": (read_noise_spectrum, struct.pack(">i4f", 4, 1, 2, 3, 2)),
+    **{
+        form: (read_audio, written(lambda f, form=form: soundfile.write(f, np.zeros(9), 8000, format=form)))
+        for form in ("WAV", "NIST", "FLAC")
+    },
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*passed over")
+@pytest.mark.parametrize("name", FUZZED)
+def test_any_bytes_give_a_value_or_our_error(tmp_path, name):
+    (read, seed), path = FUZZED[name], tmp_path / "fuzzed"
+    path.write_bytes(seed)
+    read(path)
+    inserts = st.binary(max_size=4) | st.sampled_from(
+        [b"\xff\xff\xff\x7f", b"1e999", b"-", b"\n", b"[", b'"', b"9" * 30, b"0"]
+    )
+
+    @settings(max_examples=200)
+    @given(
+        st.lists(
+            st.tuples(st.integers(0, len(seed)), st.sampled_from([0, 1, 1, 4, 999]), inserts), min_size=1, max_size=3
+        )
+    )
+    def check(edits):
+        data = seed
+        for place, cut, insert in edits:
+            data = data[:place] + insert + data[place + cut :]
+        path.write_bytes(data)
+        try:
+            read(path)
+        except FileFormatError as error:
+            assert "fuzzed" in str(error)
+
+    check()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the address space's size from /proc")
+def test_claims_and_limits_are_refused_under_a_memory_cap(tmp_path):
+    huge = 2**31 - 1
+    flac = bytearray(FUZZED["FLAC"][1])
+    flac[22:26] = b"\x3f\xff\xff\xff"
+    files = {
+        "features.htk": struct.pack(">iihh", huge, 100000, 400, 9),
+        "features.mat": b"\0BDM " + struct.pack("<bibi", 4, huge, 4, huge),
+        "features.cm": b"\0BCM " + struct.pack("<ffii", 0, 1, huge, huge),
+        "features.npy": NPY.replace(b"(2, 2), }" + b" " * 16, b"(999999999, 999999999), }"),
+        "statistics.htk": b"<MEAN> 2000000000\n1",
+        "statistics.old": b"\0\0\xff\xff",
+        "noise_spectrum.mkss": struct.pack(">i", 2**30),
+        "audio.wav": (DATA / "julius" / "a.wav").read_bytes()[:40] + struct.pack("<I", 2**31 + 2),
+        "audio.flac": flac,
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_bytes(content)
+    with open(tmp_path / "statistics.sparse", "wb") as file:
+        file.truncate(2**32)
+    with zipfile.ZipFile(tmp_path / "statistics.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name in ("count", "sum", "sum_square"):
+            archive.writestr(name + ".npy", bytes(100 << 20))
+    script = """
+import pathlib, resource, sys, torchnorm.io
+used = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + (150 << 20),) * 2)
+for path in pathlib.Path(sys.argv[1]).iterdir():
+    try:
+        getattr(torchnorm.io, "read_" + path.stem)(path)
+    except torchnorm.io.FileFormatError as error:
+        print(error)
+"""
+    lines = subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True).splitlines()
+    assert len(lines) == len(files) + 2
+    assert all("truncated" in line or "limit" in line for line in lines)

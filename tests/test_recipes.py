@@ -1,0 +1,282 @@
+import itertools
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from zoo import assert_close
+
+import torchnorm as tn
+from recipes import templates, warps
+from recipes.digits import neural
+from recipes.digits.__main__ import main
+from recipes.digits.config import HMM, Data, Neural, experiment, read_settings, read_tables
+from recipes.digits.data import load_corpus
+from recipes.digits.data.corpus import Condition, Utterance, batches
+from recipes.digits.data.mixing import in_noise
+from recipes.digits.data.strings import Recording, join_strings, read_fsdd
+from recipes.digits.hmm import WordHMM
+from recipes.digits.scoring import evaluate, interval, resampled_error_rates
+from recipes.markdown import table
+
+ROOT = Path(__file__).parents[1]
+CONFIGS = ROOT / "configs" / "digits"
+TINY = Data(voices=2, takes=3, train_words=60, dev_words=8, test_words=8, snrs=[10])
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning", "ignore:.*LeafSpec"
+)
+
+
+@pytest.fixture(scope="module")
+def corpus():
+    return load_corpus(TINY, 8000, None, None)
+
+
+def write_config(tmp_path, **settings):
+    (tmp_path / "config.yaml").write_text(
+        yaml.safe_dump({"base": str(CONFIGS / "smoke.yaml"), **settings}, sort_keys=False)
+    )
+    return ["--config", str(tmp_path / "config.yaml"), "--out", str(tmp_path / "out")]
+
+
+def result_in(tmp_path):
+    return json.loads((tmp_path / "out" / "results.json").read_text())
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_shipped_configurations_build(path):
+    settings = read_settings(path)
+    assert read_tables(settings, path) if "tables" in settings else experiment(settings, path).build_front_end()
+
+
+def test_smoke(tmp_path):
+    assert main(["--config", str(CONFIGS / "smoke.yaml"), "--out", str(tmp_path / "out")]) == 0
+    result = result_in(tmp_path)
+    _, _, snr, words, errors = result["test"]["conditions"][0]
+    assert snr is None and errors < 0.1 * words
+    assert "Synthetic" in (tmp_path / "out" / "table.md").read_text()
+    assert {path.name for path in (tmp_path / "out").glob("*.png")} == {"accuracy.png", "distributions.png"}
+
+
+def test_a_sweep_chooses_on_dev_fits_layers_and_skips_what_is_done(tmp_path, capsys):
+    fir = {"class_path": "TemporalFilter", "init_args": {"num_features": 39, "length": 3}}
+    rows = {
+        "a|b <i>": None,
+        "chosen": {"candidates": {"same": {}, "ruined": {"front_end": {"kind": "MFCC", "num_ceps": 1}}}},
+        "lda": {"front_end": {"normalize": fir, "spectral": {"class_path": "MMSEEstimator"}}, "filter_design": "lda"},
+        "vts": {"front_end": {"normalize": None}, "hmm": {"compensation": "vts"}, "training": "multi"},
+    }
+    flags = write_config(tmp_path, data={"snrs": [10]}, tables={"T": {"baseline": "a|b <i>", "rows": rows}})
+    assert main(flags) == 0
+    text, runs = (tmp_path / "out" / "comparison.md").read_text(), capsys.readouterr().out.count(": dev ")
+    assert r"| a\|b \<i\> |" in text and "| chosen: same |" in text and runs == 4
+    assert main(flags) == 0 and ": dev " not in capsys.readouterr().out
+    assert main([*flags, "--noise", str(ROOT / "tests/data/julius")]) == 1
+
+
+def test_a_misspelled_setting_is_refused(tmp_path, capsys):
+    assert main(write_config(tmp_path, hmm={"state": 3})) == 1
+    assert "config.yaml" in capsys.readouterr().err
+
+
+def test_names_stay_text():
+    assert table(["n"], [["[x](y) `a`\n*b*"]]).splitlines()[2] == r"| [x]\(y) \`a\` \*b\* |"
+
+
+def test_viterbi_against_all_paths():
+    model, frames = WordHMM(["a", "b"], 1, HMM(states=2)), 13
+    model.leave = 0.1 + 0.8 * torch.rand(7)
+    paths = []
+    for words in (w for count in (1, 2, 3) for w in itertools.product("ab", repeat=count)):
+        for pauses in itertools.product(([], [5]), repeat=len(words) - 1):
+            chain = (
+                [4, 5, 6]
+                + [s for w, p in zip(words, ([], *pauses), strict=True) for s in (*p, *model._word(w))]
+                + [4, 5, 6]
+            )
+            for cuts in itertools.combinations(range(1, frames), len(chain) - 1):
+                paths.append(
+                    (words, np.repeat(chain, np.diff([0, *cuts, frames])), float(model.leave[chain].logit().sum()))
+                )
+    scores = 3 * torch.randn(frames + 2, 30, 7)
+    lengths, states = torch.full((30,), frames), torch.tensor(np.array([path for _, path, _ in paths]))
+    totals = torch.stack([scores[torch.arange(frames), row, states].sum(1) for row in range(30)]) + torch.tensor(
+        [p[2] for p in paths]
+    )
+    for penalty in (-4.0, 3.0):
+        best = (totals - penalty * torch.tensor([len(words) for words, *_ in paths])).argmax(1).tolist()
+        assert model.decode(scores, lengths, penalty) == [list(paths[k][0]) for k in best]
+        assert torch.equal(model.align(scores, lengths, [paths[k][0] for k in best])[:, :frames], states[best])
+    assert model.decode(scores, torch.full((30,), 5), 0) == [[]] * 30
+    assert (model.align(scores, torch.full((30,), 5), [("a",)] * 30) == -1).all()
+
+
+def test_scoring_counts_insertions_and_weights_the_sets():
+    def condition(label, snr, heard):
+        return Condition(
+            label, "n", snr, lambda: [Utterance(str(k), "s", ("x", "y"), torch.tensor([heard])) for k in range(50)]
+        )
+
+    answers = [["x", "y"], ["x", "y", "y"], []]
+    conditions = [condition("A", 0, 0), condition("A", -5, 2), condition("B", 20, 1), condition("C", 10, 2)]
+    score = evaluate(lambda batch, _: [[answers[k] for k in batch.audio[:, 0]]], conditions, [0])[0]
+    assert score["average"] == pytest.approx(0.4 * 100 + 0.4 * 50 + 0.2 * 0)
+    coin = {"strings": [[1] * 400, [0, 1] * 200]}
+    assert interval(resampled_error_rates([coin])) == pytest.approx((50 - 4.9, 50 + 4.9), abs=0.6)
+
+
+def test_splits_share_no_recording_and_no_noise():
+    """Each split's recordings, and each split's stretch of noise, is a tone of its own."""
+    time, hertz = torch.arange(40000) / 8000, {"train": 500, "dev": 1000, "test": 1500}
+
+    def tone(frequency, size):
+        return 0.1 * torch.sin(2 * torch.pi * frequency * time[:size])
+
+    recordings = [Recording("one", speaker, split, tone(f, 2400)) for split, f in hertz.items() for speaker in "ab"]
+    noise = torch.cat([tone(2000, 20000), tone(2500, 8000), tone(3000, 12000)])
+    corpus = in_noise(join_strings(recordings, TINY, 8000), "", {"m": noise, "n": noise}, TINY, 8000)
+    for utterances, expected in (
+        (corpus.multi(), [500, 2000]),
+        (corpus.dev[1].load(), [1000, 2500]),
+        (corpus.test[1].load(), [1500, 3000]),
+    ):
+        power = (
+            torch.fft.rfft(torch.cat([u.audio for u in utterances]).unfold(0, 256, 256) * torch.hann_window(256))
+            .abs()
+            .square()
+            .mean(0)
+        )
+        assert [f for f in range(500, 3001, 500) if power[f * 256 // 8000] > 1e-3 * power.max()] == expected
+    held = join_strings(recordings, Data(held_out=["b"], train_words=20, dev_words=20, test_words=20), 8000)
+    assert [{u.speaker for u in strings} for strings in held.values()] == [{"a"}, {"a"}, {"b"}]
+
+
+@pytest.mark.parametrize(("case", "dtype"), [(str.upper, ">i2"), (str.lower, "<i2")])
+def test_aurora_layout(tmp_path, corpus, case, dtype):
+    letters = dict(
+        zip(["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"], "Z123456789", strict=True)
+    )
+    for folder in (
+        "TRAIN/CLEAN",
+        "TRAIN/MULTI/N1_SNR5",
+        "TESTA/CLEAN1",
+        "TESTA/N1_SNR5",
+        "TESTB/N2_SNR-5",
+        "TESTC/N1_SNR0",
+    ):
+        (place := tmp_path / case("SPEECHDATA/" + folder)).mkdir(parents=True)
+        for k, u in enumerate(corpus.clean()):
+            (u.audio * 32768).numpy().astype(dtype).tofile(
+                place / case(f"MA{chr(65 + k)}_{''.join(map(letters.get, u.words))}A.08")
+            )
+    loaded = load_corpus(Data("aurora2"), 8000, tmp_path, None)
+    assert [c[:3] for c in loaded.test] == [("A", "N1", None), ("A", "N1", 5), ("B", "N2", -5), ("C", "N1", 0)]
+    first = loaded.test[0].load()[0]
+    assert first.words == corpus.clean()[0].words
+    assert_close(first.audio, corpus.clean()[0].audio, 1e-4)
+    assert not {u.speaker for u in loaded.clean()} & {u.speaker for u in loaded.dev[0].load()}
+    assert main([*write_config(tmp_path, data={"source": "aurora2"}), "--data", str(tmp_path)]) == 0
+    assert result_in(tmp_path)["test"]["average"] > 60
+
+
+def test_a_manifest_with_its_own_vocabulary(tmp_path, corpus):
+    lines = ["Audio;Text;Speaker;Split"]
+    for k, u in enumerate(corpus.clean()):
+        tn.io.write_audio(tmp_path / f"声 {k}.wav", u.audio, 8000)
+        lines += [
+            f"声 {k}.wav;{' '.join('ß' + word for word in u.words)};{u.speaker};{split}"
+            for split in ("train", "dev", "test")
+        ]
+    (tmp_path / "m.csv").write_text("\r\n".join(lines), "utf-8-sig")
+    assert (
+        main([*write_config(tmp_path, data={"source": "manifest", "snrs": [20]}), "--data", str(tmp_path / "m.csv")])
+        == 0
+    )
+    assert result_in(tmp_path)["test"]["average"] > 60
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_neural_training_learns_its_layers_and_resumes(tmp_path, corpus, monkeypatch, precision):
+    def train(folder):
+        slots = {"spectral": tn.SpectralSubtraction(learnable=True), "log_mel": tn.RASTA(learnable=True)}
+        front = tn.FrontEnd(
+            8000, "MFCC_0", **slots, static=tn.HOCMN(learnable=True), normalize=tn.TemporalFilter(13, 3, True)
+        )
+        before = [p.detach().clone() for p in front.parameters()]
+        settings = Neural(
+            width=8,
+            trainer={"max_epochs": 3, "accelerator": "cpu", "precision": precision, "enable_progress_bar": False},
+        )
+        model = neural.train_neural(
+            front, batches(corpus.clean()[:6], 6), corpus.noises, corpus.vocabulary, settings, 0, tmp_path / folder
+        )
+        assert all((a != b).any() for a, b in zip(before, front.parameters(), strict=True))
+        return torch.cat([p.flatten() for p in model.parameters()])
+
+    whole, step, epochs = train("whole"), neural.CTCRecognizer.training_step, []
+
+    def crash_once(self, batch):
+        epochs.append(self.current_epoch)
+        if len(epochs) == 3:
+            raise ZeroDivisionError
+        return step(self, batch)
+
+    monkeypatch.setattr(neural.CTCRecognizer, "training_step", crash_once)
+    with pytest.raises(ZeroDivisionError):
+        train("cut")
+    assert_close(train("cut"), whole, 1e-6)
+    assert epochs == [0, 1, 2, 2]
+
+
+def test_two_ddp_processes(tmp_path):
+    trainer = {"max_epochs": 2, "accelerator": "cpu", "devices": 2, "strategy": "ddp", "enable_progress_bar": False}
+    front = {"normalize": {"class_path": "HOCMN", "init_args": {"learnable": True}}, "random_warp": [0.95, 1.05]}
+    flags = write_config(
+        tmp_path, backend="neural", training="multi", front_end=front, neural={"width": 8, "trainer": trainer}
+    )
+    environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    done = subprocess.run(
+        [sys.executable, "-m", "recipes.digits", *flags],
+        cwd=ROOT,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=280,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Starting with 2 processes" in done.stderr + done.stdout
+    assert result_in(tmp_path)["coefficients"]["HOCMN.odd"] != [3.0]
+
+
+def test_time_warping_against_a_loop():
+    distances, sizes = torch.rand(3, 6, 7), [(6, 7), (1, 4), (5, 2)]
+    costs = templates.warping_cost(distances, *torch.tensor(sizes).T)
+    for d, (rows, columns), cost in zip(distances.numpy(), sizes, costs, strict=True):
+        best = np.full((rows + 1, columns + 1), np.inf)
+        best[0, 0] = 0
+        for i, j in itertools.product(range(rows), range(columns)):
+            best[i + 1, j + 1] = d[i, j] + min(best[i, j + 1], best[i + 1, j], best[i, j] + d[i, j])
+        assert cost == pytest.approx(best[-1, -1] / (rows + columns), rel=1e-5)
+
+
+def test_fsdd_is_split_by_take(shared):
+    recordings = read_fsdd(shared / "fsdd", 8000)
+    assert [sum(r.split == split for r in recordings) for split in ("train", "dev", "test")] == [2400, 300, 300]
+    assert (
+        templates.Task([r for r in recordings if r.speaker == "theo"], "test").error_rate(
+            templates._on_bins(), False, False, True
+        )
+        < 15
+    )
+
+
+def test_women_get_lower_warp_factors_than_men(shared):
+    found = warps.find_warps(warps.read_speakers(shared / "speech"), rounds=1)
+    women, men = ([factor for name, factor in found.items() if name[0] == sex] for sex in "fm")
+    assert np.mean(women) < np.mean(men) - 0.05
