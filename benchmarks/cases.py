@@ -22,7 +22,7 @@ class Peer(NamedTuple):
     comparable: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = lambda ours, theirs: (ours, theirs)
     """The parts of both outputs that should agree; None if the definitions differ."""
     backward_rows: int | None = None
-    """Its backward pass fits in memory for only so many rows at a time."""
+    """Its backward pass fits in memory for only so many rows at a time; 0 if it fails."""
 
 
 class Case(NamedTuple):
@@ -65,7 +65,10 @@ def build(name: str, rows: int, frames: int, device: torch.device, with_peers: b
             function = peers.speechbrain_cmvn(lengths, frames)
             others = [Peer("SpeechBrain", function, 5, comparable=lambda a, b: (a[:, shortest], b[:, shortest]))]
     elif name == "SlidingCMVN":
-        layer, others = torchnorm.SlidingCMVN(300, center=True), [Peer("torchaudio", peers.torchaudio_sliding, 30)]
+        layer, others = (
+            torchnorm.SlidingCMVN(300, center=True),
+            [Peer("torchaudio", peers.torchaudio_sliding, 30, backward_rows=0)],
+        )
     elif name == "MAPCMN":
         layer, others = (
             torchnorm.MAPCMN(80, mean=x[0, 0]),

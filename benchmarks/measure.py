@@ -20,6 +20,8 @@ from torchnorm import _kernels
 from .cases import build
 from .peers import Function
 
+_PATIENCE = 30  # seconds; slower comparisons get fewer than three rounds
+
 
 def _clock(device: torch.device) -> float:
     if device.type != "cpu":
@@ -32,8 +34,8 @@ def in_turns(jobs: Sequence[Callable[[], Any]], device: torch.device, seconds: f
     times: list[list[float]] = [[] for _ in jobs]
     for job in jobs:
         job()
-    deadline, rounds = _clock(device) + seconds, 0
-    while rounds < 3 or _clock(device) < deadline:
+    began, rounds = _clock(device), 0
+    while not rounds or _clock(device) - began < (seconds if rounds >= 3 else _PATIENCE):
         for job, found in zip(jobs, times, strict=True):
             turn_ends = _clock(device) + 0.02
             while (start := _clock(device)) < turn_ends:
@@ -45,6 +47,8 @@ def in_turns(jobs: Sequence[Callable[[], Any]], device: torch.device, seconds: f
 
 def with_backward(function: Function, x: Tensor, rows: int | None = None) -> Callable[[], Any] | None:
     """A job that runs forward and backward; None for a function that has no gradient."""
+    if rows == 0:
+        return None
     parts = [part.clone().requires_grad_() for part in x.split(rows or len(x))]
     if not (y := function(parts[0])).requires_grad:
         return None

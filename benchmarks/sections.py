@@ -44,13 +44,13 @@ def throughput(run: Run) -> tuple[str, dict[str, tuple[float, float | None]]]:
         for peer in case.peers:
             _check(name, case, peer)
         functions = [lambda x: x * 2, case.ours, *(peer.function for peer in case.peers)]
-        backward = [with_backward(case.ours, case.x)]
+        backward = [with_backward(torch.abs, case.x), with_backward(case.ours, case.x)]
         backward += [with_backward(p.function, case.x, p.backward_rows) if p.in_torch else None for p in case.peers]
         jobs: list[Any] = [*(partial(function, case.x) for function in functions), *filter(None, backward)]
         times = iter(in_turns(jobs, run.device, run.seconds))
         floor, ours, *theirs = (next(times) for _ in functions)
-        both, *their_both = (next(times) if job else None for job in backward)
-        own = [name, ours, _ratio(ours, floor), both, _ratio(both, ours)]
+        floor_both, both, *their_both = (next(times) if job else None for job in backward)
+        own = [name, ours, _ratio(ours, floor), both, _ratio(both, ours), _ratio(both, floor_both)]
         lines += [[*own, *[None] * 5]] if not case.peers else []
         for peer, time, their_time in zip(case.peers, theirs, their_both, strict=True):
             target = peer.target and f"{peer.target:g}x{'' if time / ours >= peer.target else ', missed'}"
@@ -62,6 +62,7 @@ def throughput(run: Run) -> tuple[str, dict[str, tuple[float, float | None]]]:
         "Times x * 2",
         "With backward, ms",
         "Times forward",
+        "Times abs(x) with backward",
         "Peer",
         "Peer, ms",
         "Speed-up",

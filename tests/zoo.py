@@ -89,6 +89,8 @@ CASES = {
     "bias": Case(lambda: SignalBiasRemoval(DiagonalGMM(2, WIDTH).fit(corpus(), 2), 2)),
     "subtraction": Case(lambda: tn.SpectralSubtraction(noise_frames=6), "spectrum"),
     "subtraction_julius": Case(lambda: tn.SpectralSubtraction(1.0, rule="julius", noise=torch.ones(WIDTH)), "spectrum"),
+    "subtraction_learnable": Case(lambda: tn.SpectralSubtraction(0.7, noise_frames=6, learnable=True), "spectrum"),
+    "subtraction_magnitude": Case(lambda: tn.SpectralSubtraction(0.4, 0.3, "magnitude", 6, learnable=True), "spectrum"),
     "subtraction_tracked": Case(
         lambda: tn.SpectralSubtraction(0.5, rule="magnitude", noise_frames=3, tracking=0.8, learnable=True), "spectrum"
     ),

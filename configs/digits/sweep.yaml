@@ -38,7 +38,7 @@ tables:
           MMSE, MVA: {front_end: {spectral: *mmse, normalize: *mva}}
           MMSE, HOCMN [1,3,2] l=86, ARMA: {front_end: {spectral: *mmse, normalize: *smoothed}}
           MMSE, HEQ, ARMA: &best
-            front_end: {spectral: *mmse, normalize: {class_path: Sequential, init_args: {layers: [*heq, *arma]}}}
+            front_end: {spectral: *mmse, normalize: &equalized {class_path: Sequential, init_args: {layers: [*heq, *arma]}}}
           MMSE, CMVN, ARMA of order 4:
             front_end:
               spectral: *mmse
@@ -51,6 +51,11 @@ tables:
             front_end:
               spectral: *mmse
               normalize: {class_path: Sequential, init_args: {layers: [{class_path: HOCMN, init_args: {even: 2}}, *arma]}}
+          MMSE, HEQ before the deltas and after, ARMA: {front_end: {spectral: *mmse, static: *heq, normalize: *equalized}}
+          MMSE, power spectrum, HEQ, ARMA: {front_end: {spectral: *mmse, use_power: true, normalize: *equalized}}
+          MMSE of the power, HEQ, ARMA:
+            front_end: {spectral: {class_path: MMSEEstimator, init_args: {criterion: power}}, normalize: *equalized}
+          MMSE, smoothed channels, HEQ, ARMA: {front_end: {spectral: *mmse, mel: *arma, normalize: *equalized}}
           MMSE with tracking, MVA:
             front_end: {spectral: {class_path: MMSEEstimator, init_args: {tracking: 0.95}}, normalize: *mva}
           MMSE, MVA before the deltas, CMVN: {front_end: {spectral: *mmse, static: *mva, normalize: *cmvn}}

@@ -116,7 +116,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address, word = (
             builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t),
@@ -219,13 +219,13 @@ def strip(unit: int, columns: int) -> tuple[int, int]:
 @inlined
 def read(array: Any, row: int, t: int, column: int, step: int = 1) -> Any:
     """``load`` for a walk along a strip, whose stride the processor misses. A hint past the end is harmless."""
-    _prefetch(array, (row, t + step * _AHEAD, column))
+    prefetch(array, (row, t + step * _AHEAD, column))
     return load(array, (row, t, column))
 
 
 @inlined
 def write(array: Any, row: int, t: int, column: int, value: Any, step: int = 1) -> None:
-    _prefetch(array, (row, t + step * _AHEAD, column))
+    prefetch(array, (row, t + step * _AHEAD, column))
     store(array, (row, t, column), value)
 
 

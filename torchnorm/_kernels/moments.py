@@ -5,18 +5,40 @@ from typing import Any
 import numpy as np
 
 from . import LANES
-from .lanes import clear, inlined, kernel, lanes_like, larger, load, read, sqrt, store, strip, where, wide, write
+from .lanes import (
+    clear,
+    inlined,
+    kernel,
+    lanes_like,
+    larger,
+    load,
+    prefetch,
+    read,
+    sqrt,
+    store,
+    strip,
+    where,
+    wide,
+    write,
+)
 
 
 @inlined
-def _row_moments(x: Any, row: int, count: int, column: int) -> tuple[Any, Any]:
-    origin, total, squares = wide(load(x, (row, 0, column))), wide(0.0), wide(0.0)
+def _row_moments(x: Any, row: int, count: int, column: int, out: Any, grad: Any) -> tuple[Any, Any, Any, Any]:
+    """The mean and the variance; and, unless ``grad`` is None, its sum and its sum of products with ``x - mean``."""
+    origin = load(x, (row, 0, column))
+    total = squares = grad_total = product = wide(0.0)
     for t in range(count):
-        gap = read(x, row, t, column) - origin
+        prefetch(out, (row, t, column))  # the next pass writes there
+        gap = wide(read(x, row, t, column) - origin)
         total += gap
         squares += gap * gap
+        if grad is not None:
+            g = wide(read(grad, row, t, column))
+            grad_total += g
+            product += g * gap
     shift = total / max(count, 1)
-    return origin + shift, squares / max(count, 1) - shift * shift
+    return origin + shift, squares / max(count, 1) - shift * shift, grad_total, product - shift * grad_total
 
 
 @inlined
@@ -30,11 +52,11 @@ def _split(value: Any, x: Any) -> tuple[Any, Any]:
 def whole(x: Any, lengths: Any, centred: Any, scaled: bool, eps: float, y: Any, first: int, stop: int) -> None:
     for unit in range(first, stop):
         row, column = strip(unit, x.shape[2])
-        mean, var = _row_moments(x, row, lengths[row], column)
+        mean, var, _, _ = _row_moments(x, row, lengths[row], column, y, None)
         high, low = _split(mean * load(centred, (0, column)), x)
         scale = lanes_like(1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0), x)
         for t in range(lengths[row]):
-            write(y, row, t, column, (load(x, (row, t, column)) - high - low) * scale)
+            store(y, (row, t, column), (load(x, (row, t, column)) - high - low) * scale)
         clear(y, row, lengths[row], column)
 
 
@@ -46,19 +68,15 @@ def whole_backward(
     for unit in range(first, stop):
         row, column = strip(unit, x.shape[2])
         count, centre = lengths[row], load(centred, (0, column))
-        mean, var = _row_moments(x, row, count, column)
-        removed, total, product = mean * centre, wide(0.0), wide(0.0)
-        for t in range(count):
-            g = wide(read(grad, row, t, column))
-            total += g
-            product += g * (load(x, (row, t, column)) - removed)
+        mean, var, total, product = _row_moments(x, row, count, column, grad_x, grad)
+        product += total * mean * (1.0 - centre)
         scale = 1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0)
         slope = lanes_like(where(var < eps, 0.0, product * scale * scale / count) if scaled else wide(0.0), x)
         offset, gain = lanes_like(total * centre / count, x), lanes_like(scale, x)
         high, low = _split(mean, x)
         for t in range(count):
             gap = load(x, (row, t, column)) - high - low
-            write(grad_x, row, t, column, (read(grad, row, t, column) - offset - gap * slope) * gain)
+            store(grad_x, (row, t, column), (load(grad, (row, t, column)) - offset - gap * slope) * gain)
         clear(grad_x, row, count, column)
 
 
@@ -71,9 +89,9 @@ def _bounds(t: int, count: int, before: int, after: int, least: int) -> tuple[in
 @inlined
 def _sums_before(x: Any, row: int, column: int, pivot: int, span: int, sums: Any) -> Any:
     """Fill ``sums[k]`` for the k frames before the pivot, and return the pivot's frame, which they are taken about."""
-    origin, total, squares = wide(load(x, (row, pivot, column))), wide(0.0), wide(0.0)
+    origin, total, squares = load(x, (row, pivot, column)), wide(0.0), wide(0.0)
     for k in range(1, min(span, pivot + 1)):
-        gap = load(x, (row, pivot - k, column)) - origin
+        gap = wide(read(x, row, pivot - k, column, -1) - origin)
         total += gap
         squares += gap * gap
         store(sums, (k, 0, 0), total)
@@ -89,20 +107,20 @@ def _slide(
     before, after, least = window
     span = before + after + 1
     pivot, reached = -span, 0
-    origin = total = squares = wide(0.0)
+    origin, total, squares = lanes_like(0.0, x), wide(0.0), wide(0.0)
     for t in range(count):
         start, end = _bounds(t, count, before, after, least)
         if start > pivot:
             pivot = reached = pivot + span
             origin, total, squares = _sums_before(x, row, column, pivot, span, sums), wide(0.0), wide(0.0)
         while reached < end:
-            gap = read(x, row, reached, column) - origin
+            gap = wide(read(x, row, reached, column) - origin)
             total += gap
             squares += gap * gap
             reached += 1
         share = 1.0 / (end - start)
         shift = (total + load(sums, (pivot - start, 0, 0))) * share
-        deviation = lanes_like(load(x, (row, t, column)) - origin - shift, x)
+        deviation = read(x, row, t, column) - origin - lanes_like(shift, x)
         var = lanes_like(1.0, x)
         if scaled:
             var = lanes_like((squares + load(sums, (pivot - start, 1, 0))) * share - shift * shift, x)

@@ -51,6 +51,11 @@ def _opaque(x: Tensor, lengths: Tensor, half: int) -> Tensor:
 _opaque.register_fake(lambda x, *_: x.new_empty(x.shape))
 
 
+def _quantile(imbalance: Tensor, count: Tensor) -> Tensor:
+    """``(rank - 0.5) / n`` is ``(n + balance) / 2n``. The nearer tail is the one that float32 resolves."""
+    return torch.special.ndtri((count - imbalance).clamp_min(1) / (2 * count)).abs()
+
+
 def _equalize(x: Tensor, lengths: Tensor, half: int | None, start: int, stop: int) -> Tensor:
     time, ends = torch.arange(start, stop, device=x.device), lengths[:, None]
     values = x.detach()
@@ -62,8 +67,11 @@ def _equalize(x: Tensor, lengths: Tensor, half: int | None, start: int, stop: in
     else:
         count, balance = ends, _sorted_balance(values, lengths)
     count = count.clamp_min(1)[:, :, None]
-    # (rank - 0.5) / n is (n + balance) / 2n. The nearer tail is the one that float32 resolves.
-    y = torch.special.ndtri((count - balance.abs()).clamp_min(1) / (2 * count)).abs() * balance.sign()
+    if half is None:  # a row's columns share their quantiles, which are slow to compute
+        quantiles = _quantile(time[:, None].to(x.dtype), count).expand_as(balance)
+        y = quantiles.gather(1, balance.abs().long().clamp_max(stop - 1)) * balance.sign()
+    else:
+        y = _quantile(balance.abs(), count) * balance.sign()
     proxy = x[:, start:stop]  # passes NaN on
     if x.requires_grad and torch.is_grad_enabled():
         if half is None:

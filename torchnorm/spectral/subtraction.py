@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from .. import _kernels
 from .._core import checks
-from .._core.batch import Lengths
+from .._core.batch import Lengths, as_frames
 from .._core.precision import like, safe_sqrt, widen
 from ._noise import Noise, NoiseReducer, clean
 
-_RULES = ("power", "julius", "magnitude")
+_RULES = ("power", "julius", "magnitude")  # in the order of the kernel's constants
 
 
 def _subtract(magnitudes: Tensor, noise: Tensor, alpha: float | Tensor, floor: float | Tensor, rule: str) -> Tensor:
@@ -40,7 +41,24 @@ def spectral_subtraction(
     checks.choice("rule", rule, _RULES)
     alpha = alpha if isinstance(alpha, Tensor) else checks.number("alpha", alpha, 0)
     floor = floor if isinstance(floor, Tensor) else checks.number("floor", floor, 0, 1)
-    return clean(lambda p, n, _: _subtract(p, n, alpha, floor, rule), x, lengths, noise_frames, noise, tracking)
+
+    def plain(x: Tensor, alpha: float | Tensor, floor: float | Tensor, noise: Tensor | None) -> Tensor:
+        return clean(lambda p, n, _: _subtract(p, n, alpha, floor, rule), x, lengths, noise_frames, noise, tracking)
+
+    batch = as_frames(x, lengths, allow_complex=True)
+    data, bins = batch.data, batch.data.shape[2]
+    simple = tracking is None and (noise is None or noise.shape == (bins,)) and not data.is_complex()
+    simple = simple and not any(isinstance(value, Tensor) and value.ndim > 1 for value in (alpha, floor))
+    if not (_kernels.usable(data) and simple) or batch.empty:
+        return plain(x, alpha, floor, noise)
+
+    def twin(x: Tensor, table: Tensor) -> Tensor:
+        return plain(x, table[0], table[1], None if noise is None else table[2])
+
+    values = (alpha, floor, 0.0 if noise is None else noise)
+    table = torch.stack([torch.as_tensor(value, dtype=data.dtype, device="cpu").expand(bins) for value in values])
+    options = (_RULES.index(rule), checks.integer("noise_frames", noise_frames, 1) if noise is None else 0)
+    return batch.restore(_kernels.run("subtraction.subtract", twin, data, batch.lengths, (table,), options))
 
 
 class SpectralSubtraction(NoiseReducer):
@@ -93,6 +111,10 @@ class SpectralSubtraction(NoiseReducer):
     @property
     def floor(self) -> float | Tensor:
         return widen(self.raw_floor).sigmoid() if self.learnable else self._floor
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        source = (self.noise_frames, self.noise, self.tracking)
+        return spectral_subtraction(x, lengths, self.alpha, self.floor, self.rule, *source)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor, lengths: Tensor) -> Tensor:
         return _subtract(magnitudes, noise, self.alpha, self.floor, self.rule)
