@@ -7,7 +7,7 @@ import argparse
 import itertools
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,8 +42,8 @@ class Frames(NamedTuple):
     lengths: Tensor
 
 
-def _front(**slots: torch.nn.Module) -> FrontEnd:
-    return FrontEnd(_RATE, "MELSPEC", num_channels=20, low_freq=64, use_power=True, **slots)  # type: ignore[arg-type]
+def _front(**slots: Any) -> FrontEnd:
+    return FrontEnd(_RATE, "MELSPEC", num_channels=20, low_freq=64, use_power=True, **slots)
 
 
 def _waveforms(recordings: list[Recording], noise_seed: int | None) -> tuple[Tensor, Tensor]:

@@ -211,6 +211,15 @@ def test_noise_spectrum_and_its_use():
     assert run("denoise in/a.wav in/a.wav") == 1
 
 
+def test_an_hour_of_audio_beside_a_short_file():
+    soundfile.write("in/hour.wav", np.tile(read_audio("in/a.wav")[0][:16000].numpy(), 3600), 16000)
+    assert run("extract in --config map_cmn --out out") == 0
+    hour = np.load("out/hour.npy")
+    assert hour.shape == (359998, 39)
+    assert np.abs(hour[-200:-100, :13].mean(0)).max() < 1e-3  # the running mean has become that of one period
+    assert_close(np.load("out/c.npy"), mfcc("c", "map_cmn"), 2e-4)
+
+
 def test_plot_and_demo(tmp_path, capsys):
     assert run("plot in/a.wav --config rasta") == run("demo") == 0
     assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("plot.png", "demo.png"))

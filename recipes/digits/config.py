@@ -76,11 +76,13 @@ class Experiment:
         assert isinstance(front, torchnorm.FrontEnd)
         return front
 
+    def in_force(self) -> dict[str, Any]:
+        """The settings that the result depends on. An HMM also labels the frames for LDA and MCE."""
+        unused = "neural" if self.backend == "hmm" else "hmm" if self.filter_design == "pca" else None
+        return {name: value for name, value in dataclasses.asdict(self).items() if name != unused}
+
     def digest(self) -> str:
-        """Changes with everything that the result depends on."""
-        settings = dataclasses.asdict(self)
-        del settings["neural" if self.backend == "hmm" else "hmm"]
-        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
+        return hashlib.sha256(json.dumps(self.in_force(), sort_keys=True).encode()).hexdigest()[:12]
 
 
 @dataclass

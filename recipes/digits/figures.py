@@ -24,7 +24,7 @@ def accuracy_by_snr(curves: Mapping[str, Sequence[Score]], title: str, path: Pat
     axes = figure.subplots()
     for name, scores in curves.items():
         snrs = snrs_of(scores)
-        values = np.array([set_average(scores, {snr}.__contains__) for snr in snrs], float)
+        values = np.array([set_average(scores, [snr]) for snr in snrs], float)
         axes.plot([snr_label(snr) for snr in snrs], values, marker="o", label=_as_text(name))
     axes.set(xlabel="SNR", ylabel="word accuracy (%)", title=_as_text(title))
     axes.set_ylim(top=101)

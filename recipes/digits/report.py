@@ -1,6 +1,6 @@
 """Results as Markdown."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ..markdown import escaped, table
 from .config import Row, Table
 from .run import Result
-from .scoring import SET_WEIGHTS, Score, accuracy, interval, is_averaged, resampled_error_rates, set_average
+from .scoring import AVERAGED_SNRS, SET_WEIGHTS, Score, accuracy, interval, resampled_error_rates, set_average
 
 
 class Outcome(NamedTuple):
@@ -38,19 +38,14 @@ def snr_label(snr: int | None) -> str:
 
 def aurora_table(scores: Sequence[Score]) -> str:
     """Word accuracy for each noise and SNR."""
-    columns = [*({snr}.__contains__ for snr in snrs_of(scores)), is_averaged]
+    columns: list[Container[int | None]] = [*([snr] for snr in snrs_of(scores)), AVERAGED_SNRS]
     rows: list[list[str | float | None]] = []
     for label in SET_WEIGHTS:
         noises = list(dict.fromkeys(noise for name, noise, *_ in scores[0]["conditions"] if name == label and noise))
         for noise in [*noises, None] if noises else []:
-            selects = [
-                lambda s, n, snr, has=has, label=label, noise=noise: (
-                    s == label and (not noise or n in (noise, "")) and has(snr)
-                )
-                for has in columns
-            ]
-            rows.append([f"{label}: {noise or 'average'}", *(accuracy(scores, select) for select in selects)])
-    rows.append(["0.4 A + 0.4 B + 0.2 C", *(set_average(scores, has) for has in columns)])
+            values = (accuracy(scores, label, snrs, noise) for snrs in columns)
+            rows.append([f"{label}: {noise or 'average'}", *values])
+    rows.append(["0.4 A + 0.4 B + 0.2 C", *(set_average(scores, snrs) for snrs in columns)])
     return table(["Noise", *map(snr_label, snrs_of(scores)), "0 to 20 dB"], rows)
 
 
@@ -65,8 +60,8 @@ def _line(outcome: Outcome, baseline: Outcome | None) -> list[str | float | None
     return [
         outcome.row.name + (f": {outcome.chosen}" if outcome.chosen else ""),
         float(np.mean([result["dev"] for result in outcome.results])),
-        accuracy(scores, lambda s, _, snr: s == "A" and snr is None),
-        *(accuracy(scores, lambda s, _, snr, label=label: s == label and is_averaged(snr)) for label in SET_WEIGHTS),  # type: ignore[misc]
+        accuracy(scores, "A", [None]),
+        *(accuracy(scores, label, AVERAGED_SNRS) for label in SET_WEIGHTS),
         outcome.average,
         "{:.1f} to {:.1f}".format(*interval(100 - rates)),
         ", ".join(f"{score['average']:.1f}" for score in scores) if len(outcome.row.seeds) > 1 else None,

@@ -1,7 +1,6 @@
 """One experiment: fit the layers, train, choose the insertion penalty on the development set, and test."""
 
 import copy
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -113,13 +112,11 @@ def run(experiment: Experiment, sources: Sources, path: Path, test: bool = True)
             penalty: score["average"]
             for penalty, score in zip(penalties, evaluate(recognize, corpus.dev, penalties), strict=True)
         }
-        settings = dataclasses.asdict(experiment)
-        del settings["neural" if experiment.backend == "hmm" else "hmm"]
         penalty = max(dev, key=dev.__getitem__)
         result = {
             "digest": experiment.digest(),
             "corpus": corpus.description,
-            "settings": settings,
+            "settings": experiment.in_force(),
             "penalty": penalty,
             "dev": dev[penalty],
         }

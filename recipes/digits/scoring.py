@@ -1,7 +1,7 @@
 """Word accuracy as Aurora-2 averages it, and its uncertainty."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,22 +14,19 @@ Score = dict[str, Any]
 """``average``; ``conditions``, rows of set, noise, SNR, words and errors; ``strings``, each source string's share."""
 
 SET_WEIGHTS = {"A": 0.4, "B": 0.4, "C": 0.2}
+AVERAGED_SNRS = range(21)
 _RESAMPLINGS = 2000
 
 
-def is_averaged(snr: int | None) -> bool:
-    return snr is not None and 0 <= snr <= 20
-
-
 def _summary(conditions: Sequence[Condition], counts: list[list[tuple[str, int, int]]]) -> Score:
-    sizes = Counter(condition.set for condition in conditions if is_averaged(condition.snr))
+    sizes = Counter(condition.set for condition in conditions if condition.snr in AVERAGED_SNRS)
     if not sizes:
         raise ValueError("data.snrs must include an SNR from 0 to 20 dB")
     rows, shares = [], defaultdict[str, np.ndarray](lambda: np.zeros(2))
     for condition, strings in zip(conditions, counts, strict=True):
-        words, errors = (sum(string[k] for string in strings) for k in (1, 2))  # type: ignore[misc]
+        words, errors = sum(string[1] for string in strings), sum(string[2] for string in strings)
         rows.append([condition.set, condition.noise, condition.snr, words, errors])
-        if is_averaged(condition.snr):
+        if condition.snr in AVERAGED_SNRS:
             weight = (
                 SET_WEIGHTS[condition.set] / sum(SET_WEIGHTS[name] for name in sizes) / sizes[condition.set] / words
             )
@@ -50,18 +47,23 @@ def evaluate(recognize: Recognize, conditions: Sequence[Condition], penalties: S
     return [_summary(conditions, found) for found in counts]
 
 
-def accuracy(scores: Sequence[Score], keep: Callable[[str, str, int | None], bool]) -> float | None:
-    """The mean accuracy over the conditions that ``keep(set, noise, snr)`` selects, and over seeds."""
+def accuracy(
+    scores: Sequence[Score], label: str, snrs: Container[int | None], noise: str | None = None
+) -> float | None:
+    """The mean accuracy of a set at some SNRs, over seeds, and over its noises unless one is named."""
     values = [
-        100 - 100 * errors / words for score in scores for *key, words, errors in score["conditions"] if keep(*key)
+        100 - 100 * errors / words
+        for score in scores
+        for own_label, own_noise, snr, words, errors in score["conditions"]
+        if own_label == label and snr in snrs and (noise is None or own_noise in (noise, ""))
     ]
     return sum(values) / len(values) if values else None
 
 
-def set_average(scores: Sequence[Score], keep_snr: Callable[[int | None], bool]) -> float | None:
+def set_average(scores: Sequence[Score], snrs: Container[int | None]) -> float | None:
     """0.4 A + 0.4 B + 0.2 C, of the sets that there are."""
-    found = {name: accuracy(scores, lambda s, _, snr, name=name: s == name and keep_snr(snr)) for name in SET_WEIGHTS}  # type: ignore[misc]
-    pairs = [(value, SET_WEIGHTS[name]) for name, value in found.items() if value is not None]
+    found = [(accuracy(scores, label, snrs), weight) for label, weight in SET_WEIGHTS.items()]
+    pairs = [(value, weight) for value, weight in found if value is not None]
     return sum(value * weight for value, weight in pairs) / sum(weight for _, weight in pairs) if pairs else None
 
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -31,7 +32,7 @@ _DRAWN = ("none", "CMVN", "HEQ", "HOCMN [1,3,100], l=86")
 
 
 def _front_ends() -> dict[str, FrontEnd]:
-    slots = {
+    slots: dict[str, dict[str, Any]] = {
         "none": {},
         "spectral subtraction": {"spectral": SpectralSubtraction()},
         "CMN": {"normalize": CMVN(norm_vars=False)},
@@ -43,7 +44,7 @@ def _front_ends() -> dict[str, FrontEnd]:
         "MVA": {"normalize": Sequential(CMVN(), ARMA())},
         "HOCMN [1,3,100], l=86": {"normalize": HOCMN(3, 100, 86, 86)},
     }
-    return {name: FrontEnd(_RATE, "MFCC_0", **layers) for name, layers in slots.items()}  # type: ignore[arg-type]
+    return {name: FrontEnd(_RATE, "MFCC_0", **layers) for name, layers in slots.items()}
 
 
 def distance(clean: Tensor, noisy: Tensor) -> float:
