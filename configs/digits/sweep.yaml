@@ -101,6 +101,15 @@ tables:
       HOCMN [1,3,100] l=86: {front_end: {normalize: *hocmn100}}
       MMSE, HEQ, ARMA: *best
 
+  GMM-HMM, clean training, 0.3 to 1.3 s of silence at each end:
+    baseline: CMVN
+    data: {extra_silence: 1.0}
+    rows:
+      CMVN: {front_end: {normalize: *cmvn}}
+      CMVN l=86: {front_end: {normalize: *cmvn86}}
+      HOCMN [1,3,2] l=86: {front_end: {normalize: *hocmn2}}
+      MMSE, HEQ, ARMA: *best
+
   GMM-HMM, multi-condition training:
     baseline: CMVN
     training: multi

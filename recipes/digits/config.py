@@ -28,6 +28,7 @@ class Data:
     noises_a: list[str] = field(default_factory=list)
     noises_b: list[str] = field(default_factory=list)
     held_out: list[str] = field(default_factory=list)
+    extra_silence: float = 0.0
     voices: int = 12
     takes: int = 12
     seed: int = 0

@@ -47,10 +47,11 @@ def _trimmed(audio: Tensor, rate: int) -> Tensor:
     return audio[max(int(loud[0]) - 2, 0) * step : (int(loud[-1]) + 3) * step]
 
 
-def _join(name: str, parts: list[Recording], rate: int, draw: random.Random) -> Utterance:
+def _join(name: str, parts: list[Recording], rate: int, extra: float, draw: random.Random) -> Utterance:
     gaps = [torch.zeros(round(draw.uniform(0, _LONGEST_GAP_SECONDS) * rate)) for _ in parts]
     pieces = [piece for gap, part in zip(gaps, parts, strict=True) for piece in (gap, _trimmed(part.audio, rate))]
-    audio = torch.nn.functional.pad(torch.cat(pieces[1:]), (round(_EDGE_SECONDS * rate),) * 2)
+    edges = [round((_EDGE_SECONDS + (extra and draw.uniform(0, extra))) * rate) for _ in range(2)]
+    audio = torch.nn.functional.pad(torch.cat(pieces[1:]), edges)
     floor = torch.randn(len(audio), generator=torch.Generator().manual_seed(draw.getrandbits(32)))
     audio = audio * 10 ** (-active_level(audio, sample_rate=rate) / 20) + floor * 10 ** (_FLOOR_DB / 20)
     return Utterance(
@@ -81,6 +82,6 @@ def join_strings(recordings: list[Recording], settings: Data, rate: int) -> dict
                 spoken = [r for r in own if r.speaker == speaker]
                 decks[speaker] += draw.sample(spoken, len(spoken))
             parts, decks[speaker] = decks[speaker][:count], decks[speaker][count:]
-            strings[split].append(_join(f"{split}-{len(strings[split])}", parts, rate, draw))
+            strings[split].append(_join(f"{split}-{len(strings[split])}", parts, rate, settings.extra_silence, draw))
             words -= count
     return strings
