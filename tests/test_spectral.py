@@ -98,6 +98,8 @@ def test_mmse_layer_measures_noise_and_snr():
     layer = tn.MMSEEstimator("complex", noise_frames=3000).fit([rayleigh()], speech_range=None)
     x = speech + noise
     assert abs((layer(x) / x)[3000:].real.median() - 10 / 11) < 0.005
+    given = {"noise_rms": torch.tensor(50.0), "tables": layer.tables, "criterion": "complex", "snr_db": 10.0}
+    assert_close(tn.functional.mmse_estimate(x[:50].abs(), **given)[0], x[:50].abs() * 10 / 11, 0.01)
     assert abs(layer.variance(x)[3000:].median() / 50**2 - 10 / 11) < 0.02
 
 

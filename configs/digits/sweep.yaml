@@ -174,9 +174,9 @@ tables:
     neural: &quiet {trainer: {enable_progress_bar: false}}
     seeds: [0, 1, 2]
     rows:
-      none:
+      none: {seeds: [0]}
       CMVN: {front_end: {normalize: *cmvn}}
-      CMVN l=86: {front_end: {normalize: *cmvn86}}
+      CMVN l=86: {front_end: {normalize: *cmvn86}, seeds: [0]}
       HOCMN [1,3,100] l=86: {front_end: {normalize: *hocmn100}}
       MMSE, HEQ, ARMA: *best
 

@@ -17,8 +17,8 @@ from .._formats.noise import read_noise_spectrum
 from .._kernels.filtering import FilterShape, filter_rows
 
 Noise = Tensor | Sequence[float] | PathLike | None
-Rule = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""``rule(magnitudes, noise, lengths)`` gives the cleaned magnitudes."""
+Rule = Callable[[Tensor, Tensor], Tensor]
+"""``rule(magnitudes, noise)`` gives the cleaned magnitudes."""
 
 _QUIET_SPAN = 128  # frames
 _QUIET_RATIO = 1.5
@@ -93,7 +93,7 @@ def clean(
         return x.clone()
     spectrum = batch.data if lengths is None else batch.masked()
     magnitudes = magnitudes_of(spectrum)
-    cleaned = rule(magnitudes, estimate_noise(magnitudes, batch.lengths, noise_frames, noise, tracking), batch.lengths)
+    cleaned = rule(magnitudes, estimate_noise(magnitudes, batch.lengths, noise_frames, noise, tracking))
     y = with_phase(cleaned, spectrum, magnitudes)
     return batch.restore(y if lengths is None else zero_padding(y, batch.lengths))
 
@@ -110,7 +110,7 @@ class NoiseReducer(Layer):
         if self.noise is not None and not (self.noise.isfinite() & (self.noise >= 0)).all():
             raise ValueError("noise must hold finite magnitudes that are not negative")
 
-    def _rule(self, magnitudes: Tensor, noise: Tensor, lengths: Tensor) -> Tensor:
+    def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         raise NotImplementedError
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
@@ -140,4 +140,4 @@ class NoiseReducer(Layer):
         if self.tracking is not None:
             levels = extend(state, "levels", _levels(magnitudes))
             noise, new["levels"] = _track(magnitudes, levels, noise, self.tracking), last(levels, _QUIET_SPAN - 1)
-        return with_phase(self._rule(magnitudes, noise, lengths), spectrum, magnitudes), new | {"noise": last(noise, 1)}
+        return with_phase(self._rule(magnitudes, noise), spectrum, magnitudes), new | {"noise": last(noise, 1)}

@@ -77,23 +77,21 @@ def tabulate(counts: Tensor, bins: float, criterion: str) -> Tensor:
     return table
 
 
-def look_up(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> tuple[Tensor, Tensor]:
-    """Interpolate ``(groups, 2, snr, xi)`` tables; with several groups, the last axis of ``xi`` picks one."""
+def look_up(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
+    """Interpolate ``(groups, snr, xi)`` tables; beyond them, go on as ``xi ** power``.
+
+    With several groups, the last axis of ``xi`` picks one.
+    """
     top = (XI_COUNT - 1) * XI_STEP
     across, down = xi.clamp(0, top) / XI_STEP, (snr_db - SNR_LOW).clamp(0, SNR_COUNT - 1)
-    column, row = (
-        across.detach().nan_to_num().floor().clamp_max(XI_COUNT - 2),
-        down.detach().nan_to_num().floor().clamp_max(SNR_COUNT - 2),
-    )
-    place = row.long() * XI_COUNT + column.long()
+    column = across.detach().nan_to_num().floor().clamp_max(XI_COUNT - 2)
+    row = down.detach().nan_to_num().floor().clamp_max(SNR_COUNT - 2)
+    first = row.long() * XI_COUNT
     if len(tables) > 1:
-        place = place + torch.arange(len(tables), device=xi.device) * (SNR_COUNT * XI_COUNT)
-    across, down = across - column, down - row
-
-    def interpolate(table: Tensor) -> Tensor:
-        flat = table.flatten()
-        low, high = (torch.lerp(flat[corner], flat[corner + 1], across) for corner in (place, place + XI_COUNT))
-        return torch.lerp(low, high, down)
-
-    stretch = (xi / top).clamp_min(1)
-    return interpolate(tables[:, 0]) * stretch, interpolate(tables[:, 1]) * stretch ** (2 * power - 2)
+        first = first + torch.arange(len(tables), device=xi.device) * (SNR_COUNT * XI_COUNT)
+    place, flat, across = first + column.long(), tables.flatten(), across - column
+    corners = [flat[step:].index_select(0, place.flatten()).view_as(place) for step in (0, 1, XI_COUNT, XI_COUNT + 1)]
+    value = torch.lerp(
+        torch.lerp(corners[0], corners[1], across), torch.lerp(corners[2], corners[3], across), down - row
+    )
+    return value * (xi / top).clamp_min(1) ** power

@@ -18,6 +18,26 @@ from ._tables import POWERS, SNR_LOW, histograms, look_up, tabulate
 _SPEECH_FROM = 1.5  # a frame counts as speech from this mean ratio of power to noise power, and fully from 1 more
 
 
+def _normalized(magnitudes: Tensor, noise_rms: Tensor, snr_db: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The magnitudes in units of the noise's RMS, each bin's SNR in dB, and that unit."""
+    rms = torch.maximum(noise_rms.clamp_min(1e-10), 1e-6 * magnitudes)  # the noise may be digital silence
+    xi = magnitudes / rms
+    if snr_db is not None:
+        return xi, magnitudes.new_full((), snr_db), rms
+    ratio = xi.square()
+    speech = (ratio.mean(2, keepdim=True) - _SPEECH_FROM).clamp(0, 1)
+    excess = (speech * (ratio - 1)).sum(1, keepdim=True) / speech.sum(1, keepdim=True).clamp_min(1)
+    return xi, 10 * excess.clamp_min(10 ** (SNR_LOW / 20)).log10(), rms  # an SNR cannot be measured much lower
+
+
+def _estimate(tables: Tensor, xi: Tensor, snr_db: Tensor) -> Tensor:
+    return look_up(like(tables[:, 0], xi), xi, snr_db, 1)
+
+
+def _variance(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
+    return look_up(like(tables[:, 1], xi), xi, snr_db, 2 * power - 2)
+
+
 def mmse_estimate(
     x: Tensor,
     lengths: Lengths = None,
@@ -40,19 +60,8 @@ def mmse_estimate(
     """
     batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
     magnitudes, power = batch.masked(), POWERS[checks.choice("criterion", criterion, POWERS)]
-    rms = torch.maximum(like(noise_rms, magnitudes), 1e-6 * magnitudes).clamp_min(
-        1e-10
-    )  # the noise may be digital silence
-    xi = magnitudes / rms
-    if snr_db is None:
-        ratio = xi.square()
-        speech = (ratio.mean(2, keepdim=True) - _SPEECH_FROM).clamp(0, 1)
-        excess = (speech * (ratio - 1)).sum(1, keepdim=True) / speech.sum(1, keepdim=True).clamp_min(1)
-        snr = 10 * excess.clamp_min(10 ** (SNR_LOW / 20)).log10()  # a bin's own SNR cannot be measured much lower
-    else:
-        snr = magnitudes.new_full((), snr_db)
-    estimate, variance = look_up(like(tables, magnitudes), xi, snr, power)
-    results = (estimate * rms, variance * rms ** (2 * power))
+    xi, snr, rms = _normalized(magnitudes, like(noise_rms, magnitudes), snr_db)
+    results = _estimate(tables, xi, snr) * rms, _variance(tables, xi, snr, power) * rms ** (2 * power)
     y, var = (batch.restore(zero_padding(result, batch.lengths)) for result in results)
     return y, var
 
@@ -126,18 +135,17 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         """
         self._require_fitted("call fit")
         xi = widen(torch.as_tensor(xi))
-        return look_up(like(self.tables, xi), xi, like(torch.as_tensor(snr_db), xi), POWERS[self.criterion])
+        snr = like(torch.as_tensor(snr_db), xi)
+        return _estimate(self.tables, xi, snr), _variance(self.tables, xi, snr, POWERS[self.criterion])
 
-    def _both(self, magnitudes: Tensor, noise: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    def _noise_rms(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         self._require_fitted("call fit")
         as_frames(magnitudes, None, len(self.tables) if len(self.tables) > 1 else None)
-        rms = noise * like(self._mean_to_rms, noise)
-        return mmse_estimate(
-            magnitudes, lengths, noise_rms=rms, tables=self.tables, criterion=self.criterion, snr_db=self.snr_db
-        )
+        return noise * like(self._mean_to_rms, noise)
 
-    def _rule(self, magnitudes: Tensor, noise: Tensor, lengths: Tensor) -> Tensor:
-        return self._both(magnitudes, noise, lengths)[0]
+    def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
+        xi, snr, rms = _normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
+        return _estimate(self.tables, xi, snr) * rms
 
     def variance(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         """The variance of c(clean magnitude) that goes with each value of ``forward``."""
@@ -146,7 +154,9 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
             return batch.restore(batch.data.clone())
         magnitudes = batch.masked()
         noise = estimate_noise(magnitudes, batch.lengths, self.noise_frames, self.noise, self.tracking)
-        return batch.restore(self._both(magnitudes, noise, batch.lengths)[1])
+        xi, snr, rms = _normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
+        power = POWERS[self.criterion]
+        return batch.restore(zero_padding(_variance(self.tables, xi, snr, power) * rms ** (2 * power), batch.lengths))
 
     @property
     def lookahead(self) -> int | None:

@@ -43,7 +43,7 @@ def spectral_subtraction(
     floor = floor if isinstance(floor, Tensor) else checks.number("floor", floor, 0, 1)
 
     def plain(x: Tensor, alpha: float | Tensor, floor: float | Tensor, noise: Tensor | None) -> Tensor:
-        return clean(lambda p, n, _: _subtract(p, n, alpha, floor, rule), x, lengths, noise_frames, noise, tracking)
+        return clean(lambda p, n: _subtract(p, n, alpha, floor, rule), x, lengths, noise_frames, noise, tracking)
 
     batch = as_frames(x, lengths, allow_complex=True)
     data, bins = batch.data, batch.data.shape[2]
@@ -116,5 +116,5 @@ class SpectralSubtraction(NoiseReducer):
         source = (self.noise_frames, self.noise, self.tracking)
         return spectral_subtraction(x, lengths, self.alpha, self.floor, self.rule, *source)
 
-    def _rule(self, magnitudes: Tensor, noise: Tensor, lengths: Tensor) -> Tensor:
+    def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         return _subtract(magnitudes, noise, self.alpha, self.floor, self.rule)
