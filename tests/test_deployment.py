@@ -133,7 +133,7 @@ def test_compiles_once_for_all_lengths(name):
     check_compiled(name, os.environ.get("TORCHNORM_TEST_BACKEND", "eager"))  # inductor takes minutes for them all
 
 
-@pytest.mark.parametrize("name", ["cmvn", "hocmn_windowed"])
+@pytest.mark.parametrize("name", ["map_updated", "hocmn_windowed"])
 def test_compiles_with_inductor(name):
     check_compiled(name, "inductor")
 

@@ -26,8 +26,7 @@ def cumulative_sum(x: Tensor) -> Tensor:
     starts = torch.arange(size // _BLOCK + 2, device=x.device) * _BLOCK
     blocks = x[:, (starts[:, None] + torch.arange(_BLOCK, device=x.device)).clamp_max(size - 1)].cumsum(2)
     before = delayed(blocks[:, :, -1].cumsum(1), 1)
-    time = torch.arange(size, device=x.device)
-    return blocks[:, time // _BLOCK, time % _BLOCK] + before[:, time // _BLOCK]
+    return (blocks + before[:, :, None]).flatten(1, 2).index_select(1, torch.arange(size, device=x.device))
 
 
 def all_pole(x: Tensor, feedback: Sequence[Any], radius: float) -> Tensor:
