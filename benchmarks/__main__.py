@@ -15,6 +15,8 @@ from torchnorm.cli._figures import save
 from .cases import NAMES
 from .sections import Run, latency, scaling, throughput
 
+_OTHER_SECTIONS = {"latency": latency, "scaling": scaling}
+
 
 def _hardware(device: torch.device) -> str:
     if device.type == "cuda":
@@ -45,7 +47,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="LAYER")
     parser.add_argument("--rows", type=int, default=32)
     parser.add_argument("--seconds", type=float, default=3, help="the least time spent on each comparison")
-    parser.add_argument("--quick", action="store_true", help="only the first table")
+    sections = ["throughput", *_OTHER_SECTIONS]
+    parser.add_argument("--sections", nargs="+", choices=sections, default=sections)
     parser.add_argument(
         "--out", type=Path, metavar="FILE.md", help="also write the tables here, and a figure beside them"
     )
@@ -53,19 +56,17 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     run = Run(arguments.only, arguments.device, arguments.rows, arguments.seconds)
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "torchaudio", "scipy", "speechbrain"))
-    text, speedups = throughput(run)
-    parts = [
-        f"# Benchmark results\n\n{_hardware(run.device)}, {arguments.threads} threads, float32; {versions}.\n",
-        text,
-    ]
-    print(*parts, sep="\n", flush=True)
-    for section in () if arguments.quick else (latency, scaling):
-        parts.append(section(run))
-        print(parts[-1], flush=True)
-    if arguments.out:
-        write_bytes(arguments.out, "\n".join(parts).encode())
-        if speedups:
-            _draw(speedups, arguments.out.with_suffix(".png"))
+    parts = [f"# Benchmark results\n\n{_hardware(run.device)}, {arguments.threads} threads, float32; {versions}.\n"]
+    print(parts[0])
+    for name in arguments.sections:
+        text, speedups = throughput(run) if name == "throughput" else (_OTHER_SECTIONS[name](run), {})
+        parts.append(text)
+        print(text, flush=True)
+        if arguments.out:
+            write_bytes(arguments.out, "\n".join(parts).encode())
+            if speedups:
+                _draw(speedups, arguments.out.with_suffix(".png"))
 
 
-main()
+if __name__ == "__main__":
+    main()

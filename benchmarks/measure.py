@@ -1,5 +1,6 @@
 """Clocks and memory gauges. ``python -m benchmarks.measure`` is the fresh process that some of them need."""
 
+import ctypes
 import json
 import os
 import re
@@ -68,6 +69,7 @@ def _peak_megabytes(job: Callable[[], Any], device: torch.device) -> float | Non
     def peak() -> float:
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
 
+    ctypes.CDLL(None).malloc_trim(0)  # or the job would reuse pages that already count
     Path("/proc/self/clear_refs").write_text("5")  # Linux resets the high-water mark
     resident = peak()
     job()

@@ -98,27 +98,21 @@ def latency(run: Run) -> str:
 
 
 def scaling(run: Run) -> str:
-    rows, lines = max(run.rows // 8, 1), list[list[Any]]()
-    ways = [
-        (name, who) for name in run.names for who in (("fused", "plain") if run.device.type == "cpu" else ("plain",))
-    ]
-    peaks = iter(
-        in_fresh_process(
-            "memory", run.device, [(n, rows, size, who, True) for n, who in ways for size in (1000, 10000)]
-        )
-    )
-    for name, who in ways:
+    paths, lines = ("fused", "plain") if run.device.type == "cpu" else ("plain",), list[list[Any]]()
+    slow = {("HOCMN", "plain"), ("HEQ, window 86", "plain")}
+    ways = [(n, who, 1 if (n, who) in slow else max(run.rows // 4, 1)) for n in run.names for who in paths]
+    requests = [(name, rows, size, who, True) for name, who, rows in ways for size in (1000, 10000)]
+    peaks = iter(in_fresh_process("memory", run.device, requests))
+    for name, who, rows in ways:
         cases = [build(name, rows, size, run.device, with_peers=False) for size in (1000, 10000)]
         with _kernels.plain() if who == "plain" else nullcontext():
             short, long = in_turns(
                 [job for c in cases if (job := with_backward(c.ours, c.x))], run.device, run.seconds / 4
             )
         small, large = next(peaks), next(peaks)
-        lines.append(
-            [name, who, short, _ratio(long, short), small, _ratio(large, small), _ratio(large, cases[1].x.nbytes / 1e6)]
-        )
-    header = ["Layer", "Path", "10 s, ms", "Time at 100 s", "10 s, peak MB", "Memory at 100 s", "That, in inputs"]
-    text = f"## Ten times the length\n\nForward and backward, {rows} rows.\n\n" + table(header, lines)
+        lines.append([name, who, str(rows), short, _ratio(long, short), small, _ratio(large, small)])
+    header = ["Layer", "Path", "Rows", "10 s, ms", "Time at 100 s", "10 s, peak MB", "Memory at 100 s"]
+    text = "## Ten times the length\n\nForward and backward.\n\n" + table(header, lines)
     if "HOCMN" in run.names:
         peer, ours, plain = in_fresh_process(
             "memory", run.device, [("HOCMN", run.rows, 1000, who, False) for who in ("peer", "fused", "plain")]
