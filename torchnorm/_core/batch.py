@@ -13,7 +13,7 @@ from .precision import saturate, widen
 Lengths = Tensor | Sequence[int] | None
 
 FULL_SCALE = 32768.0
-_SUSPICIOUS_PEAK = 64.0  # far above any overloaded mix, far below speech on the 16-bit scale
+SUSPICIOUS_PEAK = 64.0  # far above any overloaded mix, far below speech on the 16-bit scale
 _FRACTIONS = (
     "lengths must be integer counts, not fractions; convert relative lengths with (lengths * size).round().long(), "
     "where size is the padded length"
@@ -157,7 +157,7 @@ def warn_if_misread(waveforms: Tensor) -> None:
     if not is_readable(waveforms) or waveforms.numel() == 0:
         return
     low, high = torch.aminmax(waveforms.detach())
-    if (peak := max(-float(low), float(high))) > _SUSPICIOUS_PEAK:
+    if (peak := max(-float(low), float(high))) > SUSPICIOUS_PEAK:
         warnings.warn(
             f"waveform reaches {peak:.0f}, but float samples should be in [-1, 1]: "
             "if they are on the 16-bit scale, divide by 32768 or pass int16",

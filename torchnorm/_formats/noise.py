@@ -28,6 +28,14 @@ def read_noise_spectrum(path: PathLike) -> Tensor:
     return torch.from_numpy(values)
 
 
+def read_noise_for(path: PathLike, fft_size: int) -> Tensor:
+    """A noise spectrum that must fit frames with this FFT size."""
+    noise = read_noise_spectrum(path)
+    if (own := 2 * len(noise) - 2) != fft_size:
+        raise FileFormatError(path, f"it is for an FFT of {own} points, but this rate and frame size need {fft_size}")
+    return noise
+
+
 def write_noise_spectrum(path: PathLike, spectrum: Tensor) -> None:
     """Write ``N / 2 + 1`` mean magnitudes as ``mkss`` does, mirrored to the whole FFT length."""
     if spectrum.ndim != 1 or not is_fft_size(2 * len(spectrum) - 2):

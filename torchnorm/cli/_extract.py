@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import __version__
 from .._core.statistics import from_all_ranks
 from .._formats.files import FileFormatError
-from .._formats.noise import read_noise_spectrum
+from .._formats.noise import read_noise_for
 from .._formats.statistics import read_speaker_statistics
 from ..compat import Julius
 from ..io._config import find_config
@@ -34,11 +34,8 @@ def _pipeline(arguments: Namespace, ranks: Ranks) -> Pipeline:
         raise ValueError("--kind, --dim and --stream need --julius")
     pipeline = Pipeline(arguments.config, ranks.device)
     if arguments.noise:
-        front, noise = pipeline.front_end, read_noise_spectrum(arguments.noise)
-        if len(noise) != front.fft_size // 2 + 1:
-            raise FileFormatError(
-                arguments.noise, f"it is for an FFT of {2 * len(noise) - 2} points, not {front.fft_size}"
-            )
+        front = pipeline.front_end
+        noise = read_noise_for(arguments.noise, front.fft_size)
         if front.spectral is None:
             front.spectral = SpectralSubtraction()
         if not isinstance(front.spectral, SpectralSubtraction):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._core.batch import SUSPICIOUS_PEAK
 from .._formats import kaldi
 from .._formats.files import FileFormatError, wide_encoding
 from ..io._audio import read_audio, resample
@@ -105,7 +106,7 @@ class Reader:
 
     def audio(self, path: Path, rate: int | None = None) -> tuple[Tensor, int]:
         waveform, own_rate = read_audio(path, **self.options)
-        if (peak := float(waveform.abs().max())) > 64:
+        if (peak := float(waveform.abs().max())) > SUSPICIOUS_PEAK:
             raise FileFormatError(
                 path, f"its float samples reach {peak:.0f}, but must be in [-1, 1]: are they on the 16-bit scale?"
             )

@@ -15,7 +15,7 @@ from .._core.streaming import stream_child
 from .._formats.files import FileFormatError
 from .._formats.htk_config import front_end_arguments
 from .._formats.kinds import Kind
-from .._formats.noise import read_noise_spectrum
+from .._formats.noise import read_noise_for
 from .._formats.statistics import Statistics, read_statistics, write_statistics
 from ..frontend._analysis import normalized_energy
 from ..frontend.frontend import FrontEnd
@@ -79,12 +79,7 @@ def _subtraction(
         )
     if path is None:
         return None
-    noise, fft_size = read_noise_spectrum(path), 1 << (size - 1).bit_length()
-    if len(noise) != fft_size // 2 + 1:
-        raise FileFormatError(
-            path, f"it is for an FFT of {2 * len(noise) - 2} points, but -fsize {size} needs {fft_size}"
-        )
-    return SpectralSubtraction(alpha, floor, "julius", noise=noise)
+    return SpectralSubtraction(alpha, floor, "julius", noise=read_noise_for(path, 1 << (size - 1).bit_length()))
 
 
 class Julius(nn.Module):
