@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnorm import _kernels
+from torchnorm import use_backend
 
 from .cases import build
 from .peers import Function
@@ -80,7 +80,7 @@ def _memory(device: torch.device, requests: list[Any]) -> list[float | None]:
     def measure(name: str, rows: int, frames: int, who: str, backward: bool) -> float | None:
         case = build(name, rows, frames, device, with_peers=who == "peer")
         function, x = case.peers[0].function if who == "peer" else case.ours, case.x.requires_grad_(backward)
-        with _kernels.plain() if who == "plain" else nullcontext():
+        with use_backend("plain") if who == "plain" else nullcontext():
             return _peak_megabytes(lambda: function(x).sum().backward() if backward else function(x), device)
 
     for name, _, _, who, backward in requests:

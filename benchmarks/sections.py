@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from recipes.markdown import table
-from torchnorm import _kernels
+from torchnorm import use_backend
 
 from .cases import Case, Peer, build
 from .measure import in_fresh_process, in_turns, with_backward
@@ -105,7 +105,7 @@ def scaling(run: Run) -> str:
     peaks = iter(in_fresh_process("memory", run.device, requests))
     for name, who, rows in ways:
         cases = [build(name, rows, size, run.device, with_peers=False) for size in (1000, 10000)]
-        with _kernels.plain() if who == "plain" else nullcontext():
+        with use_backend("plain") if who == "plain" else nullcontext():
             short, long = in_turns(
                 [job for c in cases if (job := with_backward(c.ours, c.x))], run.device, run.seconds / 4
             )

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torchnorm import _kernels
+import torchnorm as tn
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -37,14 +37,14 @@ def path(request):
     if request.param == "fused":
         yield request.param
     else:
-        with _kernels.plain():
+        with tn.use_backend("plain"):
             yield request.param
 
 
 @pytest.fixture(params=["cpu", "cpu-plain", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     if request.param == "cpu-plain":
-        with _kernels.plain():
+        with tn.use_backend("plain"):
             yield torch.device("cpu")
     else:
         yield torch.device(request.param)

@@ -8,7 +8,6 @@ import torch
 from zoo import CASES, assert_close, run
 
 import torchnorm as tn
-from torchnorm import _kernels
 
 FRAMES = [24, 15, 0, 1, 2, 5]
 every_layer = pytest.mark.parametrize("name", CASES)
@@ -148,7 +147,7 @@ def test_pickles(name):
 def test_kernels_equal_their_plain_twins(name):
     layer, x, lengths = prepared(name, "cpu", torch.float64)
     fused = output_and_gradients(layer.double(), x, lengths)
-    with _kernels.plain():
+    with tn.use_backend("plain"):
         plain = output_and_gradients(layer, x, lengths)
     for actual, expected in zip(fused, plain, strict=True):
         assert_close(actual, expected, 1e-5)  # the slope of two-frame rows is near 1 / sqrt(eps)

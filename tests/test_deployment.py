@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 from zoo import CASES, STREAMING, WIDTH, assert_close, run
 
 import torchnorm as tn
-from torchnorm import _kernels
 from torchnorm._core import precision
+from torchnorm._ops.plain import segments
 
 aten = torch.ops.aten
 PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.convolution)
@@ -78,8 +78,9 @@ def test_operations_do_not_grow_with_the_batch_and_slowly_with_time(name):
 
 
 @pytest.mark.parametrize("layer", [tn.HOCMN(3, 100, 86, 86), tn.HEQ(86), tn.SlidingCMVN(300, center=True)])
-def test_the_plain_path_never_holds_time_by_window_values(layer):
+def test_the_plain_path_never_holds_time_by_window_values(layer, monkeypatch):
     x = torch.randn(2, 1000, 3, requires_grad=True)
+    monkeypatch.setattr(segments, "VALUES_IN_A_PIECE", 2 * x.numel())
     saved = []
     with Watch() as watch:
         with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t.numel()) or t, lambda t: t):
@@ -140,7 +141,7 @@ def test_compiles_with_inductor(name):
 
 @pytest.mark.parametrize("name", ["hocmn_windowed", "heq_windowed"])
 def test_compiles_on_the_plain_path(name):
-    with _kernels.plain():
+    with tn.use_backend("plain"):
         check_compiled(name, "aot_eager")
 
 

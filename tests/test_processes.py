@@ -14,7 +14,7 @@ import torch.distributed as dist
 from zoo import DATA, assert_close, noise
 
 import torchnorm as tn
-from torchnorm._kernels.threads import spread
+from torchnorm._ops.cpu.threads import spread
 from torchnorm.adaptation import DiagonalGMM
 from torchnorm.cli import main
 from torchnorm.io import read_ark, read_speaker_statistics
@@ -74,7 +74,7 @@ import sys, torch, torchnorm
 layer = torchnorm.MAPCMN(20)
 assert not {"numba", "torchaudio"} & set(sys.modules)
 layer(torch.ones(3, 20))
-print(len(torchnorm._kernels.moments.running.stats.cache_hits))
+print(len(torchnorm._ops.cpu.map_cmn._subtract.stats.cache_hits))
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert [int(subprocess.check_output([sys.executable, "-c", script], env=environment)) for _ in range(2)] == [0, 1]

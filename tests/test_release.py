@@ -23,7 +23,7 @@ from torchnorm.cli._arguments import parser
 
 RELEASE = DATA / "release-0.1"
 PACKAGE = Path(tn.__file__).parent
-STAGES = ["_core", "_kernels", "_formats", "waveform", "spectral", "moments", "temporal", "frontend", "adaptation"]
+STAGES = ["_core", "_ops", "_formats", "waveform", "spectral", "moments", "temporal", "frontend", "adaptation"]
 STAGES += ["functional", "_layers", "io", "compat", "cli", "__main__"]
 
 

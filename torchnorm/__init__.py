@@ -24,6 +24,7 @@ if _typing.TYPE_CHECKING:
         SlidingCMVN,
         SpectralSubtraction,
         TemporalFilter,
+        use_backend,
     )
 
 __version__ = "0.1.0"
@@ -50,14 +51,16 @@ __all__ = [
     "compat",
     "functional",
     "io",
+    "use_backend",
 ]
+_MODULES = ("adaptation", "compat", "functional", "io")
 
 
 def __getattr__(name: str) -> _typing.Any:
     # Names load on first use, so that the command line can answer --help without importing PyTorch.
     if name not in __all__:
         raise AttributeError(f"module 'torchnorm' has no attribute {name!r}")
-    if name.islower():
+    if name in _MODULES:
         return _importlib.import_module(f".{name}", __name__)
     globals()[name] = getattr(_importlib.import_module("._layers", __name__), name)
     return globals()[name]

@@ -1,6 +1,7 @@
-"""The layers that the package offers at its top level."""
+"""The names that the package offers at its top level."""
 
 from ._core.sequential import Sequential
+from ._ops.backend import use_backend
 from .frontend.frontend import FrontEnd
 from .moments.cmvn import CMVN
 from .moments.global_cmvn import GlobalCMVN
@@ -38,4 +39,5 @@ __all__ = [
     "SlidingCMVN",
     "SpectralSubtraction",
     "TemporalFilter",
+    "use_backend",
 ]

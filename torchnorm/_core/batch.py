@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .internals import assert_on_device, is_readable
 from .precision import saturate, widen
 
 Lengths = Tensor | Sequence[int] | None
@@ -20,24 +21,8 @@ _FRACTIONS = (
 )
 
 
-def is_tracing() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
-
-
-def is_readable(x: Tensor) -> bool:
-    """Whether Python may look at ``x``'s values: on the host, and with no tracer or transform watching."""
-    return (
-        not is_tracing()
-        and x.is_cpu
-        and type(x) in (Tensor, torch.nn.Parameter)
-        and not torch._C._len_torch_dispatch_stack()
-        and not torch._C._are_functorch_transforms_active()
-        and not torch._C._functorch.is_legacy_batchedtensor(x)
-    )
-
-
 class Batch(NamedTuple):
-    """An input with a batch axis, in the dtype it is computed in, and with checked lengths on its device."""
+    """An input with a batch axis, and with checked lengths on its device."""
 
     data: Tensor
     lengths: Tensor
@@ -47,6 +32,10 @@ class Batch(NamedTuple):
     @property
     def empty(self) -> bool:
         return 0 in self.data.shape
+
+    def widened(self) -> "Batch":
+        """The batch in the dtype that it is computed in."""
+        return Batch(widen(self.data), self.lengths, self.dtype, self.single)
 
     def restore(self, y: Tensor) -> Tensor:
         if self.dtype == torch.int16:
@@ -115,9 +104,9 @@ def _checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
         return counts.to(data.device, torch.int64, non_blocking=not data.is_cpu).contiguous()
     # Reading these counts would stall the accelerator or break the trace, so the device checks them.
     counts = counts.to(data.device, torch.int64)
-    if not torch.compiler.is_exporting() and not torch._C._are_functorch_transforms_active():
-        torch._assert_async(((counts >= 0) & (counts <= size)).all(), "lengths must be from 0 to the padded length")
-    return counts.clamp(0, size)
+    clamped = counts.clamp(0, size)
+    assert_on_device((clamped == counts).all(), "lengths must be from 0 to the padded length")
+    return clamped
 
 
 def _require_tensor(name: str, x: object) -> None:
@@ -125,7 +114,7 @@ def _require_tensor(name: str, x: object) -> None:
         raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__name__}")
 
 
-def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
+def check_frames(x: Tensor, width: int | None = None, allow_complex: bool = False) -> None:
     """Check ``(batch, time, features)`` or ``(time, features)`` input."""
     _require_tensor("x", x)
     if x.ndim not in (2, 3):
@@ -135,12 +124,22 @@ def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allo
     if width is not None and x.shape[-1] != width:
         hint = "; are time and features swapped? Pass x.mT" if x.shape[-2] == width else ""
         raise ValueError(f"x must have num_features={width} columns, got shape {tuple(x.shape)}{hint}")
-    data = widen(x[None] if x.ndim == 2 else x)
+
+
+def given_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
+    """Checked frames in their own dtype, for the fused operations, which read half precision directly."""
+    check_frames(x, width, allow_complex)
+    data = x[None] if x.ndim == 2 else x
     return Batch(data, _checked_lengths(lengths, data), x.dtype, x.ndim == 2)
 
 
-def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
-    """Check ``(batch, samples)`` or ``(samples,)`` input. int16 is computed as float32 in [-1, 1]."""
+def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
+    """Checked frames in the dtype that they are computed in."""
+    return given_frames(x, lengths, width, allow_complex).widened()
+
+
+def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
+    """Checked ``(batch, samples)`` or ``(samples,)`` input. Floats keep their dtype; int16 becomes float32."""
     _require_tensor("waveform", x)
     if x.ndim not in (1, 2):
         raise ValueError(f"waveform must be (batch, samples) or (samples,), got shape {tuple(x.shape)}")
@@ -148,20 +147,33 @@ def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
         raise TypeError(f"waveform must be floating-point in [-1, 1], or int16, got {x.dtype}")
     data = x[None] if x.ndim == 1 else x
     if x.dtype == torch.int16:
-        return Batch(data.float() / FULL_SCALE, _checked_lengths(lengths, data), x.dtype, x.ndim == 1)
-    return Batch(widen(data), _checked_lengths(lengths, data), x.dtype, x.ndim == 1)
+        data = data.float() / FULL_SCALE
+    return Batch(data, _checked_lengths(lengths, data), x.dtype, x.ndim == 1)
 
 
-def warn_if_misread(waveforms: Tensor) -> None:
-    """Warn of the two common slips that can be seen in a zero-padded batch of waveforms."""
-    if not is_readable(waveforms) or waveforms.numel() == 0:
-        return
+def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
+    """Checked waveforms in the dtype that they are computed in."""
+    return given_waveforms(x, lengths).widened()
+
+
+def _peak(waveforms: Tensor) -> float:
     low, high = torch.aminmax(waveforms.detach())
-    if (peak := max(-float(low), float(high))) > SUSPICIOUS_PEAK:
+    return max(-float(low), float(high))
+
+
+def warn_if_misread(batch: Batch) -> None:
+    """Warn of the two common slips that can be seen in a batch of waveforms."""
+    if not is_readable(batch.data) or batch.empty:
+        return
+    peak = _peak(batch.data)
+    if not peak <= SUSPICIOUS_PEAK:  # the padding, which may hold anything, could be the cause
+        peak = _peak(batch.masked())
+    if peak > SUSPICIOUS_PEAK:
         warnings.warn(
             f"waveform reaches {peak:.0f}, but float samples should be in [-1, 1]: "
             "if they are on the 16-bit scale, divide by 32768 or pass int16",
             stacklevel=3,
         )
-    if waveforms.shape[1] <= 2 and waveforms.shape[0] > 4000:
+    rows, samples = batch.data.shape
+    if samples <= 2 and rows > 4000:
         warnings.warn("waveform looks like (samples, channels), but must be (batch, samples)", stacklevel=3)

@@ -42,3 +42,8 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 
 def optional_integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int | None:
     return None if value is None else integer(name, value, minimum, maximum)
+
+
+def leading_columns(mean_dims: Any, width: int) -> int:
+    """How many of ``width`` columns have their mean subtracted."""
+    return width if mean_dims is None else integer("mean_dims", mean_dims, 0, width)

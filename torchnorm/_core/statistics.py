@@ -8,7 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .batch import Lengths, as_frames
+from .batch import Batch, Lengths, given_frames, zero_padding
+from .precision import has_float64
 
 Batches = Iterable[Tensor | Sequence[Any]]
 _T = TypeVar("_T")
@@ -27,13 +28,16 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, samples: Tensor, covariance: bool = False) -> "Moments":
-        """The moments of ``samples`` along axis 0; with ``covariance``, between the entries of the last axis."""
+        """The moments of ``samples`` along axis 0; with ``covariance``, between the entries of the last axis.
+
+        They are reduced on the device of ``samples``.
+        """
         count = max(len(samples), 1)
         origin = samples[:1].sum(0)  # makes a constant column's mean exact
         mean = origin + (samples - origin).sum(0) / count
         centred = samples - mean
         scatter = torch.einsum("n...i,n...j->...ij", centred, centred) if covariance else centred.square().sum(0)
-        return cls(float(len(samples)), mean, scatter / count)
+        return cls(float(len(samples)), mean.cpu(), (scatter / count).cpu())
 
     def merge(self, other: "Moments") -> "Moments":
         if not self.total or not other.total:
@@ -58,14 +62,31 @@ def from_all_ranks(value: _T, sync: bool = True) -> list[_T]:
     return values
 
 
-def host_rows(x: Tensor, lengths: Lengths, width: int | None = None) -> list[Tensor]:
-    """Each row's valid frames in float64 on the host, without a graph."""
-    batch = as_frames(x, lengths, width)
-    data = batch.data.detach().cpu().double()
-    rows = [row[:count] for row, count in zip(data, batch.lengths.tolist(), strict=True)]
-    if not all(row.isfinite().all() for row in rows):
+def _in_float64(x: Tensor, lengths: Lengths, width: int | None) -> Batch:
+    """The batch in float64, with zeros for padding and without a graph. It leaves only a device that has no float64."""
+    batch = given_frames(x, lengths, width)
+    data = batch.masked().detach()
+    if not data.isfinite().all():
         raise ValueError("x holds NaN or infinity within its lengths, which would spoil the statistics")
-    return rows
+    device = data.device if has_float64(data.device) else torch.device("cpu")
+    return batch._replace(data=data.to(device).double(), lengths=batch.lengths.to(device))
+
+
+def valid_rows(x: Tensor, lengths: Lengths, width: int | None = None) -> list[Tensor]:
+    """Each row's valid frames in float64, on the device and without a graph."""
+    batch = _in_float64(x, lengths, width)
+    return [row[:count] for row, count in zip(batch.data, batch.lengths.cpu().tolist(), strict=True)]
+
+
+def row_moments(x: Tensor, lengths: Lengths, width: int) -> list[Moments]:
+    """The moments of each row. All rows are reduced at once, on the device."""
+    batch = _in_float64(x, lengths, width)
+    counts = batch.lengths.clamp_min(1)[:, None, None]
+    origin = batch.data[:, :1].sum(1, keepdim=True)  # makes a constant column's mean exact
+    means = origin + zero_padding(batch.data - origin, batch.lengths).sum(1, keepdim=True) / counts
+    variances = zero_padding(batch.data - means, batch.lengths).square().sum(1, keepdim=True) / counts
+    rows = zip(batch.lengths.cpu().tolist(), means[:, 0].cpu(), variances[:, 0].cpu(), strict=True)
+    return [Moments(float(count), mean, var) for count, mean, var in rows]
 
 
 def unpack(batches: Batches) -> Iterator[tuple[Tensor, Lengths, Any]]:
@@ -80,7 +101,7 @@ def unpack(batches: Batches) -> Iterator[tuple[Tensor, Lengths, Any]]:
 def corpus_moments(batches: Batches, width: int, sync: bool) -> Moments:
     total = Moments.none(width)
     for x, lengths, _ in unpack(batches):
-        if rows := host_rows(x, lengths, width):
+        if rows := valid_rows(x, lengths, width):
             total = total.merge(Moments.of(torch.cat(rows)))
     return merged(from_all_ranks(total, sync))
 

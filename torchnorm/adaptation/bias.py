@@ -6,14 +6,15 @@ from .._core import checks
 from .._core.batch import Batch, Lengths, as_frames, zero_padding
 from .._core.layer import Layer
 from .._core.precision import like, matmul
-from ..moments.cmvn import _centred_columns
+from .._ops.plain.cmvn import centred_columns
 from .gmm import DiagonalGMM
 
 
 def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None) -> Tensor:
     if gmm.num_mixtures is not None:
         raise ValueError("gmm must be a single mixture, with num_mixtures=None")
-    x, columns = batch.masked(), _centred_columns(mean_dims, batch.data)
+    x = batch.masked()
+    columns = centred_columns(checks.leading_columns(mean_dims, x.shape[2]), x)
     means, precisions = like(gmm.means, x), like(gmm.variances, x).reciprocal()
     # Starting from the difference of the means keeps EM out of local optima when the offset is large.
     bias = zero_padding(x - (like(gmm.weights, x)[:, None] * means).sum(0), batch.lengths).sum(1, keepdim=True)

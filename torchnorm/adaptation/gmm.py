@@ -11,7 +11,7 @@ from .._core import checks
 from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.layer import FittedLayer
 from .._core.precision import EPS, like, matmul
-from .._core.statistics import Batches, from_all_ranks, host_rows, unpack
+from .._core.statistics import Batches, from_all_ranks, unpack, valid_rows
 
 _FRAMES_AT_ONCE = 8192
 _SPLIT_OFFSET = 0.2  # standard deviations
@@ -107,16 +107,19 @@ class DiagonalGMM(FittedLayer):
 
     def _labelled(self, batches: Batches) -> Iterator[tuple[Tensor, Tensor]]:
         for x, lengths, labels in unpack(batches):
-            if not (rows := host_rows(x, lengths, self.num_features)):
+            if not (rows := valid_rows(x, lengths, self.num_features)):
                 continue
             frames = torch.cat(rows)
             if self.num_mixtures is None:
-                labels = torch.zeros(len(frames), dtype=torch.int64)
+                labels = frames.new_zeros(len(frames), dtype=torch.int64)
             elif labels is None or labels.shape != x.shape[:-1]:
                 raise ValueError("batches must hold (x, lengths, frame_labels), with a label for each frame")
             else:
                 labels = torch.cat(
-                    [names[: len(row)] for names, row in zip(torch.atleast_2d(labels.cpu()), rows, strict=True)]
+                    [
+                        names[: len(row)]
+                        for names, row in zip(torch.atleast_2d(labels.to(frames.device)), rows, strict=True)
+                    ]
                 )
                 if (labels >= self.num_mixtures).any():
                     raise ValueError(
@@ -146,15 +149,16 @@ class DiagonalGMM(FittedLayer):
         weights, means, variances = self._host_parameters()
         weights = weights if self.fitted else torch.eye(1, self.num_components, dtype=torch.float64).expand_as(weights)
         sums = torch.zeros(*weights.shape, 1 + 2 * self.num_features, dtype=torch.float64)
+        model = [weights, means, variances]
         for frames, labels in self._labelled(batches):
+            sums = sums.to(frames.device)
+            model = [part.to(frames.device) for part in model]
             names, counts = labels.unique(return_counts=True)
-            for label, own in zip(
-                names.tolist(), frames[labels.argsort(stable=True)].split(counts.tolist()), strict=True
-            ):
-                one = slice(label, label + 1)
-                shares = component_scores(own, weights[one], means[one], variances[one])[..., 0].softmax(1)
+            by_label = frames[labels.argsort(stable=True)].split(counts.cpu().tolist())
+            for label, own in zip(names.cpu().tolist(), by_label, strict=True):
+                shares = component_scores(own, *(part[label : label + 1] for part in model))[..., 0].softmax(1)
                 sums[label] += shares.mT @ torch.cat([torch.ones_like(own[:, :1]), own, own.square()], 1)
-        sums = torch.stack(from_all_ranks(sums, sync)).sum(0)
+        sums = torch.stack(from_all_ranks(sums.cpu(), sync)).sum(0)
         if not sums[..., 0].any():
             raise ValueError("batches must hold at least one frame")
 

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from .._core.framing import frame_geometry
 from .._formats.files import FileFormatError
 from .._formats.noise import read_noise_for
+from .._ops.plain.framing import frame_geometry
 from ..io._audio import write_audio
 from ..spectral.subtraction import SpectralSubtraction
 from ..waveform.denoise import Denoise

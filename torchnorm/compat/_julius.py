@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core.batch import FULL_SCALE, as_waveforms, to_int16
 from .._core.layer import FittedLayer, Layer, State
-from .._core.statistics import Moments
+from .._core.statistics import Moments, valid_rows
 from .._core.streaming import stream_child
 from .._formats.files import FileFormatError
 from .._formats.htk_config import front_end_arguments
 from .._formats.kinds import Kind
 from .._formats.noise import read_noise_for
 from .._formats.statistics import Statistics, read_statistics, write_statistics
-from ..frontend._analysis import normalized_energy
+from .._ops.plain.cepstra import normalized_energy
 from ..frontend.frontend import FrontEnd
 from ..moments.cmvn import CMVN
 from ..moments.global_cmvn import GlobalCMVN
@@ -166,7 +166,7 @@ class Julius(nn.Module):
         if not features.isfinite().all():
             self._live, self._seen = {}, Moments.none(self.dim)
             raise ValueError("waveform holds NaN or infinity")
-        self._seen = self._seen.merge(Moments.of(features.detach().cpu().double()))
+        self._seen = self._seen.merge(Moments.of(torch.cat(valid_rows(features, None))))
 
     def _end_input(self) -> None:
         seen, layer, self._seen = self._seen, self.normalize, Moments.none(self.dim)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.batch import is_readable
+from .._core.internals import is_readable
 from .._core.layer import FittedLayer
 from .._core.statistics import Moments, top_eigenvector
 

@@ -6,25 +6,38 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .. import _ops
 from .._core import checks
-from .._core.batch import Batch, Lengths, as_waveforms, warn_if_misread, zero_padding
-from .._core.framing import frame_geometry
+from .._core.batch import Batch, Lengths, given_waveforms, warn_if_misread, zero_padding
 from .._core.layer import Layer, State
-from .._core.precision import like, matmul, safe_sqrt
+from .._core.precision import computing_dtype, like, number_like, real_dtype, safe_sqrt
 from .._core.random import interval, uniform, within
 from .._core.sequential import call
-from .._core.statistics import Batches, Moments, from_all_ranks, host_rows, merged, unpack
+from .._core.statistics import Batches, Moments, from_all_ranks, merged, unpack, valid_rows
 from .._core.streaming import extend, stream_child, total_lookahead
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk_config import DEFAULTS, front_end_arguments, read_htk_config
 from .._formats.kinds import Kind
+from .._ops.plain.analysis import apply_bank
+from .._ops.plain.cepstra import Cepstra, log_channels
+from .._ops.plain.deltas import DeltaWindows
+from .._ops.plain.framing import analysis_window, frame_geometry
 from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
-from ._analysis import Analysis, highest_energy, normalized_energy
+from ._analysis import Framing
 from ._filterbank import MelBank, PCABank, cepstral_basis
 
 Warp = float | Tensor | None
 _SLOTS = ("spectral", "mel", "log_mel", "static", "normalize")
+_Apply = Callable[[str, Tensor], Tensor]
+"""``apply(name, x)`` runs a sublayer, offline or streaming."""
+_MatchEnergy = Callable[[Tensor, int], Tensor]
+"""``match_energy(energy, frames)`` gives the energies of the frames that came out of the slots."""
+
+
+def _split_energy(both: Tensor) -> tuple[Tensor, Tensor]:
+    spectrum, energy = both.split([both.shape[2] - 1, 1], 2)
+    return spectrum, energy
 
 
 class FrontEnd(Layer):
@@ -76,6 +89,7 @@ class FrontEnd(Layer):
 
     _instead = "drop _Z and normalize_energy, and use MAPCMN or SlidingCMVN in the normalize slot"
     _shown = ("sample_rate", "kind", "num_channels")
+    _window: Tensor
     _triangles: Tensor
     _basis: Tensor | None
 
@@ -118,17 +132,21 @@ class FrontEnd(Layer):
         self.frame_size, self.frame_shift, self.fft_size = frame_geometry(sample_rate, frame_ms, shift_ms)
         self.num_channels = checks.integer("num_channels", num_channels, 1, 1024)
         self.use_power = checks.flag("use_power", use_power)
-        self._analysis = Analysis(
+        self._framing = Framing(
             self.frame_size,
             self.frame_shift,
             self.fft_size,
-            checks.number("preemphasis", preemphasis, 0, 1),
-            checks.flag("hamming", hamming),
-            checks.flag("zero_mean", zero_mean),
-            ("raw" if checks.flag("raw_energy", raw_energy) else "windowed") if parsed.has("E") else None,
+            preemphasis=checks.number("preemphasis", preemphasis, 0, 1),
+            zero_mean=checks.flag("zero_mean", zero_mean),
+            raw_energy=checks.flag("raw_energy", raw_energy),
         )
-        energy = checks.number("energy_scale", energy_scale), checks.number("silence_floor", silence_floor, 0)
-        self._energy_norm = energy if checks.flag("normalize_energy", normalize_energy) and parsed.has("E") else None
+        in_float64 = torch.empty(0, dtype=torch.float64)
+        self._constant("_window", analysis_window(self.frame_size, checks.flag("hamming", hamming), in_float64))
+        self._has_energy = parsed.has("E")
+        energy_scale = checks.number("energy_scale", energy_scale)
+        normalizes_energy = checks.flag("normalize_energy", normalize_energy) and self._has_energy
+        self._energy_scale = energy_scale if normalizes_energy else None
+        self._silence_floor = checks.number("silence_floor", silence_floor, 0)
 
         high = checks.number(
             "high_freq", sample_rate / 2 if high_freq is None else high_freq, 0, sample_rate / 2 * 1.01, "(]"
@@ -158,7 +176,8 @@ class FrontEnd(Layer):
             checks.integer("acc_window", acc_window, 1, 1000),
         )
         self._cmn = CMVN(norm_vars=False, mean_dims=spectral_columns) if parsed.has("Z") else None
-        self._deltas = Deltas(parsed.delta_order, windows[: parsed.delta_order]) if parsed.has("D") else None
+        self._delta_halves = windows[: parsed.delta_order]
+        self._deltas = Deltas(parsed.delta_order, self._delta_halves) if parsed.has("D") else None
 
         for name, layer in zip(_SLOTS, (spectral, mel, log_mel, static, normalize), strict=True):
             if not (layer is None or isinstance(layer, nn.Module)):
@@ -182,15 +201,16 @@ class FrontEnd(Layer):
             raise FileFormatError(config_path, str(error)) from None
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
+        """The filter bank, ``(1 or batch, bins, channels)``."""
         if warp is None:
-            return like(self._triangles if self.pca_bank is None else self.pca_bank(), samples)
+            return like(self._triangles if self.pca_bank is None else self.pca_bank(), samples)[None]
         if self.pca_bank is not None:
             raise ValueError("warp cannot be used with filterbank='pca', whose weights are tied to their bins")
         if isinstance(warp, (int, float)):
-            return self._bank.weights(samples.new_full((1,), checks.number("warp", warp, 0.5, 2)))[0]
-        factors = like(warp if isinstance(warp, Tensor) else torch.tensor(warp, dtype=samples.dtype), samples).reshape(
-            -1
-        )
+            warp = checks.number("warp", warp, 0.5, 2)
+        elif not isinstance(warp, Tensor):
+            warp = torch.tensor(warp, dtype=real_dtype(samples))
+        factors = number_like(warp, samples).reshape(-1)
         if factors.shape[0] != 1 and factors.shape[0] != samples.shape[0]:
             raise ValueError(
                 f"warp must be one factor, or one for each of the {samples.shape[0]} rows, got {len(factors)}"
@@ -202,61 +222,75 @@ class FrontEnd(Layer):
             return None
         return within(self.random_warp, uniform(1, samples, self.generator)[:, 0])
 
-    def _features(
-        self,
-        samples: Tensor,
-        counts: Tensor | None,
-        warp: Warp,
-        apply: Callable[[str, Tensor], Tensor],
-        match_energy: Callable[[Tensor, int], Tensor],
+    def _analyse(self, samples: Tensor, counts: Tensor, power: bool, bank: Tensor | None) -> Tensor:
+        return self._framing.analyse(samples, counts, like(self._window, samples), power, bank)
+
+    def _channels_and_energy(
+        self, samples: Tensor, counts: Tensor, warp: Warp, apply: _Apply, match_energy: _MatchEnergy
     ) -> Tensor:
-        """The whole chain. ``apply(name, x)`` runs a sublayer, offline or streaming."""
+        """The channels after the first three slots, and each frame's energy in one more column."""
         weights = self._weights(samples, warp)
         if self.spectral is None:
-            x, energy = self._analysis.run(samples, counts, self.use_power, weights)
+            both = self._analyse(samples, counts, self.use_power, weights)
+            if self.mel is None and self.log_mel is None:
+                return both
+            x, energy = _split_energy(both)
         else:
-            x, energy = self._analysis.run(samples, counts, False, None)
+            x, energy = _split_energy(self._analyse(samples, counts, False, None))
             x = apply("spectral", x)
-            x = matmul(x.square() if self.use_power else x, weights)
+            x = apply_bank(x.square() if self.use_power else x, weights)
         if self.mel is not None:
             x = apply("mel", safe_sqrt(x)).square() if self.use_power else apply("mel", x)
-        x = apply("log_mel", x.clamp_min(1).log() if self._logarithmic else x)
-        if self._basis is not None:
-            x = matmul(x, like(self._basis, x))
-        if self._analysis.energy is not None:
-            x = torch.cat([x, match_energy(energy, x.shape[1])], 2)
-        statics = apply("_cmn", apply("static", x))
-        x = apply("_deltas", statics)
-        if self._drops_energy:
-            x = torch.cat([x[..., : statics.shape[2] - 1], x[..., statics.shape[2] :]], 2)
-        return apply("normalize", x)
+        if self.log_mel is not None:
+            x = apply("log_mel", log_channels(x) if self._logarithmic else x)
+        return torch.cat([x, match_energy(energy, x.shape[1])], 2)
+
+    def _statics(self, both: Tensor, counts: Tensor, dtype: torch.dtype) -> Tensor:
+        settings = Cepstra(
+            basis=None if self._basis is None else like(self._basis, both),
+            logarithm=self._logarithmic and self.log_mel is None,
+            energy=self._has_energy,
+            energy_scale=self._energy_scale,
+            silence_floor=self._silence_floor,
+        )
+        return _ops.CEPSTRA(both, counts, settings, dtype)
 
     def _checked(self, waveform: Tensor, lengths: Lengths) -> Batch:
-        batch = as_waveforms(waveform, lengths)
-        samples = batch.data if lengths is None else batch.masked()
-        warn_if_misread(samples)
-        return batch._replace(data=samples, dtype=batch.dtype if batch.dtype.is_floating_point else torch.float32)
+        batch = given_waveforms(waveform, lengths)
+        warn_if_misread(batch)
+        return Batch(batch.data, batch.lengths, batch.data.dtype, batch.single)  # int16 gives float32
 
     def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
         """The features and frame counts. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
         batch = self._checked(waveform, lengths)
-        counts = self._analysis.frame_counts(batch.lengths)
-
-        def match_energy(energy: Tensor, frames: int) -> Tensor:
-            if self._energy_norm is None:
-                return energy
-            return normalized_energy(energy, highest_energy(energy, counts), *self._energy_norm)
-
+        counts = self._framing.frame_counts(batch.lengths)
         warp = self._drawn_warp(batch.data) if warp is None else warp
-        x = self._features(batch.data, counts, warp, lambda name, x: call(getattr(self, name), x, counts), match_energy)
-        return batch.restore(zero_padding(x, counts)), counts[0] if batch.single else counts
+
+        def apply(name: str, x: Tensor) -> Tensor:
+            return call(getattr(self, name), x, counts)
+
+        def dtype_before(*later: nn.Module | None) -> torch.dtype:
+            """Only the last step may round to half precision."""
+            return batch.dtype if all(layer is None for layer in later) else computing_dtype(batch.dtype)
+
+        both = self._channels_and_energy(batch.data, counts, warp, apply, lambda energy, frames: energy)
+        x = self._statics(both, counts, dtype_before(self.static, self._cmn, self._deltas, self.normalize))
+        x = apply("_cmn", apply("static", x))
+        if self._deltas is not None:
+            windows = DeltaWindows(self._delta_halves, dropped=int(self._drops_energy))
+            x = _ops.DELTAS(x, counts, windows, dtype_before(self.normalize))
+        x = apply("normalize", x)
+        if self.normalize is not None or (self.static is not None and self._deltas is None):
+            x = zero_padding(x, counts)  # a slot may hold a module that writes to the padding
+        return batch.restore(x), counts[0] if batch.single else counts
 
     def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:
         """The FFT magnitudes, or with ``mel`` the channels' amplitudes, without any slot; and the frame counts."""
         batch = self._checked(waveform, lengths)
-        counts, power = self._analysis.frame_counts(batch.lengths), mel and self.use_power
-        x = self._analysis.run(batch.data, counts, power, self._weights(batch.data, None) if mel else None)[0]
-        return batch.restore(zero_padding(safe_sqrt(x) if power else x, counts)), counts[0] if batch.single else counts
+        counts = self._framing.frame_counts(batch.lengths)
+        power = mel and self.use_power
+        x, _ = _split_energy(self._analyse(batch.data, counts, power, self._weights(batch.data, None) if mel else None))
+        return batch.restore(safe_sqrt(x) if power else x.contiguous()), counts[0] if batch.single else counts
 
     def fit_filterbank(self, batches: Batches, sync: bool = True) -> Self:
         """Derive the ``"pca"`` filter bank from ``(waveform, lengths)`` batches, over all ranks if ``sync``."""
@@ -264,7 +298,7 @@ class FrontEnd(Layer):
             raise ValueError("filterbank must be 'pca' for fit_filterbank")
         total = Moments.none(0)
         for waveform, lengths, _ in unpack(batches):
-            for row in host_rows(*self.spectrum(waveform, lengths)):
+            for row in valid_rows(*self.spectrum(waveform, lengths)):
                 total = total.merge(Moments.of(row.square() if self.use_power else row, covariance=True))
         total = merged(from_all_ranks(total, sync))
         if total.total < 2:
@@ -274,7 +308,7 @@ class FrontEnd(Layer):
 
     @property
     def lookahead(self) -> int | None:
-        if self._energy_norm is not None:
+        if self._energy_scale is not None:
             return None
         return total_lookahead(self._cmn, self._deltas, *(getattr(self, name) for name in _SLOTS))
 
@@ -282,9 +316,9 @@ class FrontEnd(Layer):
         self, chunk: Tensor, state: State | None = None, final: bool = False, warp: Warp = None
     ) -> tuple[Tensor, State]:
         """Samples in, frames out; otherwise as for every layer."""
-        if self._cmn is not None or self._energy_norm is not None:
+        if self._cmn is not None or self._energy_scale is not None:
             raise self._cannot_stream()
-        batch = self._checked(chunk, None)
+        batch = self._checked(chunk, None).widened()
         samples = extend(state, "samples", batch.data)
         used = max(samples.shape[1] - self.frame_size + self.frame_shift, 0) // self.frame_shift * self.frame_shift
         new = {"samples": samples[:, used:].clone()}
@@ -296,11 +330,13 @@ class FrontEnd(Layer):
             new["energy"] = energy[:, frames:].clone()
             return energy[:, :frames]
 
-        x = self._features(
-            samples,
-            None,
-            warp,
-            lambda name, x: stream_child(name, getattr(self, name), x, state, new, final),
-            match_energy,
-        )
-        return batch.restore(x), {} if final else new
+        def apply(name: str, x: Tensor) -> Tensor:
+            return stream_child(name, getattr(self, name), x, state, new, final)
+
+        counts = torch.full_like(batch.lengths, used // self.frame_shift)
+        both = self._channels_and_energy(samples, counts, warp, apply, match_energy)
+        statics = apply("static", self._statics(both, torch.full_like(counts, both.shape[1]), both.dtype))
+        x = apply("_deltas", statics)
+        if self._drops_energy:
+            x = torch.cat([x[..., : statics.shape[2] - 1], x[..., statics.shape[2] :]], 2)
+        return batch.restore(apply("normalize", x)), {} if final else new

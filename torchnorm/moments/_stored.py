@@ -7,13 +7,8 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.layer import FittedLayer
-from .._core.precision import EPS, like
 from .._formats.files import FileFormatError, PathLike
 from .._formats.statistics import Statistics, read_statistics, write_statistics
-
-
-def scale_of(var: Tensor | None, x: Tensor) -> Tensor:
-    return x.new_ones(x.shape[-1]) if var is None else like(var, x).clamp_min(EPS).rsqrt()
 
 
 def checked_vector(name: str, value: Any, width: int, least: float = -torch.inf) -> Tensor:

@@ -1,43 +1,13 @@
 """Mean and variance normalization over the whole utterance."""
 
-import torch
 from torch import Tensor
 
-from .. import _kernels
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames, valid_mask
+from .._core.batch import Lengths, given_frames
 from .._core.layer import Layer
-from .._core.precision import EPS
-
-
-def _centred_columns(mean_dims: int | None, x: Tensor) -> Tensor:
-    """1 for each column that loses its mean, 0 for the others."""
-    width = x.shape[-1]
-    count = width if mean_dims is None else checks.integer("mean_dims", mean_dims, 0, width)
-    return (torch.arange(width, device=x.device) < count).to(x.dtype)
-
-
-def _overflow_guard(x: Tensor) -> Tensor:
-    """A divisor for each column that keeps sums of squares within float32; 1 for all ordinary features."""
-    return (x.detach().abs().amax(1, keepdim=True) * 1e-15).clamp_min(1)
-
-
-def _deviation(var: Tensor, guard: Tensor, eps: float) -> Tensor:
-    """The floored standard deviation, given the variance of ``x / guard``."""
-    return (var.clamp_min(min(eps, 1e-24)).sqrt() * guard).clamp_min(eps**0.5)
-
-
-def _plain(x: Tensor, lengths: Tensor, centred: Tensor, norm_vars: bool, eps: float) -> Tensor:
-    mask = valid_mask(x, lengths)
-    count = lengths.clamp_min(1)[:, None, None]
-    x = torch.where(mask, x, 0)
-    gap = torch.where(mask, x - x[:, :1].detach(), 0)  # exactly 0 in a constant column
-    gap = torch.where(mask, gap - gap.sum(1, keepdim=True) / count, 0)
-    y = torch.where(centred > 0, gap, x)
-    if not norm_vars:
-        return y
-    guard = _overflow_guard(gap)
-    return torch.where(mask, y / _deviation((gap / guard).square().sum(1, keepdim=True) / count, guard, eps), 0)
+from .._core.precision import EPS, TINY
+from .._ops.plain.cmvn import Cmvn
 
 
 def cmvn(
@@ -49,18 +19,15 @@ def cmvn(
         >>> torchnorm.functional.cmvn(torch.tensor([[[1.0], [3.0], [0.0]]]), [2]).flatten()
         tensor([-1.,  1.,  0.])
     """
-    batch, eps = as_frames(x, lengths), checks.number("eps", eps, 1e-30)
-    centred = _centred_columns(mean_dims, batch.data)[None]
+    batch = given_frames(x, lengths)
+    settings = Cmvn(
+        mean_dims=checks.leading_columns(mean_dims, x.shape[-1]),
+        norm_vars=checks.flag("norm_vars", norm_vars),
+        eps=checks.number("eps", eps, TINY),
+    )
     if batch.empty:
         return x.clone()
-
-    def twin(x: Tensor, centred: Tensor) -> Tensor:
-        return _plain(x, batch.lengths, centred, norm_vars, eps)
-
-    if not _kernels.usable(batch.data):
-        return batch.restore(twin(batch.data, centred))
-    options = (bool(norm_vars), eps)
-    return batch.restore(_kernels.run("moments.whole", twin, batch.data, batch.lengths, (centred,), options))
+    return batch.restore(_ops.CMVN(batch.data, batch.lengths, settings))
 
 
 class CMVN(Layer):
@@ -87,7 +54,7 @@ class CMVN(Layer):
         super().__init__()
         self.norm_vars = checks.flag("norm_vars", norm_vars)
         self.mean_dims = checks.optional_integer("mean_dims", mean_dims)
-        self.eps = checks.number("eps", eps, 1e-30)
+        self.eps = checks.number("eps", eps, TINY)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return cmvn(x, lengths, self.norm_vars, self.mean_dims, self.eps)

@@ -4,18 +4,24 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .._core.batch import Batch, Lengths, as_frames, zero_padding
+from .. import _ops
+from .._core import checks
+from .._core.batch import Lengths, as_frames, check_frames, given_frames, zero_padding
 from .._core.layer import State
 from .._core.precision import like
 from .._core.statistics import Batches, Moments, corpus_moments
 from .._formats.statistics import Statistics
-from ._stored import StoredMoments, check_widths, scale_of
-from .cmvn import _centred_columns
+from .._ops.plain.global_cmvn import GivenMoments, offset_of, scale_of
+from ._stored import StoredMoments, check_widths
 
 
-def _offset_and_scale(batch: Batch, mean: Tensor, var: Tensor | None, mean_dims: int | None) -> tuple[Tensor, Tensor]:
-    check_widths(batch.data, mean=mean, var=var)
-    return like(mean, batch.data) * _centred_columns(mean_dims, batch.data), scale_of(var, batch.data)
+def _settings(x: Tensor, mean: Tensor, var: Tensor | None, mean_dims: int | None) -> GivenMoments:
+    check_widths(x, mean=mean, var=var)
+    return GivenMoments(
+        mean=like(mean, x),
+        var=None if var is None else like(var, x),
+        mean_dims=checks.leading_columns(mean_dims, x.shape[-1]),
+    )
 
 
 def global_cmvn(
@@ -27,10 +33,8 @@ def global_cmvn(
         >>> torchnorm.functional.global_cmvn(torch.tensor([[5.0]]), mean=torch.ones(1), var=torch.tensor([4.0]))
         tensor([[2.]])
     """
-    batch = as_frames(x, lengths)
-    offset, scale = _offset_and_scale(batch, mean, var, mean_dims)
-    gap = batch.data - offset
-    return batch.restore((gap if lengths is None else zero_padding(gap, batch.lengths)) * scale)
+    batch = given_frames(x, lengths)
+    return batch.restore(_ops.GLOBAL_CMVN(batch.data, batch.lengths, _settings(x, mean, var, mean_dims)))
 
 
 class GlobalCMVN(StoredMoments):
@@ -83,7 +87,7 @@ class GlobalCMVN(StoredMoments):
 
     def _checked(self, x: Tensor) -> Tensor | None:
         self._require_fitted("call fit or update, use from_file")
-        as_frames(x, None, self.num_features)
+        check_frames(x, self.num_features)
         return self.var if self.norm_vars else None
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
@@ -92,8 +96,9 @@ class GlobalCMVN(StoredMoments):
     def inverse(self, y: Tensor, lengths: Lengths = None) -> Tensor:
         """Undo ``forward``."""
         var, batch = self._checked(y), as_frames(y, lengths)
-        offset, scale = _offset_and_scale(batch, self.mean, var, self.mean_dims)
-        return batch.restore(zero_padding(batch.masked() / scale + offset, batch.lengths))
+        settings = _settings(y, self.mean, var, self.mean_dims)
+        x = batch.masked() / scale_of(settings.var, batch.data) + offset_of(settings)
+        return batch.restore(zero_padding(x, batch.lengths))
 
     @property
     def lookahead(self) -> int:

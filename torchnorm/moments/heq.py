@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _kernels
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames, valid_mask
+from .._core.batch import Lengths, as_frames, given_frames, valid_mask
+from .._core.internals import is_tracing
 from .._core.layer import Layer, State
-from .._core.segments import piecewise, segments, useful_reach, wants_opaque_op
+from .._core.precision import widen
 from .._core.streaming import stream_with_context
-from ._stage import windowed_stage
+from .._ops import backend
+from .._ops.plain.heq import RankWindow, quantile_magnitude
 from .cmvn import cmvn
 
 _SORT_FROM = 2000  # frames; in shorter rows, counting all pairs in the fused loop is faster
@@ -24,62 +26,19 @@ def _sorted_balance(x: Tensor, lengths: Tensor) -> Tensor:
     return (below + not_above - lengths[:, None, None]).mT.to(x.dtype)
 
 
-def _windowed_balance(x: Tensor, lengths: Tensor, half: int, start: int, stop: int) -> Tensor:
-    """How many frames of each segment are below its centre frame, less how many are above."""
-    if wants_opaque_op():
-        return _opaque(x, lengths, half)[:, start:stop]
-    half = useful_reach(half, x)
-    halves = lengths.new_full((x.shape[2],), half)
-
-    def twin(x: Tensor) -> Tensor:
-        return piecewise(
-            lambda a, b, x: -segments(x, lengths, halves, half, a, b)[0].sign().sum(2), start, stop, half, x
-        )
-
-    if not _kernels.usable(x):
-        return twin(x)
-    return _kernels.run(
-        "segments.balance", twin, x, lengths, (), (halves, start), (x.shape[0], stop - start, x.shape[2])
-    )
-
-
-@torch.library.custom_op("torchnorm::heq_balance", mutates_args=())
-def _opaque(x: Tensor, lengths: Tensor, half: int) -> Tensor:
-    return _windowed_balance(x, lengths, half, 0, x.shape[1])
-
-
-_opaque.register_fake(lambda x, *_: x.new_empty(x.shape))
-
-
-def _quantile(imbalance: Tensor, count: Tensor) -> Tensor:
-    """``(rank - 0.5) / n`` is ``(n + balance) / 2n``. The nearer tail is the one that float32 resolves."""
-    return torch.special.ndtri((count - imbalance).clamp_min(1) / (2 * count)).abs()
-
-
-def _equalize(x: Tensor, lengths: Tensor, half: int | None, start: int, stop: int) -> Tensor:
-    time, ends = torch.arange(start, stop, device=x.device), lengths[:, None]
-    values = x.detach()
-    if half is not None:
-        count = torch.minimum(time + half + 1, ends) - (time - half).clamp_min(0)
-        balance = _windowed_balance(values, lengths, half, start, stop)
-    elif _kernels.usable(x) and stop < _SORT_FROM:
-        count, balance = ends, _windowed_balance(values, lengths, stop, start, stop)
+def _equalize_rows(x: Tensor, lengths: Tensor) -> Tensor:
+    """As the windowed operation does, with the whole row for every frame's segment."""
+    size = x.shape[1]
+    if not is_tracing() and backend.chosen_for(x) is backend.Backend.CPU and size < _SORT_FROM:
+        balance = _ops.RANK_BALANCE(x.detach(), lengths, RankWindow(half=size))
     else:
-        count, balance = ends, _sorted_balance(values, lengths)
-    count = count.clamp_min(1)[:, :, None]
-    if half is None:  # a row's columns share their quantiles, which are slow to compute
-        quantiles = _quantile(time[:, None].to(x.dtype), count).expand_as(balance)
-        y = quantiles.gather(1, balance.abs().long().clamp_max(stop - 1)) * balance.sign()
-    else:
-        y = _quantile(balance.abs(), count) * balance.sign()
-    proxy = x[:, start:stop]  # passes NaN on
-    if x.requires_grad and torch.is_grad_enabled():
-        if half is None:
-            proxy = cmvn(x, lengths)
-        else:
-            order_two = (2 - 2 * torch.arange(2, device=x.device, dtype=x.dtype))[:, None]  # order 2, log moment 0
-            proxy = windowed_stage(x, lengths, order_two, lengths.new_full((1,), half), half, 1, False, start, stop)
-    return torch.where((time < ends)[:, :, None], y + (proxy - proxy.detach()), 0)
+        balance = _sorted_balance(x.detach(), lengths)
+    # A row's columns share their quantiles, which are slow to compute.
+    imbalances = torch.arange(size, device=x.device, dtype=x.dtype)[:, None]
+    quantiles = quantile_magnitude(imbalances, lengths.clamp_min(1)[:, None, None]).expand_as(balance)
+    y = quantiles.gather(1, balance.abs().long().clamp_max(size - 1)) * balance.sign()
+    proxy = cmvn(x, lengths) if x.requires_grad and torch.is_grad_enabled() else x  # either passes NaN on
+    return torch.where(valid_mask(x, lengths), y + (proxy - proxy.detach()), 0)
 
 
 def _half(window: int | None) -> int | None:
@@ -93,10 +52,13 @@ def heq(x: Tensor, lengths: Lengths = None, window: int | None = None) -> Tensor
         >>> torchnorm.functional.heq(torch.tensor([[1.0], [900.0], [2.0]])).flatten()
         tensor([-0.9674,  0.9674,  0.0000])
     """
-    batch, half = as_frames(x, lengths), _half(window)
+    batch = given_frames(x, lengths)
+    half = _half(window)
     if batch.empty:
         return x.clone()
-    return batch.restore(_equalize(batch.data, batch.lengths, half, 0, batch.data.shape[1]))
+    if half is None:
+        return batch.restore(_equalize_rows(widen(batch.data), batch.lengths))
+    return batch.restore(_ops.WINDOWED_HEQ(batch.data, batch.lengths, RankWindow(half)))
 
 
 class HEQ(Layer):
@@ -135,7 +97,8 @@ class HEQ(Layer):
             raise self._cannot_stream()
 
         def compute(frames: Tensor, start: int, stop: int) -> Tensor:
-            return _equalize(frames, as_frames(frames).lengths, half, start, stop)
+            window = RankWindow(half, lead=start, trail=frames.shape[1] - stop)
+            return _ops.WINDOWED_HEQ(frames, as_frames(frames).lengths, window)
 
         y, state = stream_with_context(compute, batch.data, state, final, keep=2 * half, delay=half)
         return batch.restore(y), state

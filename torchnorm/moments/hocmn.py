@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .. import _ops
 from .._core import checks
-from .._core.batch import Batch, Lengths, as_frames, is_readable
+from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.internals import is_readable
 from .._core.layer import Layer, State
-from .._core.precision import like
+from .._core.precision import computing_dtype, like, real_dtype
 from .._core.streaming import named, part_of, stream_with_context
-from ._stage import order_table, whole_stage, windowed_stage
+from .._ops.plain.hocmn import WholeStage, WindowedStage, log_normal_moments
 
 Orders = float | Sequence[float] | Tensor | None
 Windows = int | Sequence[int | None] | Tensor | None
@@ -40,24 +42,62 @@ def _halves(name: str, windows: Windows) -> list[int]:
     return [0 if w is None else checks.integer(f"{name}_window", w, 2) // 2 for w in _listed(f"{name}_window", windows)]
 
 
-def _check_columns(name: str, table: Tensor, halves: list[int], x: Tensor) -> None:
+class _Stage(NamedTuple):
+    """A stage that is ready for one input: its tensors have a value for each column."""
+
+    orders: Tensor
+    log_targets: Tensor
+    steps: int
+    odd: bool
+    halves: Tensor
+    shortest: int
+    reach: int
+    """The least and the largest of the ``halves``."""
+
+    def windowed(self, lead: int = 0, trail: int = 0) -> WindowedStage:
+        return WindowedStage(self.orders, self.log_targets, self.steps, self.odd, self.halves, self.reach, lead, trail)
+
+    def whole(self) -> WholeStage:
+        return WholeStage(self.orders, self.log_targets, self.steps, self.odd, self.halves if self.reach else None)
+
+    def run(self, x: Tensor, lengths: Tensor, dtype: torch.dtype) -> Tensor:
+        """Each of the two operations leaves the other's columns as they are."""
+        if self.shortest > 0:
+            return _ops.WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), dtype)
+        if self.reach > 0:
+            x = _ops.WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), computing_dtype(dtype))
+        return _ops.WHOLE_HOCMN_STAGE(x, lengths, self.whole(), dtype)
+
+
+def _order_table(orders: Tensor) -> Tensor:
+    return torch.stack([orders, log_normal_moments(orders)])
+
+
+def _stage_for(x: Tensor, name: str, table: Tensor, halves: list[int], half_tensor: Tensor, iterations: int) -> _Stage:
+    width = x.shape[-1]
     for argument, count in ((name, table.shape[1]), (f"{name}_window", len(halves))):
-        if count != 1 and count != x.shape[2]:
-            raise ValueError(f"{argument} must be one value, or one for each of x's {x.shape[2]} columns, got {count}")
-
-
-def _run(name: str, batch: Batch, table: Tensor, halves: list[int], half_tensor: Tensor, iterations: int) -> Batch:
-    x, odd = batch.data, name == "odd"
-    _check_columns(name, table, halves, x)
-    if batch.empty:
-        return batch._replace(data=x.clone())
+        if count != 1 and count != width:
+            raise ValueError(f"{argument} must be one value, or one for each of x's {width} columns, got {count}")
+    orders, log_targets = table.expand(2, width)
+    odd = name == "odd"
     steps = iterations if odd else 1
-    if max(halves) == 0:
-        return batch._replace(data=whole_stage(x, batch.lengths, table, steps, odd))
-    y = windowed_stage(x, batch.lengths, table, half_tensor, max(halves), steps, odd, 0, x.shape[1])
-    if min(halves) == 0:
-        y = torch.where(half_tensor > 0, y, whole_stage(x, batch.lengths, table, steps, odd))
-    return batch._replace(data=y)
+    return _Stage(orders, log_targets, steps, odd, half_tensor.expand(width), min(halves), max(halves))
+
+
+def _run(batch: Batch, stages: list[_Stage]) -> Tensor:
+    if batch.empty:
+        return batch.restore(batch.data.clone())
+    x = batch.data
+    for stage in stages[:-1]:
+        x = stage.run(x, batch.lengths, computing_dtype(batch.dtype))
+    return batch.restore(stages[-1].run(x, batch.lengths, batch.dtype))
+
+
+def _on_device(values: list[Any], dtype: torch.dtype, x: Tensor) -> Tensor:
+    """One value is filled in on the device. A list has to be copied there, which a CUDA graph cannot record."""
+    if len(values) == 1:
+        return x.new_full((1,), values[0], dtype=dtype)
+    return torch.tensor(values, dtype=dtype, device="cpu").to(x.device, non_blocking=True)
 
 
 def _check_stages(odd: Orders, even: Orders) -> None:
@@ -82,19 +122,21 @@ def hocmn(
         True
     """
     _check_stages(odd, even)
-    batch, iterations = as_frames(x, lengths), checks.integer("iterations", iterations, 1, 100)
+    batch = given_frames(x, lengths)
+    iterations = checks.integer("iterations", iterations, 1, 100)
+    stages = []
     for name, orders, windows in (("odd", odd, odd_window), ("even", even, even_window)):
         if orders is None:
             continue
         if not isinstance(orders, Tensor):
-            inner = like(torch.tensor(_inner_orders(name, orders), dtype=batch.data.dtype), batch.data)
+            inner = _on_device(_inner_orders(name, orders), real_dtype(x), x)
         else:
             if is_readable(orders):
                 _inner_orders(name, orders)
-            inner = like(orders, batch.data).reshape(-1) - (1 if name == "odd" else 0)
+            inner = like(orders, x).reshape(-1) - (1 if name == "odd" else 0)
         halves = _halves(name, windows)
-        batch = _run(name, batch, order_table(inner), halves, torch.tensor(halves).to(x.device), iterations)
-    return batch.restore(batch.data)
+        stages.append(_stage_for(x, name, _order_table(inner), halves, _on_device(halves, torch.int64, x), iterations))
+    return _run(batch, stages)
 
 
 class HOCMN(Layer):
@@ -150,7 +192,7 @@ class HOCMN(Layer):
             if learnable:
                 self.register_parameter(f"raw_{name}", nn.Parameter(inner.log().to(torch.get_default_dtype())))
             else:
-                self._constant(f"_{name}_table", order_table(inner))
+                self._constant(f"_{name}_table", _order_table(inner))
 
     def _inner(self, name: str, x: Tensor | None = None) -> Tensor:
         if not self.learnable:
@@ -159,7 +201,7 @@ class HOCMN(Layer):
         return (raw if x is None else like(raw, x)).clamp(math.log(_LOWEST_LEARNED), math.log(_HIGHEST_ORDER - 1)).exp()
 
     def _table(self, name: str, x: Tensor) -> Tensor:
-        return order_table(self._inner(name, x)) if self.learnable else like(getattr(self, f"_{name}_table"), x)
+        return _order_table(self._inner(name, x)) if self.learnable else like(getattr(self, f"_{name}_table"), x)
 
     @property
     def odd(self) -> Tensor | None:
@@ -171,26 +213,26 @@ class HOCMN(Layer):
         """The even orders in force."""
         return self._inner("even") if "even" in self._stages else None
 
+    def _stage(self, name: str, x: Tensor) -> _Stage:
+        half_tensor = getattr(self, f"_{name}_halves").to(x.device)
+        return _stage_for(x, name, self._table(name, x), self._stages[name], half_tensor, self.iterations)
+
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = as_frames(x, lengths)
-        for name, halves in self._stages.items():
-            half_tensor = getattr(self, f"_{name}_halves").to(x.device)
-            batch = _run(name, batch, self._table(name, batch.data), halves, half_tensor, self.iterations)
-        return batch.restore(batch.data)
+        batch = given_frames(x, lengths)
+        return _run(batch, [self._stage(name, x) for name in self._stages])
 
     @property
     def lookahead(self) -> int | None:
         return sum(map(max, self._stages.values())) if all(map(min, self._stages.values())) else None
 
     def _stream_stage(self, name: str, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
-        table, reach, odd = self._table(name, chunk), max(self._stages[name]), name == "odd"
-        halves, steps = getattr(self, f"_{name}_halves").to(chunk.device), self.iterations if odd else 1
-        _check_columns(name, table, self._stages[name], chunk)
+        stage = self._stage(name, chunk)
 
         def compute(frames: Tensor, start: int, stop: int) -> Tensor:
-            return windowed_stage(frames, as_frames(frames).lengths, table, halves, reach, steps, odd, start, stop)
+            settings = stage.windowed(lead=start, trail=frames.shape[1] - stop)
+            return _ops.WINDOWED_HOCMN_STAGE(frames, as_frames(frames).lengths, settings)
 
-        return stream_with_context(compute, chunk, state, final, keep=2 * reach, delay=reach)
+        return stream_with_context(compute, chunk, state, final, keep=2 * stage.reach, delay=stage.reach)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.lookahead is None:

@@ -6,29 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _kernels
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames, zero_padding
+from .._core.batch import Lengths, as_frames, check_frames, given_frames
 from .._core.layer import State
-from .._core.precision import like
-from .._core.scan import cumulative_sum
-from .._core.statistics import Moments, from_all_ranks, host_rows, merged
+from .._core.precision import like, number_like, real_dtype
+from .._core.statistics import Moments, from_all_ranks, merged, row_moments
 from .._formats.statistics import Statistics
-from ._stored import StoredMoments, check_widths, checked_vector, scale_of
-from .cmvn import _centred_columns
-
-
-def _subtract_running(gaps: Tensor, before: Tensor | float, weight: Tensor) -> Tensor:
-    """``gaps`` less their running mean, given the sum ``before`` them and its ``weight``."""
-    steps = torch.arange(1, gaps.shape[1] + 1, device=gaps.device)[:, None]
-    return gaps - (before + cumulative_sum(gaps)) / (weight + steps)
-
-
-def _plain(x: Tensor, lengths: Tensor, table: Tensor, weight: Tensor) -> Tensor:
-    x = zero_padding(x, lengths)
-    origin = torch.where(weight > 0, table[0], x[:, :1].detach())  # keeps the sums small
-    y = torch.where(table[1] > 0, _subtract_running(x - origin, 0.0, weight), x)
-    return zero_padding(y * table[2], lengths)
+from .._ops.plain.cmvn import centred_columns
+from .._ops.plain.global_cmvn import scale_of
+from .._ops.plain.map_cmn import RunningMean, subtract_running
+from ._stored import StoredMoments, check_widths, checked_vector
 
 
 def map_cmn(
@@ -45,21 +33,24 @@ def map_cmn(
         >>> torchnorm.functional.map_cmn(torch.full((2, 1), 6.0), mean=torch.zeros(1), weight=1.0).flatten()
         tensor([3., 2.])
     """
-    batch = as_frames(x, lengths)
-    data = batch.data
-    check_widths(data, mean=mean, var=var)
-    weight = like(weight, data) if isinstance(weight, Tensor) else data.new_full((), checks.number("weight", weight, 0))
-    generic, weight = (data.new_zeros(data.shape[2]), weight * 0) if mean is None else (like(mean, data), weight)
-    table = torch.stack([generic, _centred_columns(mean_dims, data), scale_of(var, data)])
+    batch = given_frames(x, lengths)
+    width = x.shape[-1]
+    check_widths(x, mean=mean, var=var)
+    weight = number_like(weight if isinstance(weight, Tensor) else checks.number("weight", weight, 0), x)
+    if weight.numel() != 1:
+        raise ValueError(f"weight must be one number, got shape {tuple(weight.shape)}")
+    if mean is None:
+        mean = x.new_zeros(width, dtype=real_dtype(x))
+        weight = weight * 0
+    settings = RunningMean(
+        mean=like(mean, x),
+        var=None if var is None else like(var, x),
+        weight=weight.reshape(()),
+        mean_dims=checks.leading_columns(mean_dims, width),
+    )
     if batch.empty:
         return x.clone()
-
-    def twin(x: Tensor, table: Tensor) -> Tensor:
-        return _plain(x, batch.lengths, table, weight)
-
-    if not _kernels.usable(data) or table.requires_grad or weight.requires_grad:
-        return batch.restore(twin(data, table))
-    return batch.restore(_kernels.run("moments.running", twin, data, batch.lengths, (table,), (float(weight),)))
+    return batch.restore(_ops.MAP_CMN(batch.data, batch.lengths, settings))
 
 
 class MAPCMN(StoredMoments):
@@ -124,7 +115,7 @@ class MAPCMN(StoredMoments):
         The rows of a batch count as inputs in order. Under ``torch.distributed`` every rank must call it, unless
         ``sync`` is False; the ranks' rows follow one another in rank order.
         """
-        own = [Moments.of(row) for row in host_rows(x, lengths, self.num_features)]
+        own = row_moments(x, lengths, self.num_features)
         self._remember([moments for rank in from_all_ranks(own, sync) for moments in rank])
 
     def _remember(self, inputs: list[Moments]) -> None:
@@ -146,8 +137,8 @@ class MAPCMN(StoredMoments):
         return like(self.fitted, x) * self.weight
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        data = as_frames(x, None, self.num_features).data
-        return map_cmn(x, lengths, self.mean, self.var if self.norm_vars else None, self._weight(data), self.mean_dims)
+        check_frames(x, self.num_features)
+        return map_cmn(x, lengths, self.mean, self.var if self.norm_vars else None, self._weight(x), self.mean_dims)
 
     @property
     def lookahead(self) -> int:
@@ -167,10 +158,9 @@ class MAPCMN(StoredMoments):
         start = torch.where(weight > 0, like(self.mean, x), x[:, :1].detach().sum(1, keepdim=True))
         origin = torch.where(state["count"] > 0, state["origin"], start)
         gaps = x - origin
-        y = _subtract_running(gaps, state["sum"], weight + state["count"])
-        y = torch.where(_centred_columns(self.mean_dims, x) > 0, y, x) * scale_of(
-            self.var if self.norm_vars else None, x
-        )
+        y = subtract_running(gaps, state["sum"], weight + state["count"])
+        centred = centred_columns(checks.leading_columns(self.mean_dims, self.num_features), x)
+        y = torch.where(centred > 0, y, x) * scale_of(like(self.var, x) if self.norm_vars else None, x)
         added = gaps.sum(1, keepdim=True) + state["lost"]  # Kahan's sum: float32 alone drifts over an hour of chunks
         total = state["sum"] + added
         lost = added - (total - state["sum"])

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.statistics import Batches, from_all_ranks, host_rows, unpack
+from .._core.statistics import Batches, from_all_ranks, unpack, valid_rows
 
 # These grids are part of the stored state: changing one needs a new state version.
 XI_STEP, XI_COUNT = 0.05, 401
@@ -22,15 +22,15 @@ def histograms(batches: Batches, groups: int, speech_range: float | None, sync: 
     """``(groups, cells)`` counts of clean magnitudes, each row's bins scaled to unit RMS over its speech frames."""
     counts = torch.zeros(groups * _CELLS, dtype=torch.int64)
     for x, lengths, _ in unpack(batches):
-        for row in host_rows(x.abs(), lengths, groups if groups > 1 else None):
+        for row in valid_rows(x.abs(), lengths, groups if groups > 1 else None):
             power = row.square()
             if speech_range is not None and len(row):
                 energy = torch.nn.functional.avg_pool1d(power.sum(1)[None], 3, 1, 1)[0]
                 power = power[energy >= energy.max() * 10 ** (-speech_range / 10)]
             level = power.mean(0)
             cells = ((10 * (power / level).log10()).clamp(_LOW_DB, _HIGH_DB) - _LOW_DB) * _CELLS_PER_DB
-            cells = (cells.round() + torch.arange(groups) * _CELLS)[:, level > 0]
-            counts += torch.bincount(cells.long().flatten(), minlength=len(counts))
+            cells = (cells.round() + torch.arange(groups, device=row.device) * _CELLS)[:, level > 0]
+            counts += torch.bincount(cells.long().flatten(), minlength=len(counts)).cpu()
     counts = torch.stack(from_all_ranks(counts, sync)).sum(0).reshape(groups, _CELLS)
     if not counts.sum(1).all():
         raise ValueError("batches must hold speech, but there are no frames or only digital silence")

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.batch import Lengths, as_frames, zero_padding
+from .._core.batch import Lengths, as_frames, check_frames, zero_padding
 from .._core.layer import FittedLayer
 from .._core.precision import like, widen
 from .._core.statistics import Batches
-from ._noise import Noise, NoiseReducer, estimate_noise, magnitudes_of
+from .._ops.plain.noise import magnitudes_of
+from ._noise import Noise, NoiseReducer
 from ._tables import POWERS, SNR_LOW, histograms, look_up, tabulate
 
 _SPEECH_FROM = 1.5  # a frame counts as speech from this mean ratio of power to noise power, and fully from 1 more
@@ -140,7 +141,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
     def _noise_rms(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         self._require_fitted("call fit")
-        as_frames(magnitudes, None, len(self.tables) if len(self.tables) > 1 else None)
+        check_frames(magnitudes, len(self.tables) if len(self.tables) > 1 else None)
         return noise * like(self._mean_to_rms, noise)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
@@ -153,7 +154,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         if batch.empty:
             return batch.restore(batch.data.clone())
         magnitudes = batch.masked()
-        noise = estimate_noise(magnitudes, batch.lengths, self.noise_frames, self.noise, self.tracking)
+        noise = self._estimate_noise(magnitudes, batch.lengths)
         xi, snr, rms = _normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
         power = POWERS[self.criterion]
         return batch.restore(zero_padding(_variance(self.tables, xi, snr, power) * rms ** (2 * power), batch.lengths))

@@ -3,23 +3,19 @@
 import torch
 from torch import Tensor, nn
 
-from .. import _kernels
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames
-from .._core.precision import like, safe_sqrt, widen
-from ._noise import Noise, NoiseReducer, clean
+from .._core.batch import Lengths, given_frames
+from .._core.precision import number_like, widen
+from .._ops.plain.subtraction import Rule, Subtraction, subtract
+from ._noise import Noise, NoiseReducer, checked_tracking, noise_for
 
-_RULES = ("power", "julius", "magnitude")  # in the order of the kernel's constants
+_RULES = {rule.name.lower(): rule.value for rule in Rule}
 
 
-def _subtract(magnitudes: Tensor, noise: Tensor, alpha: float | Tensor, floor: float | Tensor, rule: str) -> Tensor:
-    alpha, floor = (like(value, magnitudes) if isinstance(value, Tensor) else value for value in (alpha, floor))
-    if rule == "magnitude":
-        return torch.maximum(magnitudes - alpha * noise, floor * magnitudes)
-    rest = torch.addcmul(-alpha * noise.square(), magnitudes, magnitudes)
-    if rule == "julius":
-        return torch.where(rest < 0, floor * magnitudes, safe_sqrt(rest))
-    return torch.maximum(safe_sqrt(rest), floor * magnitudes)
+def _for_each_bin(value: float | Tensor, x: Tensor) -> Tensor:
+    tensor = number_like(value, x)
+    return tensor.expand(x.shape[-1]) if tensor.ndim <= 1 else tensor
 
 
 def spectral_subtraction(
@@ -38,27 +34,18 @@ def spectral_subtraction(
         >>> torchnorm.functional.spectral_subtraction(torch.tensor([[5.0]]), alpha=1.0, noise=torch.tensor([3.0]))
         tensor([[4.]])
     """
-    checks.choice("rule", rule, _RULES)
-    alpha = alpha if isinstance(alpha, Tensor) else checks.number("alpha", alpha, 0)
-    floor = floor if isinstance(floor, Tensor) else checks.number("floor", floor, 0, 1)
-
-    def plain(x: Tensor, alpha: float | Tensor, floor: float | Tensor, noise: Tensor | None) -> Tensor:
-        return clean(lambda p, n: _subtract(p, n, alpha, floor, rule), x, lengths, noise_frames, noise, tracking)
-
-    batch = as_frames(x, lengths, allow_complex=True)
-    data, bins = batch.data, batch.data.shape[2]
-    simple = tracking is None and (noise is None or noise.shape == (bins,)) and not data.is_complex()
-    simple = simple and not any(isinstance(value, Tensor) and value.ndim > 1 for value in (alpha, floor))
-    if not (_kernels.usable(data) and simple) or batch.empty:
-        return plain(x, alpha, floor, noise)
-
-    def twin(x: Tensor, table: Tensor) -> Tensor:
-        return plain(x, table[0], table[1], None if noise is None else table[2])
-
-    values = (alpha, floor, 0.0 if noise is None else noise)
-    table = torch.stack([torch.as_tensor(value, dtype=data.dtype, device="cpu").expand(bins) for value in values])
-    options = (_RULES.index(rule), checks.integer("noise_frames", noise_frames, 1) if noise is None else 0)
-    return batch.restore(_kernels.run("subtraction.subtract", twin, data, batch.lengths, (table,), options))
+    batch = given_frames(x, lengths, allow_complex=True)
+    settings = Subtraction(
+        alpha=_for_each_bin(alpha if isinstance(alpha, Tensor) else checks.number("alpha", alpha, 0), x),
+        floor=_for_each_bin(floor if isinstance(floor, Tensor) else checks.number("floor", floor, 0, 1), x),
+        rule=_RULES[checks.choice("rule", rule, _RULES)],
+        noise_frames=checks.integer("noise_frames", noise_frames, 1),
+        noise=None if batch.empty else noise_for(batch.data, noise),
+        tracking=checked_tracking(tracking),
+    )
+    if batch.empty:
+        return x.clone()
+    return batch.restore(_ops.SUBTRACTION(batch.data, batch.lengths, settings))
 
 
 class SpectralSubtraction(NoiseReducer):
@@ -117,4 +104,6 @@ class SpectralSubtraction(NoiseReducer):
         return spectral_subtraction(x, lengths, self.alpha, self.floor, self.rule, *source)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
-        return _subtract(magnitudes, noise, self.alpha, self.floor, self.rule)
+        alpha = number_like(self.alpha, magnitudes)
+        floor = number_like(self.floor, magnitudes)
+        return subtract(magnitudes, noise, alpha, floor, _RULES[self.rule])

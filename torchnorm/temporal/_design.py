@@ -9,11 +9,11 @@ from .._core.statistics import (
     Batches,
     Moments,
     from_all_ranks,
-    host_rows,
     merged,
     top_eigenvector,
     unit_and_signed,
     unpack,
+    valid_rows,
 )
 
 _RUNS_AT_ONCE = 4096
@@ -23,17 +23,18 @@ _SINGULAR = 1e-10
 def _runs(batches: Batches, width: int, length: int, labelled: bool) -> Iterator[tuple[Tensor, Tensor]]:
     """All runs of ``length`` frames, ``(runs, columns, length)``, and their centre frames' labels."""
     for x, lengths, labels in unpack(batches):
-        rows = host_rows(x, lengths, width)
+        rows = valid_rows(x, lengths, width)
         if not labelled:
-            labels = torch.zeros(x.shape[:-1], dtype=torch.int64)
+            labels = torch.zeros(x.shape[:-1], dtype=torch.int64, device=x.device)
         elif labels is None:
             raise ValueError("batches must hold (x, lengths, frame_labels)")
-        labels = torch.as_tensor(labels).cpu()
+        labels = torch.as_tensor(labels, device=labels.device if isinstance(labels, Tensor) else "cpu")
         if labels.shape != x.shape[:-1] or labels.is_floating_point():
             raise ValueError(
                 f"frame_labels must be integers of shape {tuple(x.shape[:-1])}, "
                 f"got {labels.dtype} {tuple(labels.shape)}"
             )
+        labels = labels.to(rows[0].device) if rows else labels
         pending: list[tuple[Tensor, Tensor]] = []
         for number, (row, names) in enumerate(zip(rows, torch.atleast_2d(labels), strict=True), 1):
             if len(row) >= length:
@@ -56,7 +57,7 @@ def class_moments(batches: Batches, width: int, length: int, labelled: bool, syn
     """The mean and covariance of each class's runs. Negative labels are left out."""
     own: dict[int, Moments] = {}
     for runs, labels in _runs(batches, width, length, labelled):
-        for label in labels[labels >= 0].unique().tolist():
+        for label in labels[labels >= 0].unique().cpu().tolist():
             part = Moments.of(runs[labels == label], covariance=True)
             own[label] = own[label].merge(part) if label in own else part
     ranks = from_all_ranks(own, sync)

@@ -2,13 +2,12 @@
 
 from torch import Tensor
 
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames
+from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
-from .._kernels.filtering import FilterShape, filter_rows
-
-_HIGHEST_ORDER = 32
+from .._ops.plain.filters import HIGHEST_ORDER, LinearFilter
 
 
 def arma(x: Tensor, lengths: Lengths = None, order: int = 2) -> Tensor:
@@ -18,12 +17,19 @@ def arma(x: Tensor, lengths: Lengths = None, order: int = 2) -> Tensor:
         >>> torchnorm.functional.arma(torch.tensor([[0.0], [9.0], [0.0], [0.0]]), order=1).flatten()
         tensor([0., 3., 1., 0.])
     """
-    batch, order = as_frames(x, lengths), checks.integer("order", order, 0, _HIGHEST_ORDER)
-    weight, shape = 1 / (2 * order + 1), FilterShape(head=order, tail=order, keep_edges=True)
-    radius = 0.5 ** (1 / max(order, 1))  # the feedback sums to less than a half
-    return batch.restore(
-        filter_rows(batch.data, batch.lengths, [weight] * (order + 1), shape, [weight] * order, radius)
+    batch = given_frames(x, lengths)
+    order = checks.integer("order", order, 0, HIGHEST_ORDER)
+    weight = 1 / (2 * order + 1)
+    smoothing = LinearFilter(
+        taps=(weight,) * (order + 1),
+        order=order,
+        feedback=weight,
+        radius=0.5 ** (1 / max(order, 1)),  # the feedback sums to less than a half
+        head=order,
+        tail=order,
+        keep_edges=True,
     )
+    return batch.restore(_ops.LINEAR_FILTER(batch.data, batch.lengths, smoothing))
 
 
 class ARMA(Layer):
@@ -46,7 +52,7 @@ class ARMA(Layer):
 
     def __init__(self, order: int = 2) -> None:
         super().__init__()
-        self.order = checks.integer("order", order, 0, _HIGHEST_ORDER)
+        self.order = checks.integer("order", order, 0, HIGHEST_ORDER)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return arma(x, lengths, self.order)

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames
+from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
-from .._kernels.filtering import FilterShape, filter_rows
+from .._ops.plain.deltas import DeltaWindows
 
 
 def _windows(order: int, window: int | Sequence[int]) -> list[int]:
@@ -27,13 +27,8 @@ def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Seq
         >>> torchnorm.functional.deltas(torch.arange(4.0)[:, None], order=1, window=1)[:, 1]
         tensor([0.5000, 1.0000, 1.0000, 0.5000])
     """
-    batch = as_frames(x, lengths)
-    parts = [batch.data if lengths is None else batch.masked()]
-    for half in _windows(order, window):
-        norm = half * (half + 1) * (2 * half + 1) / 3
-        taps = [k / norm for k in range(-half, half + 1)]
-        parts.append(filter_rows(parts[-1], batch.lengths, taps, FilterShape(origin=half, zero_sum=True)))
-    return batch.restore(torch.cat(parts, 2))
+    batch = given_frames(x, lengths)
+    return batch.restore(_ops.DELTAS(batch.data, batch.lengths, DeltaWindows(tuple(_windows(order, window)))))
 
 
 class Deltas(Layer):

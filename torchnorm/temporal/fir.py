@@ -5,13 +5,14 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames
+from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import FittedLayer, State
 from .._core.precision import like, widen
 from .._core.statistics import Batches
 from .._core.streaming import stream_with_context
-from .._kernels.filtering import FilterShape, filter_rows
+from .._ops.plain.filters import LinearFilter
 from ._design import class_moments, lda_taps, mce_taps, pca_taps
 
 
@@ -24,9 +25,9 @@ def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tens
     """
     if taps.ndim != 2 or taps.shape[1] % 2 == 0:
         raise ValueError(f"taps must be (features, length) with an odd length, got shape {tuple(taps.shape)}")
-    batch = as_frames(x, lengths, taps.shape[0])
-    shape = FilterShape(origin=taps.shape[1] // 2)
-    return batch.restore(filter_rows(batch.data, batch.lengths, like(taps, batch.data).mT, shape))
+    batch = given_frames(x, lengths, taps.shape[0])
+    settings = LinearFilter(column_taps=like(taps, x).mT, origin=taps.shape[1] // 2)
+    return batch.restore(_ops.LINEAR_FILTER(batch.data, batch.lengths, settings))
 
 
 class TemporalFilter(FittedLayer):

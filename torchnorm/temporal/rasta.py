@@ -3,16 +3,40 @@
 import torch
 from torch import Tensor, nn
 
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames, is_readable
+from .._core.batch import Lengths, as_frames, given_frames
+from .._core.internals import is_readable
 from .._core.layer import Layer, State
 from .._core.precision import like, widen
 from .._core.streaming import extend, last
-from .._kernels.filtering import FilterShape, filter_rows
+from .._ops.plain.filters import LinearFilter
 
 _TAPS = (-0.2, -0.1, 0.0, 0.1, 0.2)
-_SHAPE = FilterShape(origin=4, head=4, zero_sum=True)
+_PAST = len(_TAPS) - 1  # frames
 _HIGHEST_LEARNED = 0.9999
+
+
+def _band_pass(pole: float | Tensor, x: Tensor) -> LinearFilter:
+    if isinstance(pole, Tensor):
+        if pole.numel() != 1:
+            raise ValueError(f"pole must be one number, got shape {tuple(pole.shape)}")
+        if is_readable(pole):
+            checks.number("pole", round(float(pole.detach()), 6), 0, _HIGHEST_LEARNED)
+        feedback, tensor, radius = 0.0, like(pole, x).reshape(()), _HIGHEST_LEARNED
+    else:
+        feedback = radius = checks.number("pole", pole, 0, 1, "[)")
+        tensor = None
+    return LinearFilter(
+        _TAPS,
+        origin=_PAST,
+        order=1,
+        feedback=feedback,
+        feedback_tensor=tensor,
+        radius=radius,
+        head=_PAST,
+        zero_sum=True,
+    )
 
 
 def rasta(x: Tensor, lengths: Lengths = None, pole: float | Tensor = 0.94) -> Tensor:
@@ -22,16 +46,8 @@ def rasta(x: Tensor, lengths: Lengths = None, pole: float | Tensor = 0.94) -> Te
         >>> torchnorm.functional.rasta(torch.arange(6.0)[:, None], pole=0.5).flatten()
         tensor([0.0000, 0.0000, 0.0000, 0.0000, 1.0000, 1.5000])
     """
-    batch = as_frames(x, lengths)
-    if not isinstance(pole, Tensor):
-        pole = checks.number("pole", pole, 0, 1, "[)")
-        return batch.restore(filter_rows(batch.data, batch.lengths, _TAPS, _SHAPE, (pole,), pole))
-    if pole.numel() != 1:
-        raise ValueError(f"pole must be one number, got shape {tuple(pole.shape)}")
-    if is_readable(pole):
-        checks.number("pole", round(float(pole.detach()), 6), 0, _HIGHEST_LEARNED)
-    feedback = like(pole, batch.data).reshape(1, 1)
-    return batch.restore(filter_rows(batch.data, batch.lengths, _TAPS, _SHAPE, feedback, _HIGHEST_LEARNED))
+    batch = given_frames(x, lengths)
+    return batch.restore(_ops.LINEAR_FILTER(batch.data, batch.lengths, _band_pass(pole, x)))
 
 
 class RASTA(Layer):
@@ -77,5 +93,5 @@ class RASTA(Layer):
         y = self.forward(frames)[:, frames.shape[1] - size :]
         if state and state["output"].shape[1]:  # what the last output still contributes
             y = y + state["output"] * self.pole ** torch.arange(1, size + 1, device=y.device, dtype=y.dtype)[:, None]
-        new = {"frames": last(frames, _SHAPE.head), "output": last(extend(state, "output", y), 1)}
+        new = {"frames": last(frames, _PAST), "output": last(extend(state, "output", y), 1)}
         return batch.restore(y), {} if final else new

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.batch import Lengths, as_waveforms, is_tracing, zero_padding
+from .._core.batch import Lengths, as_waveforms, zero_padding
+from .._core.internals import is_tracing
 from .._core.layer import Layer
 from .._core.precision import like
 from .._core.random import interval, uniform, within

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.batch import Lengths, as_waveforms, warn_if_misread, zero_padding
-from .._core.framing import analysis_window, emphasize, frame_geometry
 from .._core.layer import Layer
 from .._core.sequential import call
+from .._ops.plain.framing import analysis_window, emphasize, frame_geometry
 
 _HIGHEST_GAIN = 10.0  # an estimator may raise a bin that is nearly 0 by any factor
 
@@ -45,7 +45,7 @@ def denoise(
     if batch.empty:
         return x.clone()
     samples, lead = batch.masked(), size - shift
-    warn_if_misread(samples)
+    warn_if_misread(batch)
     # Mirroring the start, not padding it with zeros, keeps the noise estimate of the leading frames unbiased.
     padded = nn.functional.pad(samples, (0, size + shift))
     frames = torch.cat([padded[:, 1 : lead + 1].flip(1), padded], 1).unfold(1, size, shift)

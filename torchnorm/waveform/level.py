@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import Lengths, as_waveforms, valid_mask
-from .._core.scan import all_pole, trailing_max
+from .._ops.plain.scan import all_pole, trailing_max
 
 _TIME_CONSTANT, _HANGOVER, _MARGIN_DB = 0.03, 0.2, 15.9
 _THRESHOLDS = 24  # halving from 4 times full scale

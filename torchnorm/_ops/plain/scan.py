@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .batch import is_tracing
+from ..._core.internals import is_tracing
+from .shifts import pad_frames, shifted_sum
 
-_BLOCK = 256
+_BLOCK = 256  # frames
+_LONGEST_TRACED_PADDING = 512  # frames; a trace cannot leave out the steps that reach past a short input
+_SMALLEST_RADIUS = 1e-3  # keeps the logarithm finite
 
 
 def delayed(x: Tensor, frames: int, fill: float = 0.0) -> Tensor:
@@ -35,11 +38,17 @@ def all_pole(x: Tensor, feedback: Sequence[Any], radius: float) -> Tensor:
     Multiplying ``1 / A(z)`` above and below by ``A(-z)`` leaves a denominator in ``z ** 2`` whose poles are squared.
     That is repeated until they vanish, so nothing grows and the number of steps does not depend on the length.
     """
-    memory = math.log(torch.finfo(x.dtype).eps / 16) / math.log(max(radius, 1e-3))
-    denominator, order, stride = [1.0, *(-a for a in feedback)], len(feedback), 1
+    negligible = torch.finfo(x.dtype).eps / 16
+    memory = math.log(negligible) / math.log(max(radius, _SMALLEST_RADIUS))
+    denominator = [1.0, *(-a for a in feedback)]
+    order = len(feedback)
+    stride = 1
     while stride < memory and (is_tracing() or stride < x.shape[1]):
         mirrored = [a if k % 2 == 0 else -a for k, a in enumerate(denominator)]
-        x = sum((mirrored[k] * delayed(x, k * stride) for k in range(1, order + 1)), x)
+        if is_tracing() and order * stride > _LONGEST_TRACED_PADDING:
+            x = sum((mirrored[k] * delayed(x, k * stride) for k in range(1, order + 1)), x)
+        else:
+            x = shifted_sum(pad_frames(x, order * stride, 0), mirrored[::-1], stride)
         denominator = [
             sum(denominator[i] * mirrored[2 * k - i] for i in range(max(0, 2 * k - order), min(order, 2 * k) + 1))
             for k in range(order + 1)

@@ -1,4 +1,4 @@
-"""Run a kernel on ``torch.get_num_threads()`` threads. numba's own threading is not safe across a fork."""
+"""Run a loop on ``torch.get_num_threads()`` threads. numba's own threading is not safe across a fork."""
 
 import ctypes
 import os
@@ -34,12 +34,12 @@ def _own_pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchnorm")
 
 
-def spread(kernel: Callable[..., None], arguments: Sequence[Any], units: int, cost: int) -> None:
+def spread(loop: Callable[..., None], arguments: Sequence[Any], units: int, cost: int) -> None:
     threads = min(torch.get_num_threads(), units, cost // _COST_PER_THREAD)
     if threads <= 1:
-        kernel(*arguments, 0, units)
+        loop(*arguments, 0, units)
         return
-    kernel(*arguments, 0, 0)  # compile on the calling thread, where Ctrl-C works
+    loop(*arguments, 0, 0)  # compile on the calling thread, where Ctrl-C works
     pieces = min(units, threads * 2)  # rows differ in length, so whoever is free takes the next piece
     waiting = iter(range(pieces))
     errors: list[BaseException] = []
@@ -47,7 +47,7 @@ def spread(kernel: Callable[..., None], arguments: Sequence[Any], units: int, co
     def work(_: object = None) -> None:
         try:
             for piece in waiting:
-                kernel(*arguments, units * piece // pieces, units * (piece + 1) // pieces)
+                loop(*arguments, units * piece // pieces, units * (piece + 1) // pieces)
         except BaseException as error:  # it cannot travel through OpenMP
             errors.append(error)
 

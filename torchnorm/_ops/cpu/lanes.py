@@ -1,7 +1,7 @@
 """A numba type of ``LANES`` floats, so that kernels read like scalar code and are always vectorized.
 
 numba's auto-vectorizer gives up on short loops and on ``exp`` and ``log``. Numbers that meet lanes take the lanes'
-precision. Nothing here checks bounds. numba's disk cache does not notice edits to this file: delete ``__pycache__``.
+precision. Nothing here checks bounds.
 """
 
 import math
@@ -9,25 +9,11 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from . import LANES
-
-_AHEAD = 24  # frames
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(function, nogil=True, error_model="numpy")
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    return numba.njit(function, error_model="numpy", forceinline=True)
+LANES = 16
 
 
 class _Lanes(types.Type):
@@ -207,29 +193,3 @@ def _unary(name: str, float32: Callable[..., Any] | None = None) -> Any:
 
 
 magnitude, sqrt, log, exp = _unary("fabs"), _unary("sqrt"), _unary("log", _log32), _unary("exp", _exp32)
-
-
-@inlined
-def strip(unit: int, columns: int) -> tuple[int, int]:
-    """A unit's row and first column. The last strip overlaps the one before, so kernels write and never add."""
-    strips = (columns + LANES - 1) // LANES
-    return unit // strips, min(unit % strips * LANES, columns - LANES)
-
-
-@inlined
-def read(array: Any, row: int, t: int, column: int, step: int = 1) -> Any:
-    """``load`` for a walk along a strip, whose stride the processor misses. A hint past the end is harmless."""
-    prefetch(array, (row, t + step * _AHEAD, column))
-    return load(array, (row, t, column))
-
-
-@inlined
-def write(array: Any, row: int, t: int, column: int, value: Any, step: int = 1) -> None:
-    prefetch(array, (row, t + step * _AHEAD, column))
-    store(array, (row, t, column), value)
-
-
-@inlined
-def clear(array: Any, row: int, start: int, column: int) -> None:
-    for t in range(start, array.shape[1]):
-        write(array, row, t, column, 0.0)

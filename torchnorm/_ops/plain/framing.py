@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from . import checks
-from .batch import FULL_SCALE
+from ..._core import checks
+from ..._core.batch import FULL_SCALE
 
 
 def frame_geometry(sample_rate: float, frame_ms: float, shift_ms: float) -> tuple[int, int, int]:

@@ -1,0 +1,116 @@
+"""The fused operations. Each record holds a plain definition and the kernels that must equal it."""
+
+import importlib
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from .operation import Operation
+from .plain import analysis, cepstra, cmvn, deltas, filters, global_cmvn, heq, hocmn, map_cmn, sliding, subtraction
+
+
+class _OnFirstUse:
+    """A subpackage that is imported when it is first needed. numba and Triton load slowly, and may be missing."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_"):  # tools that inspect modules ask for such names
+            raise AttributeError(attribute)
+        value = getattr(importlib.import_module(self._name, __name__), attribute)
+        setattr(self, attribute, value)
+        return value
+
+
+if TYPE_CHECKING:
+    from . import cpu as _cpu
+    from . import triton as _triton
+else:
+    _cpu = _OnFirstUse(".cpu")
+    _triton = _OnFirstUse(".triton")
+
+CMVN = Operation(
+    "cmvn",
+    cmvn.Cmvn,
+    plain=cmvn.definition,
+    cpu=lambda: _cpu.cmvn.KERNEL,
+)
+GLOBAL_CMVN = Operation(
+    "global_cmvn",
+    global_cmvn.GivenMoments,
+    plain=global_cmvn.definition,
+    cpu=lambda: _cpu.global_cmvn.KERNEL,
+)
+SLIDING_CMVN = Operation(
+    "sliding_cmvn",
+    sliding.SlidingWindow,
+    plain=sliding.definition,
+    cpu=lambda: _cpu.sliding.KERNEL,
+)
+MAP_CMN = Operation(
+    "map_cmn",
+    map_cmn.RunningMean,
+    plain=map_cmn.definition,
+    cpu=lambda: _cpu.map_cmn.KERNEL,
+)
+LINEAR_FILTER = Operation(
+    "linear_filter",
+    filters.LinearFilter,
+    plain=filters.definition,
+    cpu=lambda: _cpu.filters.KERNEL,
+)
+DELTAS = Operation(
+    "deltas",
+    deltas.DeltaWindows,
+    plain=partial(deltas.definition, LINEAR_FILTER),
+    output_shape=deltas.output_shape,
+)
+WHOLE_HOCMN_STAGE = Operation(
+    "whole_hocmn_stage",
+    hocmn.WholeStage,
+    plain=hocmn.whole_definition,
+)
+WINDOWED_HOCMN_STAGE = Operation(
+    "windowed_hocmn_stage",
+    hocmn.WindowedStage,
+    plain=hocmn.windowed_definition,
+    cpu=lambda: _cpu.hocmn.WINDOWED_KERNEL,
+    output_shape=hocmn.windowed_shape,
+    sample=hocmn.windowed_sample,
+    in_pieces=True,
+)
+RANK_BALANCE = Operation(
+    "rank_balance",
+    heq.RankWindow,
+    plain=heq.balance_definition,
+    cpu=lambda: _cpu.heq.BALANCE_KERNEL,
+    output_shape=heq.output_shape,
+    in_pieces=True,
+)
+WINDOWED_HEQ = Operation(
+    "windowed_heq",
+    heq.RankWindow,
+    plain=partial(heq.definition, RANK_BALANCE, WINDOWED_HOCMN_STAGE),
+    output_shape=heq.output_shape,
+    sample=heq.sample,
+)
+SUBTRACTION = Operation(
+    "subtraction",
+    subtraction.Subtraction,
+    plain=partial(subtraction.definition, LINEAR_FILTER),
+    cpu=lambda: _cpu.subtraction.KERNEL,
+)
+ANALYSIS = Operation(
+    "analysis",
+    analysis.Analysis,
+    plain=analysis.definition,
+    cpu=lambda: _cpu.analysis.KERNEL,
+    output_shape=analysis.output_shape,
+    sample=analysis.sample,
+)
+CEPSTRA = Operation(
+    "cepstra",
+    cepstra.Cepstra,
+    plain=cepstra.definition,
+    output_shape=cepstra.output_shape,
+)

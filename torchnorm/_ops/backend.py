@@ -1,0 +1,114 @@
+"""The choice between the plain definitions, the CPU's kernels and Triton's."""
+
+import importlib
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from enum import Enum, auto
+from functools import cache
+
+from torch import Tensor
+
+from .._core import checks
+from .._core.internals import in_transform, is_concrete, is_readable
+
+_NAMES = ("auto", "plain", "triton")
+_LONGEST_TRITON_ROW = 1 << 30  # the kernels count frames in 32 bits, and only their offsets in 64
+
+
+class Backend(Enum):
+    PLAIN = auto()
+    CPU = auto()
+    TRITON = auto()
+
+
+def _name_from_environment() -> str:
+    if name := os.environ.get("TORCHNORM_BACKEND"):
+        return checks.choice("TORCHNORM_BACKEND", name, _NAMES)
+    return "auto" if os.environ.get("TORCHNORM_PLAIN", "0") in ("", "0") else "plain"
+
+
+# One value for the process, as with torch.backends: a GPU's backward pass runs on another thread.
+_name = _name_from_environment()
+
+
+@contextmanager
+def _switched_to(name: str) -> Iterator[None]:
+    global _name
+    before = _name
+    _name = name
+    try:
+        yield
+    finally:
+        _name = before
+
+
+def use_backend(name: str) -> AbstractContextManager[None]:
+    """A context manager that chooses how the layers compute, on all threads. ``TORCHNORM_BACKEND`` sets the default.
+
+    Args:
+        name: ``"auto"`` takes Triton's kernels on a GPU, numba's on the CPU, and plain PyTorch elsewhere. ``"plain"``
+            always takes plain PyTorch. ``"triton"`` insists on Triton, and raises where that cannot run; with
+            ``TRITON_INTERPRET=1`` in the environment it also takes CPU tensors.
+
+    Example:
+        >>> with torchnorm.use_backend("plain"):
+        ...     torchnorm.CMVN()(torch.tensor([[1.0], [3.0]])).flatten()
+        tensor([-1.,  1.])
+    """
+    return _switched_to(checks.choice("name", name, _NAMES))
+
+
+@cache
+def _numba_loads() -> bool:
+    try:
+        numba = importlib.import_module("numba")
+    except ImportError as error:
+        warnings.warn(f"numba does not load ({error}); torchnorm uses its slower plain path", stacklevel=2)
+        return False
+    return not numba.config.DISABLE_JIT
+
+
+@cache
+def _triton_loads() -> bool:
+    try:
+        importlib.import_module(".triton", __package__)
+    except Exception as error:  # a Triton of another version can fail in any way
+        warnings.warn(f"Triton does not load ({error}); torchnorm uses its slower plain path on GPUs", stacklevel=2)
+        return False
+    return True
+
+
+def _require_triton(x: Tensor) -> None:
+    try:
+        from .triton.launch import INTERPRETED
+    except ImportError as error:
+        raise RuntimeError(f"the 'triton' back end needs the package triton, which does not load: {error}") from error
+    if not (x.is_cuda or x.is_meta or (x.is_cpu and INTERPRETED)):
+        raise RuntimeError(
+            f"the 'triton' back end cannot take tensors on {x.device}: move them to a GPU, use the back end 'auto', "
+            "or start Python with TRITON_INTERPRET=1 to run the kernels slowly on the CPU"
+        )
+
+
+def wanted_for(x: Tensor) -> Backend:
+    """The back end that the user's choice and ``x``'s device call for. ``torch.compile`` can trace this."""
+    if _name == "plain" or in_transform():
+        return Backend.PLAIN
+    if _name == "triton" or x.is_cuda:
+        return Backend.TRITON
+    return Backend.CPU if x.is_cpu else Backend.PLAIN
+
+
+def chosen_for(x: Tensor) -> Backend:
+    """The wanted back end if it can run on ``x`` now, and otherwise the plain one."""
+    wanted = wanted_for(x)
+    if wanted is Backend.CPU and is_readable(x) and _numba_loads():
+        return wanted
+    if wanted is Backend.TRITON and is_concrete(x) and x.shape[1] < _LONGEST_TRITON_ROW:
+        if _name == "triton":
+            _require_triton(x)
+        if _triton_loads():
+            return wanted
+    return Backend.PLAIN

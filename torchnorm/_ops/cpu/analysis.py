@@ -1,0 +1,240 @@
+"""From samples to spectra or filter-bank outputs, and energies. The lanes are neighbouring frames.
+
+The FFT is written out so that a frame stays in the cache from framing to the filter bank; through PyTorch's FFT the
+same steps take several times as long. N real samples are transformed as N / 2 complex ones.
+
+A unit is ``LANES`` frames. Backward it is a row, because overlapping frames add to the same samples.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._core.batch import FULL_SCALE
+from ..._core.precision import TINY
+from ..plain.analysis import Analysis
+from ..records import Kernel
+from .compiler import inlined, loop
+from .lanes import LANES, lanes_like, load, sqrt, store, where
+from .launch import run
+
+_COST_OF_A_SAMPLE = 10  # in elements of a plain pass over memory
+_REAL, _IMAGINARY = range(2)
+_FIRST_BIN, _PAST_LAST_BIN = range(2)
+
+
+class _Layout(NamedTuple):
+    """The settings that are not tensors."""
+
+    size: int
+    shift: int
+    fft_size: int
+    preemphasis: float
+    zero_mean: bool
+    raw_energy: bool
+    power: bool
+
+
+class _Tables(NamedTuple):
+    roots: Any
+    """The roots of unity."""
+    order: Any
+    """The bit-reversed order."""
+    bands: Any
+    """Each channel's range of bins."""
+
+
+@inlined
+def _tables(x: Any, bank: Any, fft_size: int) -> _Tables:
+    half = fft_size // 2
+    roots, order = np.empty((half + 1, 2), x.dtype), np.zeros(half, np.int64)
+    for k in range(half + 1):
+        roots[k, _REAL], roots[k, _IMAGINARY] = math.cos(math.pi * k / half), -math.sin(math.pi * k / half)
+    for k in range(1, half):
+        order[k] = order[k >> 1] // 2 + (k & 1) * (half // 2)
+    bands = np.zeros((bank.shape[2], 2), np.int64)
+    for matrix in bank:
+        for k in range(half + 1):
+            for channel in range(len(bands)):
+                if matrix[k, channel] != 0:
+                    is_first = bands[channel, _PAST_LAST_BIN] == 0
+                    bands[channel, _FIRST_BIN] = k if is_first else min(bands[channel, _FIRST_BIN], k)
+                    bands[channel, _PAST_LAST_BIN] = max(bands[channel, _PAST_LAST_BIN], k + 1)
+    return _Tables(roots, order, bands)
+
+
+@inlined
+def _fft(z: Any, roots: Any) -> None:
+    """In place, from bit-reversed to natural order."""
+    span = 1
+    while span < len(z):
+        for j in range(span):
+            cos, sin = roots[j * (len(z) // span), _REAL], roots[j * (len(z) // span), _IMAGINARY]
+            for a in range(j, len(z), 2 * span):
+                re, im = load(z, (a + span, _REAL, 0)), load(z, (a + span, _IMAGINARY, 0))
+                re, im = re * cos - im * sin, re * sin + im * cos
+                old_re, old_im = load(z, (a, _REAL, 0)), load(z, (a, _IMAGINARY, 0))
+                store(z, (a, _REAL, 0), old_re + re)
+                store(z, (a, _IMAGINARY, 0), old_im + im)
+                store(z, (a + span, _REAL, 0), old_re - re)
+                store(z, (a + span, _IMAGINARY, 0), old_im - im)
+        span *= 2
+
+
+@inlined
+def _transform(
+    samples: Any, t: int, count: int, window: Any, layout: _Layout, tables: _Tables, frames: Any, z: Any
+) -> Any:
+    """Leave the frames from ``t`` on in ``frames`` and their packed transform in ``z``; return their energies."""
+    size = layout.size
+    for lane in range(min(LANES, count - t)):
+        frame = samples[(t + lane) * layout.shift :]
+        for n in range(size):
+            frames[n, lane] = frame[n]
+    mean = energy = lanes_like(0.0, z)
+    for n in range(size if layout.zero_mean else 0):
+        mean += load(frames, (n, 0))
+    mean = mean / size
+    previous = load(frames, (0, 0)) - mean
+    for n in range(size):
+        current = load(frames, (n, 0)) - mean
+        windowed = (current - previous * layout.preemphasis) * window[n]
+        measured, previous = current * FULL_SCALE if layout.raw_energy else windowed, current
+        energy += measured * measured
+        store(frames, (n, 0), current)
+        store(z, (tables.order[n >> 1], n & 1, 0), windowed)
+    for n in range(size, 2 * len(z)):
+        store(z, (tables.order[n >> 1], n & 1, 0), 0.0)
+    _fft(z, tables.roots)
+    return energy
+
+
+@inlined
+def _bin(z: Any, roots: Any, k: int) -> tuple[Any, Any]:
+    a, b = k & (len(z) - 1), -k & (len(z) - 1)
+    even_re = load(z, (a, _REAL, 0)) + load(z, (b, _REAL, 0))
+    even_im = load(z, (a, _IMAGINARY, 0)) - load(z, (b, _IMAGINARY, 0))
+    odd_re = load(z, (a, _IMAGINARY, 0)) + load(z, (b, _IMAGINARY, 0))
+    odd_im = load(z, (b, _REAL, 0)) - load(z, (a, _REAL, 0))
+    cos, sin = roots[k, _REAL], roots[k, _IMAGINARY]
+    return (even_re + odd_re * cos - odd_im * sin) * 0.5, (even_im + odd_re * sin + odd_im * cos) * 0.5
+
+
+@loop
+def _analyse(x: Any, counts: Any, window: Any, bank: Any, layout: _Layout, y: Any, first: int, stop: int) -> None:
+    """``y`` gets the bins, or the channels if ``bank`` has any, and in its last column the energy."""
+    if first == stop:
+        return
+    size = layout.size
+    tables = _tables(x, bank, layout.fft_size)
+    roots, bands = tables.roots, tables.bands
+    frames, z = np.zeros((size, LANES), x.dtype), np.empty((layout.fft_size // 2, 2, LANES), x.dtype)
+    bins, channels = np.empty((len(z) + 2, LANES), x.dtype), np.empty((len(bands) + 1, LANES), x.dtype)
+    result = channels if len(bands) else bins
+    for unit in range(first, stop):
+        row, tile = divmod(unit, (y.shape[1] + LANES - 1) // LANES)
+        t, count = tile * LANES, counts[row]
+        y[row, max(t, count) : t + LANES] = 0
+        if t >= count:
+            continue
+        store(result, (len(result) - 1, 0), _transform(x[row], t, count, window, layout, tables, frames, z))
+        for k in range(len(z) + 1):
+            re, im = _bin(z, roots, k)
+            store(bins, (k, 0), re * re + im * im if layout.power else sqrt(re * re + im * im))
+        matrix = min(row, len(bank) - 1)
+        for channel in range(len(bands)):
+            total = lanes_like(0.0, x)
+            for k in range(bands[channel, _FIRST_BIN], bands[channel, _PAST_LAST_BIN]):
+                total += load(bins, (k, 0)) * bank[matrix, k, channel]
+            store(channels, (channel, 0), total)
+        for lane in range(min(LANES, count - t)):
+            for column in range(len(result)):
+                y[row, t + lane, column] = result[column, lane]
+
+
+@inlined
+def _back_through_bins(z: Any, tables: _Tables, power: bool, of_bins: Any, back: Any) -> None:
+    """Leave in ``back`` the conjugate of the packed windowed frames' gradient."""
+    roots, order = tables.roots, tables.order
+    back[:] = 0
+    for k in range(len(z) + 1):
+        re, im = _bin(z, roots, k)
+        squared, half = re * re + im * im, load(of_bins, (k, 0))
+        if not power:
+            half = where(squared < TINY, 0.0, half * 0.5 / sqrt(squared))
+        re, im, cos, sin = re * half, im * half, roots[k, _REAL], roots[k, _IMAGINARY]
+        odd_re, odd_im = re * cos + im * sin, im * cos - re * sin
+        a, b = order[k & (len(z) - 1)], order[-k & (len(z) - 1)]
+        store(back, (a, _REAL, 0), load(back, (a, _REAL, 0)) + re - odd_im)
+        store(back, (a, _IMAGINARY, 0), load(back, (a, _IMAGINARY, 0)) - im - odd_re)
+        store(back, (b, _REAL, 0), load(back, (b, _REAL, 0)) + re + odd_im)
+        store(back, (b, _IMAGINARY, 0), load(back, (b, _IMAGINARY, 0)) + im - odd_re)
+    _fft(back, roots)
+
+
+@loop
+def _analyse_backward(
+    x: Any, counts: Any, window: Any, bank: Any, layout: _Layout,
+    grad: Any, grad_x: Any, first: int, stop: int,
+) -> None:  # fmt: skip
+    size = layout.size
+    tables = _tables(x, bank, layout.fft_size)
+    bands = tables.bands
+    frames, z = np.zeros((size, LANES), x.dtype), np.empty((layout.fft_size // 2, 2, LANES), x.dtype)
+    back, incoming = np.empty_like(z), np.zeros((grad.shape[2], LANES), x.dtype)
+    of_bins = np.empty((len(z) + 2, LANES), x.dtype) if len(bands) else incoming
+    for row in range(first, stop):
+        grad_x[row] = 0
+        count, matrix = counts[row], min(row, len(bank) - 1)
+        for t in range(0, count, LANES):
+            _transform(x[row], t, count, window, layout, tables, frames, z)
+            of_bins[:] = 0
+            for lane in range(min(LANES, count - t)):
+                for column in range(len(incoming)):
+                    incoming[column, lane] = grad[row, t + lane, column]
+            for channel in range(len(bands)):
+                for k in range(bands[channel, _FIRST_BIN], bands[channel, _PAST_LAST_BIN]):
+                    store(
+                        of_bins, (k, 0), load(of_bins, (k, 0)) + load(incoming, (channel, 0)) * bank[matrix, k, channel]
+                    )
+            _back_through_bins(z, tables, layout.power, of_bins, back)
+            of_energy = load(incoming, (len(incoming) - 1, 0)) * 2.0
+            later = total = lanes_like(0.0, x)
+            for n in range(size - 1, -1, -1):
+                current, g = load(frames, (n, 0)), load(back, (n >> 1, n & 1, 0)) * (1 - 2 * (n & 1))
+                if not layout.raw_energy:
+                    g += of_energy * (current - load(frames, (max(n - 1, 0), 0)) * layout.preemphasis) * window[n]
+                g *= window[n]
+                g, later = g - (later + g if n == 0 else later) * layout.preemphasis, g
+                if layout.raw_energy:
+                    g += of_energy * current * FULL_SCALE**2
+                total += g
+                store(frames, (n, 0), g)
+            for n in range(size if layout.zero_mean else 0):
+                store(frames, (n, 0), load(frames, (n, 0)) - total / size)
+            for lane in range(min(LANES, count - t)):
+                target = grad_x[row, (t + lane) * layout.shift :]
+                for n in range(size):
+                    target[n] += frames[n, lane]
+
+
+def _arguments(x: Tensor, lengths: Tensor, settings: Analysis) -> list[Any]:
+    no_channels = x.new_empty(1, settings.fft_size // 2 + 1, 0)
+    layout = _Layout(**{name: getattr(settings, name) for name in _Layout._fields})
+    return [x, lengths, settings.window, no_channels if settings.bank is None else settings.bank, layout]
+
+
+def _forward(x: Tensor, lengths: Tensor, settings: Analysis, y: Tensor) -> None:
+    rows, frames, _ = y.shape
+    tiles = (frames + LANES - 1) // LANES
+    run(_analyse, [*_arguments(x, lengths, settings), y], rows * tiles, _COST_OF_A_SAMPLE * x.numel())
+
+
+def _backward(x: Tensor, lengths: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor, learn: bool) -> Analysis:
+    run(_analyse_backward, [*_arguments(x, lengths, settings), grad, grad_x], len(x), _COST_OF_A_SAMPLE * x.numel())
+    return settings
+
+
+KERNEL = Kernel(_forward, _backward)

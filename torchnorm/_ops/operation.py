@@ -1,0 +1,80 @@
+"""Calling a fused operation: finding its kernel, in eager mode and under ``torch.compile``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.internals import is_concrete
+from . import backend, custom_op
+from .backend import Backend
+from .first_use import Need, is_trusted
+from .kernels import BoundKernel
+from .records import Implementations, Kernel, Settings, coefficients
+
+
+def _need_of(x: Tensor, settings: Any) -> Need:
+    if not torch.is_grad_enabled():
+        return Need.OUTPUT
+    if any(coefficient.requires_grad for coefficient in coefficients(settings)):
+        return Need.ALL_GRADIENTS
+    return Need.INPUT_GRADIENT if x.requires_grad else Need.OUTPUT
+
+
+@dataclass(frozen=True, eq=False)
+class Operation(Implementations[Settings]):
+    """A fused operation, which takes the best of its implementations when it is called."""
+
+    _opaque: Callable[..., Tensor] = field(init=False)
+    """The custom operator that stands for it under ``torch.compile``."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_opaque", custom_op.register(self, self._output, self._gradients))
+
+    def __call__(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype | None = None) -> Tensor:
+        """The result in ``dtype``, by default that of ``x``. The coefficients are in the dtype of the computation."""
+        dtype = x.dtype if dtype is None else dtype
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            if self.in_pieces or self._loader(backend.wanted_for(x)) is not None:
+                return self._opaque(x, lengths, dtype, *settings)
+            return self.by_definition(x, lengths, settings, dtype)
+        need = _need_of(x, settings)
+        bound = self._kernel(x, settings, dtype, need)
+        if bound is None:
+            return self.by_definition(x, lengths, settings, dtype)
+        if need is Need.OUTPUT:
+            return bound.output(x, lengths, settings, dtype)
+        return bound.differentiable_output(x, lengths, settings, dtype)
+
+    def _loader(self, chosen: Backend) -> Callable[[], Kernel[Settings]] | None:
+        if chosen is Backend.TRITON:
+            return self.triton
+        return self.cpu if chosen is Backend.CPU else None
+
+    def _kernel(self, x: Tensor, settings: Settings, dtype: torch.dtype, need: Need) -> BoundKernel[Settings] | None:
+        """The kernel for this call, if there is one."""
+        chosen = backend.chosen_for(x)
+        load = self._loader(chosen)
+        if load is None or x.numel() == 0 or not all(map(is_concrete, coefficients(settings))):
+            return None
+        kernel = load()
+        if not kernel.accepts(x, settings) or (need is Need.ALL_GRADIENTS and not kernel.learns):
+            return None
+        bound = BoundKernel(self, kernel, takes_half=chosen is Backend.TRITON)
+        if chosen is Backend.TRITON and not is_trusted(bound, x, settings, dtype, need):
+            return None
+        return bound
+
+    def _output(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
+        bound = self._kernel(x, settings, dtype, Need.OUTPUT)
+        if bound is None:
+            return self.by_definition(x, lengths, settings, dtype)
+        return bound.output(x, lengths, settings, dtype)
+
+    def _gradients(self, x: Tensor, lengths: Tensor, settings: Settings, grad: Tensor, learn: bool) -> list[Tensor]:
+        bound = self._kernel(x, settings, grad.dtype, Need.ALL_GRADIENTS if learn else Need.INPUT_GRADIENT)
+        if bound is None:
+            return self.gradients_by_definition(x, lengths, settings, grad, learn)
+        return bound.gradients(x, lengths, settings, grad, learn)

@@ -1,0 +1,72 @@
+"""From samples to spectra or filter-bank outputs, with each frame's energy in one more column.
+
+The ``lengths`` count frames. For one frame ``f``, less its mean if ``zero_mean``, and with ``f[-1] = f[0]``::
+
+    w[n] = (f[n] - preemphasis f[n-1]) window[n]
+    X = rfft(w)
+    channels = (|X| or |X|^2) @ bank
+    energy = sum(w^2),  or if it is raw sum((FULL_SCALE f)^2)
+
+Backward, with ``b = dchannels @ bank'``::
+
+    dX = 2 b X for powers;  b X / |X| for magnitudes, and 0 where X is 0
+    dw[n] = sum_k Re(dX[k] exp(2 pi i k n / fft_size)) + 2 denergy w[n]
+    df[n] = v[n] - preemphasis v[n+1],  where v = dw window, and df[0] also has -preemphasis v[0]
+
+A raw energy adds ``2 denergy FULL_SCALE^2 f`` to ``df`` instead. With ``zero_mean``, the mean of ``df`` is subtracted.
+A sample's gradient is the sum over the frames that hold it.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.batch import FULL_SCALE, zero_padding
+from ..._core.precision import matmul, safe_sqrt
+from .framing import emphasize
+
+_SAMPLE_FRAMES = 40
+
+
+class Analysis(NamedTuple):
+    window: Tensor
+    bank: Tensor | None
+    """``(1 or batch, bins, channels)``. Without it the result holds the bins."""
+    size: int
+    shift: int
+    fft_size: int
+    preemphasis: float
+    zero_mean: bool
+    raw_energy: bool
+    power: bool
+
+
+def output_shape(x: Tensor, settings: Analysis) -> tuple[int, ...]:
+    rows, samples = x.shape
+    columns = settings.fft_size // 2 + 1 if settings.bank is None else settings.bank.shape[2]
+    return rows, (samples - settings.size) // settings.shift + 1, columns + 1
+
+
+def sample(settings: Analysis) -> tuple[int, Analysis]:
+    return settings.size + _SAMPLE_FRAMES * settings.shift, settings
+
+
+def apply_bank(spectrum: Tensor, bank: Tensor) -> Tensor:
+    return matmul(spectrum, bank.squeeze(0))  # one matrix for all rows makes it a single product
+
+
+def definition(x: Tensor, lengths: Tensor, settings: Analysis) -> Tensor:
+    used_samples = torch.where(lengths > 0, (lengths - 1) * settings.shift + settings.size, 0)
+    frames = zero_padding(x, used_samples).unfold(1, settings.size, settings.shift)
+    if settings.zero_mean:
+        frames = frames - frames.mean(-1, keepdim=True)
+    windowed = emphasize(frames, settings.preemphasis) * settings.window
+    energy = (frames * FULL_SCALE if settings.raw_energy else windowed).square().sum(-1, keepdim=True)
+    squares = torch.view_as_real(torch.fft.rfft(windowed, settings.fft_size)).square()
+    spectrum = squares[..., 0] + squares[..., 1]
+    if not settings.power:
+        spectrum = safe_sqrt(spectrum)
+    if settings.bank is not None:
+        spectrum = apply_bank(spectrum, settings.bank)
+    return zero_padding(torch.cat([spectrum, energy], 2), lengths)

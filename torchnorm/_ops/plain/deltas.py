@@ -1,0 +1,43 @@
+"""Statics, followed by their regression coefficients, by those of these, and so on.
+
+Each order is the linear filter ``D`` with the taps ``k / norm`` for ``k`` from ``-half`` to ``half``. With ``g0``,
+``g1`` and ``g2`` the blocks of the gradient, and ``D'`` the gradient of that filter::
+
+    dx = g0 + D1'(g1 + D2'(g2))
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.batch import zero_padding
+from ..records import Definition
+from .filters import LinearFilter
+
+
+class DeltaWindows(NamedTuple):
+    halves: tuple[int, ...]
+    """The highest ``k`` of each order."""
+    dropped: int = 0
+    """So many of the last static columns are left out of the result, as by HTK's ``_N``."""
+
+
+def regression_norm(half: int) -> float:
+    """``2 (1^2 + ... + half^2)``."""
+    return half * (half + 1) * (2 * half + 1) / 3
+
+
+def output_shape(x: Tensor, settings: DeltaWindows) -> tuple[int, ...]:
+    rows, frames, width = x.shape
+    return rows, frames, width * (len(settings.halves) + 1) - settings.dropped
+
+
+def definition(apply_filter: Definition[LinearFilter], x: Tensor, lengths: Tensor, settings: DeltaWindows) -> Tensor:
+    statics = x[..., : -settings.dropped] if settings.dropped else x
+    blocks = [zero_padding(statics, lengths)]
+    for half in settings.halves:
+        taps = tuple(k / regression_norm(half) for k in range(-half, half + 1))
+        x = apply_filter(x, lengths, LinearFilter(taps, origin=half, zero_sum=True))
+        blocks.append(x)
+    return torch.cat(blocks, 2)

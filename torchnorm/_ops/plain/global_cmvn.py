@@ -1,0 +1,43 @@
+"""Normalization with a given mean and variance.
+
+With ``c`` 1 for a column whose mean is subtracted and otherwise 0, and sums over all valid frames::
+
+    y = (x - c mean) r,  where r = 1 / sqrt(max(var, EPS))
+    dx = g r
+    dmean = -c sum(dx)
+    dvar = -r^2 sum(g y) / 2,  or 0 where the variance is floored
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.batch import zero_padding
+from ..._core.precision import EPS
+from .cmvn import centred_columns
+
+
+class GivenMoments(NamedTuple):
+    mean: Tensor
+    var: Tensor | None
+    mean_dims: int
+
+
+def scale_of(var: Tensor | None, x: Tensor) -> Tensor:
+    return x.new_ones(x.shape[-1]) if var is None else var.clamp_min(EPS).rsqrt()
+
+
+def offset_of(settings: GivenMoments) -> Tensor:
+    return settings.mean * centred_columns(settings.mean_dims, settings.mean)
+
+
+def variance_gradient(var: Tensor | None, grad_times_output: Tensor) -> Tensor | None:
+    """``dvar``, given ``sum(g y)``."""
+    if var is None:
+        return None
+    return torch.where(var < EPS, 0, grad_times_output / (-2 * var.clamp_min(EPS)))
+
+
+def definition(x: Tensor, lengths: Tensor, settings: GivenMoments) -> Tensor:
+    return zero_padding(x - offset_of(settings), lengths) * scale_of(settings.var, x)

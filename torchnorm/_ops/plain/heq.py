@@ -1,0 +1,82 @@
+"""Histogram equalization over moving segments.
+
+A frame's *balance* is the number of frames of its segment that are below it, less the number that are above. With
+``n`` frames in the segment, ``(rank - 0.5) / n`` is ``(n + balance) / 2n``, and ties share their mean rank.
+
+Ranks have no slope. The gradient is that of CMVN over the same segments, which is HOCMN's even stage of order 2.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..records import SAMPLE_FRAMES, Definition
+from .hocmn import WindowedStage
+from .segments import piecewise, segments, useful_reach
+
+
+class RankWindow(NamedTuple):
+    half: int
+    lead: int = 0
+    trail: int = 0
+    """So many frames at the start and the end of ``x`` are only context, and have no output."""
+
+
+def output_shape(x: Tensor, window: RankWindow) -> tuple[int, ...]:
+    rows, frames, width = x.shape
+    return rows, frames - window.lead - window.trail, width
+
+
+def sample(window: RankWindow) -> tuple[int, RankWindow]:
+    return SAMPLE_FRAMES, RankWindow(window.half)
+
+
+def cmvn_stage(window: RankWindow, x: Tensor, dtype: torch.dtype) -> WindowedStage:
+    """The stage whose gradient is passed back."""
+    columns = x.shape[2:]
+    return WindowedStage(
+        orders=x.new_full(columns, 2, dtype=dtype),
+        log_targets=x.new_zeros(columns, dtype=dtype),
+        steps=1,
+        odd=False,
+        halves=x.new_full(columns, window.half, dtype=torch.int64),
+        reach=window.half,
+        lead=window.lead,
+        trail=window.trail,
+    )
+
+
+def quantile_magnitude(imbalance: Tensor, count: Tensor) -> Tensor:
+    """``|y|``, given ``|balance|``. It is found in the lower tail, which float32 resolves better."""
+    return torch.special.ndtri((count - imbalance).clamp_min(1) / (2 * count)).abs()
+
+
+def balance_definition(x: Tensor, lengths: Tensor, window: RankWindow) -> Tensor:
+    half = useful_reach(window.half, x)
+    halves = lengths.new_full((x.shape[2],), half)
+
+    def piece(start: int, stop: int, lengths: Tensor, x: Tensor) -> Tensor:
+        gaps, _ = segments(x, lengths, halves, half, start, stop)
+        return -gaps.sign().sum(2)
+
+    return piecewise(piece, window.lead, x.shape[1] - window.trail, half, lengths, x)
+
+
+def definition(
+    find_balance: Definition[RankWindow],
+    run_stage: Definition[WindowedStage],
+    x: Tensor,
+    lengths: Tensor,
+    window: RankWindow,
+) -> Tensor:
+    stop = x.shape[1] - window.trail
+    time = torch.arange(window.lead, stop, device=x.device)
+    ends = lengths[:, None]
+    count = torch.minimum(time + window.half + 1, ends) - (time - window.half).clamp_min(0)
+    balance = find_balance(x.detach(), lengths, window)
+    y = quantile_magnitude(balance.abs(), count.clamp_min(1)[:, :, None]) * balance.sign()
+    proxy = x[:, window.lead : stop]  # passes NaN on
+    if x.requires_grad and torch.is_grad_enabled():
+        proxy = run_stage(x, lengths, cmvn_stage(window, x, x.dtype))
+    return torch.where((time < ends)[:, :, None], y + (proxy - proxy.detach()), 0)

@@ -1,0 +1,42 @@
+"""Subtracting a running mean that starts from a generic one.
+
+With ``w`` the weight, ``u = x - c mean``, and ``c`` and ``r`` as for global statistics, counting frames from 1::
+
+    y[t] = (u[t] - c (u[1] + ... + u[t]) / (w + t)) r
+    dx[j] = (g[j] - c sum over t >= j of g[t] / (w + t)) r
+    dw = r c sum over j of u[j] (sum over t >= j of g[t] / (w + t)^2)
+
+``dmean`` and ``dvar`` are those of global statistics. As ``y`` is linear in ``u``, their ``sum(g y)`` is ``sum(dx u)``.
+With a weight of 0 the generic mean is not used: the first frame takes its place, and keeps the sums small.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.batch import zero_padding
+from .cmvn import centred_columns
+from .global_cmvn import scale_of
+from .scan import cumulative_sum
+
+
+class RunningMean(NamedTuple):
+    mean: Tensor
+    var: Tensor | None
+    weight: Tensor
+    mean_dims: int
+
+
+def subtract_running(gaps: Tensor, before: Tensor | float, weight: Tensor) -> Tensor:
+    """``gaps`` less their running mean, given the sum ``before`` them and its ``weight``."""
+    steps = torch.arange(1, gaps.shape[1] + 1, device=gaps.device)[:, None]
+    return gaps - (before + cumulative_sum(gaps)) / (weight + steps)
+
+
+def definition(x: Tensor, lengths: Tensor, settings: RunningMean) -> Tensor:
+    x = zero_padding(x, lengths)
+    origin = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach())
+    centred = subtract_running(x - origin, 0.0, settings.weight)
+    y = torch.where(centred_columns(settings.mean_dims, x) > 0, centred, x)
+    return zero_padding(y * scale_of(settings.var, x), lengths)

@@ -1,0 +1,94 @@
+"""The records that describe a fused operation.
+
+An operation maps a padded batch ``x``, its ``lengths`` and its *settings* to a padded batch. It never reads the
+padding, and it writes zeros there. The settings are a ``NamedTuple`` of numbers and of tensors, the *coefficients*.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._core.internals import autograd_enabled
+from .._core.precision import saturate, widen
+
+Settings = TypeVar("Settings", bound=NamedTuple)
+Definition = Callable[[Tensor, Tensor, Settings], Tensor]
+"""``definition(x, lengths, settings)``, for ``x`` in float32 or float64."""
+
+SAMPLE_FRAMES = 150
+"""The length of the input of a kernel's first check: more than two tiles."""
+
+
+def _accepts_all(x: Tensor, settings: Any) -> bool:
+    return True
+
+
+@dataclass(frozen=True)
+class Kernel(Generic[Settings]):
+    """One back end's implementation of an operation. All the tensors that it gets are contiguous and not empty."""
+
+    forward: Callable[[Tensor, Tensor, Settings, Tensor], None]
+    """``forward(x, lengths, settings, y)`` fills ``y``."""
+    backward: Callable[[Tensor, Tensor, Settings, Tensor, Tensor, bool], Settings] | None
+    """``backward(x, lengths, settings, grad, grad_x, learn)`` fills ``grad_x``.
+
+    If ``learn``, it returns the settings with each floating-point coefficient replaced by its gradient.
+    """
+    learns: bool = False
+    """Whether ``backward`` can be asked to ``learn``."""
+    accepts: Callable[[Tensor, Settings], bool] = _accepts_all
+    """Whether it covers this input and these settings. The plain definition takes the rest."""
+
+
+def _same_shape(x: Tensor, settings: Any) -> Sequence[int]:
+    return x.shape
+
+
+def _usual_sample(settings: Settings) -> tuple[int, Settings]:
+    return SAMPLE_FRAMES, settings
+
+
+@dataclass(frozen=True, eq=False)
+class Implementations(Generic[Settings]):
+    """All the ways to compute one operation. Kernels are behind functions, so that their compilers load late."""
+
+    name: str
+    settings_type: type[Settings]
+    plain: Definition[Settings]
+    cpu: Callable[[], Kernel[Settings]] | None = None
+    triton: Callable[[], Kernel[Settings]] | None = None
+    output_shape: Callable[[Tensor, Settings], Sequence[int]] = _same_shape
+    sample: Callable[[Settings], tuple[int, Settings]] = _usual_sample
+    """The input length and the settings on which a kernel is first checked."""
+    in_pieces: bool = False
+    """The plain definition loops over pieces of the time axis, which ``torch.compile`` must not unroll."""
+
+    def by_definition(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
+        return saturate(self.plain(widen(x), lengths, settings), dtype)
+
+    def gradients_by_definition(
+        self, x: Tensor, lengths: Tensor, settings: Settings, grad: Tensor, learn: bool
+    ) -> list[Tensor]:
+        """The gradient of ``x`` and, if ``learn``, those of the coefficients."""
+        with autograd_enabled():
+            x = x.detach().requires_grad_()
+            leaves = [coefficient.detach().requires_grad_(learn) for coefficient in coefficients(settings)]
+            y = self.by_definition(x, lengths, with_coefficients(settings, leaves), grad.dtype)
+            return list(torch.autograd.grad(y, [x, *leaves] if learn else [x], grad, materialize_grads=True))
+
+
+def is_coefficient(value: object) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point()
+
+
+def coefficients(settings: NamedTuple) -> list[Tensor]:
+    """The tensors that can have a gradient, in the order of their fields."""
+    return [value for value in settings if is_coefficient(value)]
+
+
+def with_coefficients(settings: Settings, replacements: Sequence[Tensor]) -> Settings:
+    waiting = iter(replacements)
+    return settings._make(next(waiting) if is_coefficient(value) else value for value in settings)
