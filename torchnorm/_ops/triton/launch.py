@@ -1,0 +1,86 @@
+"""Declaring kernels and launching them."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._core.precision import real_dtype
+
+INTERPRETED: bool = triton.knobs.runtime.interpret
+"""Whether ``TRITON_INTERPRET`` was set when the kernels were declared."""
+
+large_tiles = INTERPRETED
+"""The interpreter's time goes by operations, not by values, so there the kernels with the smallest tiles take more."""
+
+_ALIGNMENT = 16  # bytes; Triton compiles a kernel again for a pointer that is not a multiple of this
+
+
+class Launch(NamedTuple):
+    kernel: Any
+    programs: int
+    warps: int
+    arguments: tuple[Any, ...]
+
+
+observers: list[Callable[[Launch], None]] = []
+"""Each is told of every launch. On meta tensors nothing runs, so launches can be counted and compiled without a GPU."""
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Declare a kernel. Its integers are not specialized on, so that a new length compiles nothing new."""
+    integers = [name for name, hint in function.__annotations__.items() if hint is tl.int32 or hint is tl.int64]
+    return triton.jit(function, do_not_specialize=integers)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Declare a function that kernels call."""
+    declared = triton.jit(function)
+    # The interpreter would set up the whole language again at every call, which takes most of its time.
+    return declared.rewrite() if INTERPRETED and hasattr(declared, "rewrite") else declared
+
+
+def _aligned(argument: Any) -> Any:
+    """Only an input can be out of line, as a view into the user's tensor: outputs are whole allocations."""
+    if isinstance(argument, Tensor) and not argument.is_meta and argument.data_ptr() % _ALIGNMENT:
+        return argument.clone()
+    return argument
+
+
+def execute(request: Launch) -> None:
+    device = request.arguments[0].device
+    run = request.kernel[(request.programs,)]
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            run(*request.arguments, num_warps=request.warps)
+    elif device.type == "cpu":
+        with np.errstate(all="ignore"):  # lanes that are masked out compute with anything
+            run(*request.arguments)
+
+
+def launch(kernel: Any, programs: int, warps: int, *arguments: Any) -> None:
+    """Run a kernel, whose first argument is a tensor, on that tensor's device."""
+    request = Launch(kernel, programs, warps, tuple(map(_aligned, arguments)))
+    for observer in observers:
+        observer(request)
+    execute(request)
+
+
+def scratch(x: Tensor, *shape: int) -> Tensor:
+    """Working memory in the dtype of the computation on ``x``; by default of the shape of ``x``."""
+    return x.new_empty(shape or x.shape, dtype=real_dtype(x))
+
+
+@cache
+def _on_device(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
+def constants(values: tuple[float, ...], x: Tensor) -> Tensor:
+    """Numbers on the device of ``x``. They are copied once and never freed, as a CUDA graph may point to them."""
+    return _on_device(values, real_dtype(x), x.device)
