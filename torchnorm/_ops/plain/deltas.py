@@ -23,9 +23,9 @@ class DeltaWindows(NamedTuple):
     """So many of the last static columns are left out of the result, as by HTK's ``_N``."""
 
 
-def regression_norm(half: int) -> float:
-    """``2 (1^2 + ... + half^2)``."""
-    return half * (half + 1) * (2 * half + 1) / 3
+def regression_taps(half: int) -> tuple[float, ...]:
+    norm = half * (half + 1) * (2 * half + 1) / 3  # 2 (1^2 + ... + half^2)
+    return tuple(k / norm for k in range(-half, half + 1))
 
 
 def output_shape(x: Tensor, settings: DeltaWindows) -> tuple[int, ...]:
@@ -37,7 +37,6 @@ def definition(apply_filter: Definition[LinearFilter], x: Tensor, lengths: Tenso
     statics = x[..., : -settings.dropped] if settings.dropped else x
     blocks = [zero_padding(statics, lengths)]
     for half in settings.halves:
-        taps = tuple(k / regression_norm(half) for k in range(-half, half + 1))
-        x = apply_filter(x, lengths, LinearFilter(taps, origin=half, zero_sum=True))
+        x = apply_filter(x, lengths, LinearFilter(regression_taps(half), origin=half, zero_sum=True))
         blocks.append(x)
     return torch.cat(blocks, 2)
