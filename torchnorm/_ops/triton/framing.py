@@ -1,0 +1,223 @@
+"""From samples to windowed frames, and back: the kernels on either side of the FFT's real end."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._core import batch
+from ..plain.analysis import Analysis
+from . import launch as launching
+from .launch import helper, kernel, launch, scratch
+from .tiles import Strip, Tile, find_tile, frames_from, read, same_frames, store, tile_for, widened, write, zeros
+
+_FULL_SCALE = tl.constexpr(batch.FULL_SCALE)
+_SAMPLES_FOR_A_PROGRAM = 1024
+_WARPS = 4
+
+
+class _Layout(NamedTuple):
+    size: int
+    shift: int
+    fft_size: int
+    zero_mean: bool
+    raw_energy: bool
+    result_width: int
+    """The energy is the last of so many columns of the operation's result."""
+
+
+@helper
+def _positions(place: Strip, first: tl.tensor, WIDTH: tl.constexpr, USED: tl.constexpr) -> Strip:
+    """Positions from ``first`` on within the program's frames, in a tensor that has ``WIDTH`` of them."""
+    n = first + place.column
+    return same_frames(place, WIDTH, n, n < USED)
+
+
+@helper
+def _energy_column(place: Strip, LAYOUT: tl.constexpr) -> Strip:
+    column = tl.full((1, 1), LAYOUT.result_width - 1, tl.int32)
+    return same_frames(place, LAYOUT.result_width, column, column >= 0)
+
+
+@helper
+def _read_samples(row: tl.tensor, place: Strip, t: tl.tensor, n: tl.tensor, LAYOUT: tl.constexpr) -> tl.tensor:
+    return widened(tl.load(row + (t * LAYOUT.shift + n), (t < place.count) & (n < LAYOUT.size), other=0))
+
+
+@helper
+def _frame_means(row: tl.tensor, place: Strip, t: tl.tensor, LAYOUT: tl.constexpr, TILE: tl.constexpr) -> tl.tensor:
+    """What is subtracted from each frame."""
+    means = tl.full((TILE.frames, 1), 0, TILE.dtype)
+    if LAYOUT.zero_mean:
+        sums = zeros(TILE)
+        for first in range(0, LAYOUT.size, TILE.columns):
+            sums += _read_samples(row, place, t, first + place.column, LAYOUT)
+        means = tl.sum(sums, 1, keep_dims=True) / LAYOUT.size
+    return means
+
+
+@helper
+def _read_window(window: tl.tensor, n: tl.tensor, LAYOUT: tl.constexpr) -> tl.tensor:
+    return tl.load(window + n, n < LAYOUT.size, other=0)
+
+
+@kernel
+def _cut_frames(
+    x: tl.tensor,
+    lengths: tl.tensor,
+    window: tl.tensor,
+    windowed: tl.tensor,
+    y: tl.tensor,
+    samples: tl.int32,
+    frames: tl.int32,
+    preemphasis: tl.float64,
+    LAYOUT: tl.constexpr,
+    TILE: tl.constexpr,
+) -> None:
+    """Fill ``windowed`` up to the FFT's size, and the last column of ``y``.
+
+    No race: a program writes only its own frames of both, and reads nothing that the launch writes.
+    """
+    place = find_tile(lengths, frames, TILE)
+    t = frames_from(place.first, TILE)
+    row = x + place.row * samples
+    means = _frame_means(row, place, t, LAYOUT, TILE)
+    coefficient = tl.full((), preemphasis, TILE.dtype)
+    energies = zeros(TILE)
+    for first in range(0, LAYOUT.fft_size, TILE.columns):
+        n = first + place.column
+        current = tl.where(n < LAYOUT.size, _read_samples(row, place, t, n, LAYOUT) - means, 0)
+        previous = _read_samples(row, place, t, tl.maximum(n - 1, 0), LAYOUT) - means
+        result = (current - coefficient * previous) * _read_window(window, n, LAYOUT)
+        write(windowed, _positions(place, first, LAYOUT.fft_size, LAYOUT.fft_size), t, result)
+        measured = current * _FULL_SCALE if LAYOUT.raw_energy else result
+        energies += measured * measured
+    if y is not None:
+        write(y, _energy_column(place, LAYOUT), t, tl.sum(energies, 1, keep_dims=True))
+
+
+@helper
+def _before_window(
+    of_windowed: tl.tensor,
+    windowed: tl.tensor,
+    window: tl.tensor,
+    of_energy: tl.tensor,
+    place: Strip,
+    t: tl.tensor,
+    first: tl.tensor,
+    LAYOUT: tl.constexpr,
+) -> tl.tensor:
+    """``v`` at the positions from ``first`` on."""
+    positions = _positions(place, first, LAYOUT.fft_size, LAYOUT.size)
+    of_w = read(of_windowed, positions, t)
+    if not LAYOUT.raw_energy:
+        of_w += 2 * of_energy * read(windowed, positions, t)
+    return of_w * _read_window(window, positions.column, LAYOUT)
+
+
+@kernel
+def _cut_frames_backward(
+    x: tl.tensor,
+    lengths: tl.tensor,
+    window: tl.tensor,
+    windowed: tl.tensor,
+    of_windowed: tl.tensor,
+    grad: tl.tensor,
+    of_frames: tl.tensor,
+    mean_grads: tl.tensor,
+    samples: tl.int32,
+    frames: tl.int32,
+    preemphasis: tl.float64,
+    LAYOUT: tl.constexpr,
+    TILE: tl.constexpr,
+) -> None:
+    """Leave each frame's ``df``, and its mean.
+
+    No race: a program writes only its own frames of both, and reads nothing that the launch writes.
+    """
+    place = find_tile(lengths, frames, TILE)
+    t = frames_from(place.first, TILE)
+    row = x + place.row * samples
+    means = _frame_means(row, place, t, LAYOUT, TILE)
+    coefficient = tl.full((), preemphasis, TILE.dtype)
+    of_energy = read(grad, _energy_column(place, LAYOUT), t)
+    sums = zeros(TILE)
+    for first in range(0, LAYOUT.size, TILE.columns):
+        n = first + place.column
+        own = _before_window(of_windowed, windowed, window, of_energy, place, t, first, LAYOUT)
+        following = _before_window(of_windowed, windowed, window, of_energy, place, t, first + 1, LAYOUT)
+        result = own - coefficient * (following + tl.where(n == 0, own, 0))
+        if LAYOUT.raw_energy:
+            current = tl.where(n < LAYOUT.size, _read_samples(row, place, t, n, LAYOUT) - means, 0)
+            result += 2 * of_energy * (current * _FULL_SCALE) * _FULL_SCALE
+        write(of_frames, _positions(place, first, LAYOUT.size, LAYOUT.size), t, result)
+        sums += result
+    tl.store(mean_grads + (place.row * frames + t), tl.sum(sums, 1, keep_dims=True) / LAYOUT.size, t < frames)
+
+
+@kernel
+def _overlap_add(
+    of_frames: tl.tensor,
+    lengths: tl.tensor,
+    mean_grads: tl.tensor,
+    grad_x: tl.tensor,
+    samples: tl.int32,
+    frames: tl.int32,
+    LAYOUT: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """No race: a program gathers the gradient of its own samples from the frames that hold them."""
+    blocks = (samples + BLOCK - 1) // BLOCK
+    row = (tl.program_id(0) // blocks).to(tl.int64)
+    sample = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    count = tl.load(lengths + row)
+    result = tl.full((BLOCK,), 0, of_frames.dtype.element_ty)
+    for earlier in range((LAYOUT.size + LAYOUT.shift - 1) // LAYOUT.shift):
+        t = sample // LAYOUT.shift - earlier
+        n = sample - t * LAYOUT.shift
+        holds = (t >= 0) & (t < count) & (n < LAYOUT.size)
+        result += tl.load(of_frames + ((row * frames + t) * LAYOUT.size + n), holds, other=0)
+        if LAYOUT.zero_mean:
+            result -= tl.load(mean_grads + (row * frames + t), holds, other=0)
+    store(grad_x + (row * samples + sample), result, sample < samples)
+
+
+def _tile(x: Tensor) -> Tile:
+    """One program goes along whole frames."""
+    return tile_for(x, frames=128 if launching.large_tiles else 8, columns=128, width=1)
+
+
+def _layout(settings: Analysis, result: Tensor) -> _Layout:
+    return _Layout(
+        settings.size, settings.shift, settings.fft_size, settings.zero_mean, settings.raw_energy, result.shape[2]
+    )
+
+
+def windowed_frames(x: Tensor, lengths: Tensor, settings: Analysis, result: Tensor, with_energy: bool) -> Tensor:
+    """The FFT's input. ``result`` is the operation's, or its gradient; ``with_energy``, its last column is filled."""
+    rows, frames, _ = result.shape
+    tile = _tile(x)
+    windowed = scratch(x, rows, frames, settings.fft_size)
+    tensors = (x, lengths, settings.window, windowed, result if with_energy else None)
+    options = (x.shape[1], frames, settings.preemphasis, _layout(settings, result), tile)
+    launch(_cut_frames, tile.tile_count(result), tile.warps(), *tensors, *options)
+    return windowed
+
+
+def frames_backward(
+    x: Tensor, lengths: Tensor, settings: Analysis, windowed: Tensor, of_windowed: Tensor, grad: Tensor, grad_x: Tensor
+) -> None:
+    """Fill ``grad_x``, from the gradient of the FFT's input and the energy's in the last column of ``grad``."""
+    rows, frames, _ = grad.shape
+    samples = x.shape[1]
+    tile = _tile(x)
+    layout = _layout(settings, grad)
+    of_frames = scratch(x, rows, frames, settings.size)
+    mean_grads = scratch(x, rows, frames)
+    tensors = (x, lengths, settings.window, windowed, of_windowed, grad, of_frames, mean_grads)
+    options = (samples, frames, settings.preemphasis, layout, tile)
+    launch(_cut_frames_backward, tile.tile_count(grad), tile.warps(), *tensors, *options)
+    programs = rows * triton.cdiv(samples, _SAMPLES_FOR_A_PROGRAM)
+    sums = (of_frames, lengths, mean_grads, grad_x)
+    launch(_overlap_add, programs, _WARPS, *sums, samples, frames, layout, _SAMPLES_FOR_A_PROGRAM)
