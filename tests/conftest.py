@@ -1,11 +1,15 @@
 import os
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 import torchnorm as tn
+from torchnorm._ops.kernels import BoundKernel
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -13,6 +17,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
+HAS_GPU = torch.cuda.is_available()
+if not HAS_GPU:
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
@@ -31,20 +38,87 @@ def shared():
     return SHARED
 
 
+class Ran(NamedTuple):
+    operation: str
+    backend: str
+    direction: str
+
+
+@pytest.fixture
+def ran(monkeypatch):
+    """The set of kernels that have run."""
+    found = set()
+
+    def record(method, direction):
+        original = getattr(BoundKernel, method)
+
+        def recorded(bound, *arguments, **keywords):
+            found.add(Ran(bound.operation.name, "triton" if bound.takes_half else "cpu", direction))
+            return original(bound, *arguments, **keywords)
+
+        monkeypatch.setattr(BoundKernel, method, recorded)
+
+    record("output", "forward")
+    record("gradients", "backward")
+    return found
+
+
+@contextmanager
+def on_triton(request):
+    """Triton's kernels, on a GPU or else in the interpreter. The test fails if none runs, or one is given up."""
+    pytest.importorskip("triton")
+    import interpreter
+
+    ran = request.getfixturevalue("ran")
+    with tn.use_backend("triton"), interpreter.sped_up(), warnings.catch_warnings():
+        warnings.filterwarnings("error", "torchnorm's Triton kernel")
+        yield torch.device("cuda" if HAS_GPU else "cpu")
+    assert any(kernel.backend == "triton" for kernel in ran)
+
+
+@pytest.fixture
+def triton_device(request):
+    with on_triton(request) as device:
+        yield device
+
+
 @pytest.fixture(params=["fused", "plain"])
 def path(request):
-    """Run the test on the CPU's kernels, and on the plain twins that accelerators use."""
-    if request.param == "fused":
+    """Run the test on the CPU's kernels, and on the plain definitions."""
+    with tn.use_backend("plain" if request.param == "plain" else "auto"):
         yield request.param
-    else:
-        with tn.use_backend("plain"):
-            yield request.param
 
 
-@pytest.fixture(params=["cpu", "cpu-plain", *(["cuda"] if torch.cuda.is_available() else [])])
+@pytest.fixture(params=["fused", "plain", *([] if HAS_GPU else ["triton"])])
+def every_path(request):
+    """``path``, and also Triton's interpreter, for tests that are small enough for it."""
+    with on_triton(request) if request.param == "triton" else tn.use_backend(request.param.replace("fused", "auto")):
+        yield request.param
+
+
+@pytest.fixture(params=["cpu", "cpu-plain", "triton", *(["cuda-plain"] if HAS_GPU else [])])
 def device(request):
-    if request.param == "cpu-plain":
-        with tn.use_backend("plain"):
-            yield torch.device("cpu")
+    device, _, backend = request.param.partition("-")
+    if device == "triton":
+        with on_triton(request) as device:
+            yield device
     else:
-        yield torch.device(request.param)
+        with tn.use_backend(backend or "auto"):
+            yield torch.device(device)
+
+
+def pytest_collection_modifyitems(config, items):
+    """The interpreter is slow, so by default it takes only enough of the layers to reach every kernel."""
+    from zoo import ON_TRITON, USUALLY_ON_TRITON
+
+    everything = HAS_GPU or os.environ.get("TORCHNORM_TEST_ALL_KERNELS")
+
+    def is_wanted(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if parameters.get("device") != "triton":
+            return True
+        if item.get_closest_marker("slow_in_interpreter") and not everything:
+            return False
+        return parameters["name"] in (ON_TRITON if everything else USUALLY_ON_TRITON)
+
+    items[:] = filter(is_wanted, items)

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from zoo import CASES, assert_close, run
+from zoo import CASES, ON_TRITON, assert_close, run
 
 import torchnorm as tn
 
@@ -23,6 +23,11 @@ def output_and_gradients(layer, x, lengths):
     y = run(layer, x, lengths)
     weights = torch.linspace(-1, 2, y.numel(), device=y.device).sin().reshape(y.shape).to(y.dtype)
     return y, *torch.autograd.grad(y, [x, *layer.parameters()], weights)
+
+
+def repeatability(device):
+    """On a GPU the plain gradients add in an order that changes from run to run."""
+    return 1e-4 if device.type == "cuda" else 1e-6
 
 
 def test_every_public_layer_is_covered():
@@ -48,7 +53,7 @@ def test_padding_is_never_read(name, device):
         poisoned[row, length:] = torch.nan
     results = output_and_gradients(layer, poisoned, lengths)
     for actual, expected in zip(results, output_and_gradients(layer, x, lengths), strict=True):
-        assert_close(actual, expected, 1e-6)
+        assert_close(actual, expected, repeatability(device))
     assert not results[1][poisoned.isnan()].any()
 
 
@@ -144,11 +149,13 @@ def test_pickles(name):
 
 
 @every_layer
-def test_kernels_equal_their_plain_twins(name):
+def test_kernels_equal_their_definitions(name, ran):
     layer, x, lengths = prepared(name, "cpu", torch.float64)
-    fused = output_and_gradients(layer.double(), x, lengths)
     with tn.use_backend("plain"):
-        plain = output_and_gradients(layer, x, lengths)
+        plain = output_and_gradients(layer.double(), x, lengths)
+    assert not ran
+    fused = output_and_gradients(layer, x, lengths)
+    assert bool(ran) == (name in ("heq", *ON_TRITON) and name != "hocmn")  # whole-row HOCMN has no CPU kernel
     for actual, expected in zip(fused, plain, strict=True):
         assert_close(actual, expected, 1e-5)  # the slope of two-frame rows is near 1 / sqrt(eps)
 

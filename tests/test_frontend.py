@@ -37,7 +37,7 @@ def test_int16_is_taken_as_it_is():
     assert torch.equal(tn.FrontEnd()(samples)[0], tn.FrontEnd()(samples / 32768)[0])
 
 
-def test_spectrum_is_numpys(path):
+def test_spectrum_is_numpys(every_path):
     x = 0.1 * torch.randn(720, dtype=torch.float64)
     frames = np.stack([x[t : t + 400].numpy() * 32768 for t in (0, 160, 320)])
     frames -= 0.97 * np.concatenate([frames[:, :1], frames[:, :-1]], 1)

@@ -48,7 +48,7 @@ def skewed(*shape):
     return (0.5 * torch.randn(shape)).exp() * 4 - 20
 
 
-def test_cmvn_pitfalls(path):
+def test_cmvn_pitfalls(every_path):
     assert_close(tn.CMVN()(torch.tensor([[[1.0], [3], [0], [0]]]), [2]).flatten(), [-1, 1, 0, 0], 1e-7)
     assert_close(tn.CMVN()(torch.tensor([[0.0, 0], [8, 200]])), [[-1, -1], [1, 1]], 1e-7)
 
@@ -89,7 +89,7 @@ def test_sliding_against_torchaudio(path, window, least, center, norm_vars):
     assert_close(F.sliding_cmvn(x, None, window, least, center, norm_vars), expected, 1e-4 if window == 1 else 1e-9)
 
 
-def test_sliding_on_an_almost_constant_column(path):
+def test_sliding_on_an_almost_constant_column(every_path):
     x = torch.full((200, 1), -15.94)
     x[120] += 0.01
     a = x.double().numpy()[:, 0]
@@ -97,7 +97,7 @@ def test_sliding_on_an_almost_constant_column(path):
     assert_close(tn.SlidingCMVN()(x)[:, 0], expected, 1e-4)
 
 
-def test_sliding_forgets_a_loud_past(path):
+def test_sliding_forgets_a_loud_past(every_path):
     x = torch.cat([1e6 * torch.randn(300, 2), 1e-2 * torch.randn(300, 2), torch.full((300, 2), 0.7)])
     y = tn.SlidingCMVN(50, center=True)(x)
     window = x[425:475].double()
@@ -185,7 +185,7 @@ def test_hocmn_against_a_slow_loop(path, options):
     assert_close(tn.HOCMN(*options)(x), expected, 2e-4)
 
 
-def test_hocmn_with_settings_for_each_column(path):
+def test_hocmn_with_settings_for_each_column(every_path):
     x, columns = skewed(60, 3).double(), [(3, 100, 10, None), (3.4, 2, None, 20), (5, 8.5, 31, 14)]
     expected = np.stack([slow_hocmn(x[:, k].numpy(), *options) for k, options in enumerate(columns)], 1)
     assert_close(tn.HOCMN(*zip(*columns, strict=True))(x), expected, 1e-9)
@@ -215,7 +215,7 @@ def test_order_100_backward_in_float32(path, scale, window):
     assert_close(*gradients, 1e-3)
 
 
-def test_many_iterations_on_a_constant_keep_the_gradient_finite(path):
+def test_many_iterations_on_a_constant_keep_the_gradient_finite(every_path):
     x = torch.ones(30, 2, requires_grad=True)
     (tn.HOCMN(6, 100, 10, 10, iterations=12)(x) * torch.randn(30, 2)).sum().backward()
     assert x.grad.isfinite().all()

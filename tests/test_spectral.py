@@ -35,7 +35,7 @@ def test_complex_gradients():
 
 
 @pytest.mark.parametrize("beta", [None, 0.9])
-def test_noise_estimate_against_a_loop(path, beta):
+def test_noise_estimate_against_a_loop(every_path, beta):
     level = torch.cat([torch.ones(40), 6 * torch.ones(30), torch.ones(20), 3 * torch.ones(300)])
     x = (level[:, None] * (1 + 0.3 * torch.rand(390, 8))).double().numpy()
     noise, expected = x[:28].mean(0), []

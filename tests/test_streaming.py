@@ -19,6 +19,7 @@ def streamed(layer, x, cuts):
     return torch.cat(outputs, 1)
 
 
+@pytest.mark.slow_in_interpreter
 @pytest.mark.parametrize("name", STREAMING)
 def test_any_cut_equals_offline(name, device):
     case = CASES[name]

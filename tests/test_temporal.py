@@ -30,7 +30,7 @@ def test_arma_against_a_loop(path, order):
     assert_close(tn.ARMA(order)(x), y, 1e-5)
 
 
-def test_deltas_against_torchaudio(path):
+def test_deltas_against_torchaudio(every_path):
     x = torch.randn(2, 40, 17)
     first = torchaudio.functional.compute_deltas(x.mT, 7)
     expected = torch.cat([x, first.mT, torchaudio.functional.compute_deltas(first, 3).mT], 2)

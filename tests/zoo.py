@@ -121,6 +121,12 @@ CASES = {
     ),
 }
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
+_WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "channel")
+ON_TRITON = [name for name in CASES if name not in _WITHOUT_KERNELS and not name.startswith("add_noise")]
+USUALLY_ON_TRITON = [
+    *("cmvn", "sliding", "global", "map_updated", "hocmn_learnable", "heq_windowed"),
+    *("rasta_learnable", "fir_learnable", "subtraction_tracked", "front_end_utterance"),
+]
 
 
 def run(layer, x, lengths=None):

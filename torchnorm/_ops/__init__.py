@@ -34,47 +34,55 @@ CMVN = Operation(
     cmvn.Cmvn,
     plain=cmvn.definition,
     cpu=lambda: _cpu.cmvn.KERNEL,
+    triton=lambda: _triton.cmvn.KERNEL,
 )
 GLOBAL_CMVN = Operation(
     "global_cmvn",
     global_cmvn.GivenMoments,
     plain=global_cmvn.definition,
     cpu=lambda: _cpu.global_cmvn.KERNEL,
+    triton=lambda: _triton.global_cmvn.KERNEL,
 )
 SLIDING_CMVN = Operation(
     "sliding_cmvn",
     sliding.SlidingWindow,
     plain=sliding.definition,
     cpu=lambda: _cpu.sliding.KERNEL,
+    triton=lambda: _triton.sliding.KERNEL,
 )
 MAP_CMN = Operation(
     "map_cmn",
     map_cmn.RunningMean,
     plain=map_cmn.definition,
     cpu=lambda: _cpu.map_cmn.KERNEL,
+    triton=lambda: _triton.map_cmn.KERNEL,
 )
 LINEAR_FILTER = Operation(
     "linear_filter",
     filters.LinearFilter,
     plain=filters.definition,
     cpu=lambda: _cpu.filters.KERNEL,
+    triton=lambda: _triton.filters.KERNEL,
 )
 DELTAS = Operation(
     "deltas",
     deltas.DeltaWindows,
     plain=partial(deltas.definition, LINEAR_FILTER),
+    triton=lambda: _triton.deltas.KERNEL,
     output_shape=deltas.output_shape,
 )
 WHOLE_HOCMN_STAGE = Operation(
     "whole_hocmn_stage",
     hocmn.WholeStage,
     plain=hocmn.whole_definition,
+    triton=lambda: _triton.hocmn_whole.KERNEL,
 )
 WINDOWED_HOCMN_STAGE = Operation(
     "windowed_hocmn_stage",
     hocmn.WindowedStage,
     plain=hocmn.windowed_definition,
     cpu=lambda: _cpu.hocmn.WINDOWED_KERNEL,
+    triton=lambda: _triton.hocmn_windowed.KERNEL,
     output_shape=hocmn.windowed_shape,
     sample=hocmn.windowed_sample,
     in_pieces=True,
@@ -91,6 +99,7 @@ WINDOWED_HEQ = Operation(
     "windowed_heq",
     heq.RankWindow,
     plain=partial(heq.definition, RANK_BALANCE, WINDOWED_HOCMN_STAGE),
+    triton=lambda: _triton.heq.KERNEL,
     output_shape=heq.output_shape,
     sample=heq.sample,
 )
@@ -99,12 +108,14 @@ SUBTRACTION = Operation(
     subtraction.Subtraction,
     plain=partial(subtraction.definition, LINEAR_FILTER),
     cpu=lambda: _cpu.subtraction.KERNEL,
+    triton=lambda: _triton.subtraction.KERNEL,
 )
 ANALYSIS = Operation(
     "analysis",
     analysis.Analysis,
     plain=analysis.definition,
     cpu=lambda: _cpu.analysis.KERNEL,
+    triton=lambda: _triton.analysis.KERNEL,
     output_shape=analysis.output_shape,
     sample=analysis.sample,
 )
@@ -112,5 +123,6 @@ CEPSTRA = Operation(
     "cepstra",
     cepstra.Cepstra,
     plain=cepstra.definition,
+    triton=lambda: _triton.cepstra.KERNEL,
     output_shape=cepstra.output_shape,
 )

@@ -1,0 +1,138 @@
+"""Every kernel against its plain definition, at awkward widths and at lengths around its tiles."""
+
+import os
+
+import pytest
+import torch
+from operations import CALLS, assert_same_results
+
+import torchnorm as tn
+from torchnorm import _ops
+from torchnorm._ops.operation import Operation
+
+EVERYTHING = torch.cuda.is_available() or bool(os.environ.get("TORCHNORM_TEST_ALL_KERNELS"))
+WIDTHS = [1, 17, 39, 80]
+LENGTHS = [129, 65, 64, 63, 33, 32, 17, 16, 5, 0]
+# The interpreter's time grows with rows x strips x tiles, so the widths share the lengths out.
+INTERPRETED_LENGTHS = {1: [65, 64, 63, 0], 17: [70], 39: [33, 32], 80: [31]}
+ONE_FOR_EACH_KERNEL = [
+    *("cmvn", "global_learned", "sliding", "map_learned", "rasta"),
+    *("fir", "hocmn_mixed", "heq", "subtraction_tracked", "fbank"),
+]
+OPERATIONS = [value for value in vars(_ops).values() if isinstance(value, Operation)]
+
+
+def by_definition(name, frames, width, dtype=torch.float64):
+    with tn.use_backend("plain"):
+        return CALLS[name].results(frames, width, dtype)
+
+
+def names_of(ran, backend, direction):
+    return {kernel.operation for kernel in ran if (kernel.backend, kernel.direction) == (backend, direction)}
+
+
+def test_the_calls_reach_every_kernel():
+    on_triton = set().union(*(call.operations for call in CALLS.values()))
+    on_cpu = set().union(*(call.operations if call.on_cpu is None else call.on_cpu for call in CALLS.values()))
+    assert on_triton == {operation.name for operation in OPERATIONS if operation.triton}
+    assert on_cpu == {operation.name for operation in OPERATIONS if operation.cpu}
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("name", [name for name, call in CALLS.items() if call.on_cpu != set()])
+def test_cpu_kernels(name, width, ran):
+    call = CALLS[name]
+    assert_same_results(call.results(LENGTHS, width), by_definition(name, LENGTHS, width), 1e-8)
+    expected = call.operations if call.on_cpu is None else call.on_cpu
+    assert names_of(ran, "cpu", "forward") == expected
+    assert names_of(ran, "cpu", "backward") == expected - {"rank_balance"}
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("name", CALLS)
+def test_triton_kernels_within_guard_bands(name, width, triton_device, ran):
+    import interpreter
+
+    frames = LENGTHS if triton_device.type == "cuda" else INTERPRETED_LENGTHS[width]
+    with interpreter.checked_addresses(), interpreter.guard_bands():
+        results = CALLS[name].results(frames, width, device=triton_device)
+    assert_same_results(results, by_definition(name, frames, width), 1e-8)
+    assert names_of(ran, "triton", "forward") == names_of(ran, "triton", "backward") == CALLS[name].operations
+
+
+@pytest.mark.parametrize(
+    ("name", "frames", "width"), [("hocmn_windowed", [44], 1), ("heq", [14], 33), ("mfcc", [17], 3)]
+)
+def test_with_the_tiles_of_a_gpu(name, frames, width, triton_device, monkeypatch):
+    import interpreter
+
+    monkeypatch.setattr(interpreter.launch, "large_tiles", False)
+    with interpreter.checked_addresses(), interpreter.guard_bands():
+        results = CALLS[name].results(frames, width, device=triton_device)
+    assert_same_results(results, by_definition(name, frames, width), 1e-8)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_triton_in_float32_repeats_and_is_near_float64(name, triton_device):
+    frames = LENGTHS if triton_device.type == "cuda" else [30]
+    results = CALLS[name].results(frames, 4, torch.float32, triton_device)
+    assert_same_results(results, by_definition(name, frames, 4), 2e-3)  # float32's rounding, in any order of summation
+    if EVERYTHING:
+        assert all(map(torch.equal, results, CALLS[name].results(frames, 4, torch.float32, triton_device)))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="it moves pointers in the interpreter")
+@pytest.mark.parametrize("name", CALLS if EVERYTHING else ONE_FOR_EACH_KERNEL)
+def test_offsets_past_2_to_the_32(name, triton_device):
+    import interpreter
+
+    frames, width = [30, 27], 8
+    with interpreter.launches(run=False) as with_another_row:
+        CALLS[name].results([*frames, 5], width)
+    with interpreter.checked_addresses(), interpreter.as_last_rows(1 << 25, with_another_row):
+        results = CALLS[name].results(frames, width)
+    assert_same_results(results, by_definition(name, frames, width), 1e-8)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize(
+    "name", ["cmvn", "sliding_mean", "map", "arma", "deltas", "hocmn_windowed", "subtraction", "mfcc"]
+)
+def test_half_precision_is_read_and_written_directly(name, dtype, triton_device):
+    import interpreter
+
+    with interpreter.launches() as found:
+        y, grad_x, *_ = results = CALLS[name].results([20], 3, dtype, triton_device)
+    pointers = {tensor.data_ptr() for launch in found for tensor in interpreter.tensors_of(launch)}
+    assert (y.dtype, grad_x.dtype, found[0].arguments[0].dtype) == (dtype, dtype, dtype)
+    assert {y.data_ptr(), grad_x.data_ptr()} <= pointers
+    assert_same_results(results, by_definition(name, [20], 3, dtype), 2 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("layer", [tn.HOCMN(3, 100, 10, 8), tn.HEQ(8)])
+def test_streams_of_segments(layer, triton_device):
+    x = torch.randn(1, 30, 2, dtype=torch.float64, device=triton_device, requires_grad=True)
+    weights = torch.randn_like(x)
+    first, state = layer.to(triton_device).stream(x[:, :18])
+    streamed = torch.cat([first, layer.stream(x[:, 18:], state, final=True)[0]], 1)
+    with tn.use_backend("plain"):
+        offline = layer(x)
+    assert_same_results(*([y, *torch.autograd.grad(y, x, weights)] for y in (streamed, offline)), 1e-8)
+
+
+def test_huge_values_in_a_sliding_window(triton_device):
+    x = torch.randn(40, 2, device=triton_device)
+    x[20:] *= 1e25
+    with tn.use_backend("plain"):
+        expected = tn.SlidingCMVN(15, 5)(x.double())
+    assert_same_results([tn.SlidingCMVN(15, 5)(x)], [expected], 1e-4)
+
+
+def test_a_view_at_any_offset_reaches_the_kernel_aligned(triton_device):
+    import interpreter
+
+    x = torch.randn(2, 7, 3, device=triton_device)
+    with interpreter.launches() as found:
+        y = tn.CMVN()(x[1])
+    assert x[1].data_ptr() % 16 and not found[0].arguments[0].data_ptr() % 16
+    assert_same_results([y], [(x[1] - x[1].mean(0)) / x[1].std(0, correction=0)], 1e-5)
