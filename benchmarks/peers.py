@@ -110,3 +110,13 @@ def kaldi_mfcc(front: FrontEnd) -> Function:
         return np.array([computer.get_frame(t) for t in range(computer.num_frames_ready)])
 
     return lambda x: torch.from_numpy(np.stack([one(row) for row in x]))
+
+
+def direct_global_cmvn(x: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+    """It ignores padding."""
+    return (x - mean) / deviation
+
+
+def torchaudio_deltas(x: Tensor) -> Tensor:
+    first = torchaudio.functional.compute_deltas(x.mT)
+    return torch.cat([x, first.mT, torchaudio.functional.compute_deltas(first).mT], 2)

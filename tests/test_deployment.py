@@ -1,6 +1,7 @@
 """Accelerators (on fake tensors), TF32, compilation and export."""
 
 import os
+from contextlib import nullcontext
 
 import numpy as np
 import onnxruntime
@@ -18,6 +19,7 @@ from torchnorm._ops.plain import segments
 
 aten = torch.ops.aten
 PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.convolution)
+needs_fake_cuda = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of PyTorch")
 
 
 class Watch(TorchDispatchMode):
@@ -34,7 +36,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of PyTorch")
+@needs_fake_cuda
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("lengths_on", ["list", "cuda"])
 def test_on_fake_cuda_nothing_returns_to_the_host_or_needs_float64(name, lengths_on):
@@ -97,12 +99,47 @@ class RoundLikeTF32(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
+@pytest.fixture
+def tf32():
+    before = torch.backends.cuda.matmul.fp32_precision
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    yield
+    torch.backends.cuda.matmul.fp32_precision = before
+
+
 def test_products_survive_simulated_tf32():
     a, b = 20 + torch.randn(50, 24), 5 * torch.randn(24, 13)
     with RoundLikeTF32():
         ordinary, split = a @ b, precision.split_matmul(a, b)
     exact = a.double() @ b.double()
     assert (split - exact).abs().max() < 1e-3 < (ordinary - exact).abs().max() / 50
+
+
+def test_the_split_does_no_arithmetic_that_could_be_fused_or_overflow():
+    x = torch.tensor([1 + 2**-10 + 2**-11, -3e38])
+    with Watch() as watch:
+        high = precision._tf32_part(x)
+    assert high[0] == 1 + 2**-10 and -3e38 < high[1] < -2.99e38
+    assert not {aten.mul, aten.add, aten.sub} & set(watch.operations)
+
+
+@needs_fake_cuda
+@pytest.mark.parametrize("compiled", [False, True])
+def test_products_are_split_only_when_tf32_is_on(compiled, request):
+    def products():
+        graphs = []
+        function = precision.matmul
+        if compiled:
+            function = torch.compile(function, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
+        with FakeTensorMode():
+            a = torch.empty(4, 4, device="cuda")
+            with nullcontext() if compiled else Watch() as watch:
+                function(a, a)
+        return graphs[0].code.count(" @ ") if compiled else watch.operations.count(aten.mm)
+
+    assert products() == 1
+    request.getfixturevalue("tf32")
+    assert products() == 3
 
 
 TRACED = [name for name, case in CASES.items() if not name.startswith(("add_noise", "channel"))]
@@ -114,12 +151,12 @@ def example(name, rows, frames):
 
 
 @torch._dynamo.config.patch(error_on_recompile=True)
-def check_compiled(name, backend):
+def check_compiled(name, backend, sizes=SIZES, device="cpu"):
     torch._dynamo.reset()
-    layer = CASES[name].build()
+    layer = CASES[name].build().to(device)
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=backend)
-    for size in SIZES:
-        x, lengths = example(name, *size)
+    for size in sizes:
+        x, lengths = (tensor.to(device) for tensor in example(name, *size))
         outputs = [run(each, x.requires_grad_(), lengths) for each in (compiled, layer)]
         assert_close(*outputs, 1e-3)
         weights = torch.randn_like(outputs[0])
@@ -139,10 +176,51 @@ def test_compiles_with_inductor(name):
     check_compiled(name, "inductor")
 
 
-@pytest.mark.parametrize("name", ["hocmn_windowed", "heq_windowed"])
+@pytest.mark.parametrize("name", ["hocmn_windowed", "heq_windowed", "arma"])
 def test_compiles_on_the_plain_path(name):
     with tn.use_backend("plain"):
         check_compiled(name, "aot_eager")
+
+
+@pytest.mark.parametrize(
+    ("name", "operation"),
+    [("cmvn", "cmvn"), ("rasta_learnable", "linear_filter"), ("hocmn_windowed", "windowed_hocmn_stage")],
+)
+def test_compiling_keeps_the_cpus_kernels(name, operation, ran):
+    compiled = torch.compile(CASES[name].build(), fullgraph=True, backend="aot_eager")
+    compiled(CASES[name].input(2, 20).requires_grad_()).sum().backward()
+    assert ran == {(operation, "cpu", "forward"), (operation, "cpu", "backward")}
+
+
+@pytest.mark.parametrize("name", ["hocmn_learnable", "heq_windowed", "subtraction_tracked", "front_end_utterance"])
+def test_compiling_keeps_tritons_kernels_and_export_does_not(name, triton_device, ran):
+    layer = CASES[name].build().to(triton_device)
+    x, lengths = (tensor.to(triton_device) for tensor in example(name, 2, 20))
+    program = torch.export.export(layer, (x, lengths))
+    assert "torchnorm" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
+    assert not ran
+    run(torch.compile(layer, fullgraph=True, backend="aot_eager"), x.requires_grad_(), lengths).sum().backward()
+    compiled = set(ran)
+    ran.clear()
+    run(layer, x, lengths).sum().backward()
+    assert compiled == ran
+    check_compiled(name, "aot_eager", [(2, 13), (2, 17)], triton_device)
+
+
+@pytest.mark.parametrize("layer", [tn.HOCMN(3, 100, 10, [8, None, 30], learnable=True), tn.HEQ(12)])
+def test_the_size_of_the_pieces_does_not_matter(layer, monkeypatch):
+    x = torch.randn(2, 50, 3, dtype=torch.float64, requires_grad=True)
+    weights = torch.randn_like(x)
+
+    def results():
+        y = layer.double()(x, [50, 31])
+        return y, *torch.autograd.grad(y, [x, *layer.parameters()], weights)
+
+    expected = results()
+    monkeypatch.setattr(segments, "VALUES_IN_A_PIECE", 1500)
+    with tn.use_backend("plain"):
+        for actual, wanted in zip(results(), expected, strict=True):
+            assert_close(actual, wanted, 1e-9)
 
 
 @pytest.mark.parametrize("name", TRACED)

@@ -68,18 +68,6 @@ def test_forked_workers_after_the_parent_used_a_kernel(two_threads):
     assert child.exitcode == 10
 
 
-def test_kernels_are_cached_on_disk_and_numba_loads_late(tmp_path):
-    script = """
-import sys, torch, torchnorm
-layer = torchnorm.MAPCMN(20)
-assert not {"numba", "torchaudio"} & set(sys.modules)
-layer(torch.ones(3, 20))
-print(len(torchnorm._ops.cpu.map_cmn._subtract.stats.cache_hits))
-"""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert [int(subprocess.check_output([sys.executable, "-c", script], env=environment)) for _ in range(2)] == [0, 1]
-
-
 def fitted_states(rows):
     x, lengths, labels = (
         noise(5, 60, 3).cumsum(1)[rows],

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.internals import is_concrete
+from .._core.internals import is_compiling, is_concrete
 from . import backend, custom_op
 from .backend import Backend
 from .first_use import Need, is_trusted
@@ -36,7 +36,7 @@ class Operation(Implementations[Settings]):
     def __call__(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype | None = None) -> Tensor:
         """The result in ``dtype``, by default that of ``x``. The coefficients are in the dtype of the computation."""
         dtype = x.dtype if dtype is None else dtype
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        if is_compiling():
             if self.in_pieces or self._loader(backend.wanted_for(x)) is not None:
                 return self._opaque(x, lengths, dtype, *settings)
             return self.by_definition(x, lengths, settings, dtype)

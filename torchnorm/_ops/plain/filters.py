@@ -73,8 +73,9 @@ def _with_feedback(x: Tensor, lengths: Tensor, settings: LinearFilter) -> Tensor
     drive = _apply_taps(x, lengths, settings, settings.head)
     if settings.keep_edges:
         # The first frames get the drive that makes the recurrence return them unchanged.
-        head = pad_frames(_frames(x, lengths, 0, settings.head), settings.order, 0)
-        drive = torch.cat([shifted_sum(head, [-feedback] * settings.order + [1.0]), drive], 1)
+        inverse = [-feedback] * settings.order + [1.0]
+        head = shifted_sum(_frames(x, lengths, 0, settings.head), inverse, zeros_before=settings.order)
+        drive = torch.cat([head, drive], 1)
     else:
         drive = pad_frames(drive, settings.head, 0)
     return all_pole(drive, [feedback] * settings.order, settings.radius).narrow(1, 0, x.shape[1])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core.internals import is_tracing
-from .shifts import pad_frames, shifted_sum
+from .shifts import shifted_sum
 
 _BLOCK = 256  # frames
 _LONGEST_TRACED_PADDING = 512  # frames; a trace cannot leave out the steps that reach past a short input
@@ -48,7 +48,7 @@ def all_pole(x: Tensor, feedback: Sequence[Any], radius: float) -> Tensor:
         if is_tracing() and order * stride > _LONGEST_TRACED_PADDING:
             x = sum((mirrored[k] * delayed(x, k * stride) for k in range(1, order + 1)), x)
         else:
-            x = shifted_sum(pad_frames(x, order * stride, 0), mirrored[::-1], stride)
+            x = shifted_sum(x, mirrored[::-1], stride, zeros_before=order * stride)
         denominator = [
             sum(denominator[i] * mirrored[2 * k - i] for i in range(max(0, 2 * k - order), min(order, 2 * k) + 1))
             for k in range(order + 1)

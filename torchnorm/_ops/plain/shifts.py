@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.internals import in_transform, is_tracing
+from ..._core.internals import in_transform, is_compiling, is_tracing
 
 Weight = float | Tensor
 
 
 def pad_frames(x: Tensor, before: int, after: int) -> Tensor:
-    return torch.nn.functional.pad(x, (0, 0, before, after))
+    return torch.nn.functional.pad(x, (0, 0, before, after)) if before or after else x
 
 
 def _is_one(weight: Weight) -> bool:
@@ -32,36 +32,43 @@ def _add_up(x: Tensor, weights: Sequence[Weight], stride: int) -> Tensor:
     (part, weight), *others = terms
     total = part if _is_one(weight) and others else part * weight
     for part, weight in others:
-        total = torch.addcmul(total, part, weight) if isinstance(weight, Tensor) else total.add(part, alpha=weight)
+        if isinstance(weight, Tensor):
+            total = torch.addcmul(total, part, weight)
+        elif is_compiling():  # the compiler fuses this itself, and its numbers are symbols, which alpha cannot take
+            total = total + part * weight
+        else:
+            total = total.add(part, alpha=weight)
     return total
 
 
 class _ShiftedSum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, stride: int, x: Tensor, *weights: Weight) -> Tensor:
+    def forward(ctx: Any, stride: int, zeros_before: int, x: Tensor, *weights: Weight) -> Tensor:
         tensors = [weight if isinstance(weight, Tensor) else None for weight in weights]
         learns = any(tensor is not None and tensor.requires_grad for tensor in tensors)
         ctx.stride = stride
+        ctx.zeros_before = zeros_before
         ctx.numbers = [None if isinstance(weight, Tensor) else weight for weight in weights]
         ctx.save_for_backward(x if learns else None, *tensors)
-        return _add_up(x, weights, stride)
+        return _add_up(pad_frames(x, zeros_before, 0), weights, stride)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, *tensors = ctx.saved_tensors
-        _, needs_x, *needs_weights = ctx.needs_input_grad
+        _, _, needs_x, *needs_weights = ctx.needs_input_grad
         weights = [number if tensor is None else tensor for number, tensor in zip(ctx.numbers, tensors, strict=True)]
         reach = (len(weights) - 1) * ctx.stride
-        grad_x = shifted_sum(pad_frames(grad, reach, reach), weights[::-1], ctx.stride) if needs_x else None
+        padded = pad_frames(grad, reach - ctx.zeros_before, reach)
+        grad_x = shifted_sum(padded, weights[::-1], ctx.stride) if needs_x else None
         grad_weights = [
-            (grad * x.narrow(1, k * ctx.stride, grad.shape[1])).sum_to_size(weight.shape) if needed else None
+            (x * padded.narrow(1, reach - k * ctx.stride, x.shape[1])).sum_to_size(weight.shape) if needed else None
             for k, (weight, needed) in enumerate(zip(weights, needs_weights, strict=True))
         ]
-        return None, grad_x, *grad_weights
+        return None, None, grad_x, *grad_weights
 
 
-def shifted_sum(x: Tensor, weights: Sequence[Weight], stride: int = 1) -> Tensor:
-    """The sum for every frame that has all its terms: ``(len(weights) - 1) * stride`` fewer than ``x`` has."""
+def shifted_sum(x: Tensor, weights: Sequence[Weight], stride: int = 1, zeros_before: int = 0) -> Tensor:
+    """The sum for every frame that has all its terms, after ``zeros_before`` frames of zeros are put before ``x``."""
     if is_tracing() or in_transform():
-        return _add_up(x, weights, stride)
-    return _ShiftedSum.apply(stride, x, *weights)
+        return _add_up(pad_frames(x, zeros_before, 0), weights, stride)
+    return _ShiftedSum.apply(stride, zeros_before, x, *weights)

@@ -1,0 +1,132 @@
+"""What can be shown of the GPU's work without one: launches, traffic, no waiting, and that every kernel compiles."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from accelerator import DEVICE, accelerator
+from zoo import CASES as LAYERS
+from zoo import ON_TRITON, assert_close, noise, run
+
+import torchnorm as tn
+from torchnorm.adaptation import DiagonalGMM
+
+pytest.importorskip("triton")
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from benchmarks.gpu_cases import CASES
+from torchnorm._ops import triton as kernels
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_launches(name):
+    passes = CASES[name].traffic("triton")
+    assert passes.forward.kernels and passes.backward.kernels
+    # One is left for the copy that makes an input or a gradient contiguous.
+    assert max(passes.forward.on_data, passes.backward.on_data) + 1 <= CASES[name].most_launches
+
+
+@pytest.mark.parametrize(
+    ("name", "forward", "backward"),
+    [  # megabytes in release 0.1
+        ("RASTA", 1447.5, 1762.7),
+        ("RASTA, learnable", 1539.7, 2285.0),
+        ("ARMA", 1620.7, 2008.0),
+        ("Deltas", 1255.5, 1538.7),
+        ("TemporalFilter", 1155.7, 1396.5),
+        ("TemporalFilter, learnable", 1155.7, 2011.3),
+    ],
+)
+def test_the_plain_filters_move_little(name, forward, backward):
+    passes = CASES[name].traffic("plain")
+    assert passes.forward.bytes <= 0.6e6 * forward
+    assert passes.backward.bytes <= 0.6e6 * backward
+
+
+def test_every_kernel_compiles_without_spills_and_once_for_all_lengths():
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    command = [sys.executable, "-m", "benchmarks.offline", "sm_80"]
+    done = subprocess.run(command, env=environment, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    sources = [path.read_text() for path in Path(kernels.__file__).parent.glob("*.py")]
+    lines = [line for line in done.stdout.splitlines() if line.startswith("| ")]
+    assert len(lines) - 2 == sum(source.count("\n@kernel\n") for source in sources)  # less the table's head
+
+
+class OnlyTheDevice(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        assert all(t.is_meta for t in tree_leaves([args, result]) if isinstance(t, torch.Tensor)), function
+        return result
+
+
+@pytest.mark.parametrize("name", ON_TRITON)
+def test_after_the_first_step_nothing_crosses_to_or_from_the_host(name, ran, monkeypatch):
+    """Meta tensors have no values, so reading one fails. That is what lets a CUDA graph capture a step."""
+    layer = LAYERS[name].build().to("meta")
+    x = LAYERS[name].input(2, 40).to("meta").requires_grad_()
+    lengths = torch.empty(2, dtype=torch.int64, device="meta")
+    with tn.use_backend("triton"):
+        run(layer, x, lengths).sum().backward()
+        monkeypatch.delattr(torch, "tensor")  # a dispatch mode does not see its copy to the device
+        with OnlyTheDevice():
+            run(layer, x, lengths).sum().backward()
+    assert {(kernel.backend, kernel.direction) for kernel in ran} == {("triton", "forward"), ("triton", "backward")}
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_step_in_a_cuda_graph():
+    front = tn.FrontEnd(normalize=tn.Sequential(tn.HOCMN(3, 100, 86, 86), tn.RASTA(learnable=True))).cuda()
+    x = (0.1 * torch.randn(2, 16000, device="cuda")).requires_grad_()
+    lengths = torch.tensor([16000, 9000], device="cuda")
+
+    def step():
+        y = front(x, lengths)[0]
+        return y, *torch.autograd.grad(y.sin().sum(), [x, *front.parameters()])
+
+    stream = torch.cuda.Stream()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        step()
+    torch.cuda.current_stream().wait_stream(stream)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph(), stream=stream):
+        captured = step()
+    lengths -= 1000
+    graph.replay()
+    for replayed, fresh in zip(captured, step(), strict=True):
+        assert_close(replayed, fresh, 1e-4)
+
+
+def updated(layer, x, lengths, labels):
+    layer.update(x, lengths)
+    return layer
+
+
+FITS = {
+    "global_update": lambda *batch: updated(tn.GlobalCMVN(3), *batch),
+    "global_fit": lambda *batch: tn.GlobalCMVN(3).fit([batch]),
+    "map_update": lambda *batch: updated(tn.MAPCMN(3), *batch),
+    "pca": lambda *batch: tn.TemporalFilter(3, 5).fit_pca([batch]),
+    "lda": lambda *batch: tn.TemporalFilter(3, 5).fit_lda([batch]),
+    "mmse": lambda *batch: tn.MMSEEstimator().fit([batch]),
+    "gmm": lambda *batch: DiagonalGMM(2, 3).fit([batch], 1),
+    "gmm_set": lambda *batch: DiagonalGMM(1, 3, 2).fit([batch], 1),
+    "filterbank": lambda x, lengths, _: tn.FrontEnd(1000, num_channels=4, num_ceps=3, filterbank="pca").fit_filterbank(
+        [(x.flatten(1) / 9, lengths * 3)]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_fitting_reduces_on_the_device(name):
+    batch = (noise(2, 3000, 3).double(), torch.tensor([3000, 2000]), (noise(2, 3000, seed=2) > 0).long())
+    expected = FITS[name](*batch).state_dict()
+    with accelerator() as device:
+        found = FITS[name](*(tensor.to(DEVICE) for tensor in batch)).state_dict()
+    assert 0 < max(device.fetched) < 2000  # fewer values than one column of one row has
+    for key, value in expected.items():
+        assert_close(found[key], value, 1e-6)
