@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+GPU_TESTS := $(addprefix tests/test_,$(addsuffix .py,kernels backends gpu_code contract streaming deployment))
 
-.PHONY: demo test recipe bench gpu
+.PHONY: demo test recipe bench kernels gpu
 
 demo: .venv/has-core
 	$(BIN)/torchnorm demo
@@ -18,11 +19,17 @@ recipe: .venv/has-recipes
 bench: .venv/has-all
 	$(BIN)/python -m benchmarks
 
-# The tests add CUDA by themselves when there is one.
+# All that can be shown of the GPU kernels without a GPU.
+kernels: .venv/has-all
+	$(BIN)/python -m benchmarks --sections launches
+	$(BIN)/python -m benchmarks.offline
+	TORCHNORM_TEST_ALL_KERNELS=1 $(BIN)/pytest -q -n 2 -k triton
+
+# With a GPU, the tests run Triton's kernels on it instead of in the interpreter.
 gpu: .venv/has-all
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'PyTorch finds no CUDA device'"
-	$(BIN)/pytest -q tests/test_contract.py tests/test_streaming.py
-	$(BIN)/python -m benchmarks --device cuda
+	$(BIN)/pytest -q $(GPU_TESTS)
+	$(BIN)/python -m benchmarks --device cuda --sections backends
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

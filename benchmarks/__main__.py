@@ -15,7 +15,21 @@ from torchnorm.cli._figures import save
 from .cases import NAMES
 from .sections import Run, latency, scaling, throughput
 
-_OTHER_SECTIONS = {"latency": latency, "scaling": scaling}
+
+def _launches(run: Run) -> str:
+    from .gpu_sections import launches  # it needs Triton, which the other sections do not
+
+    return launches()
+
+
+def _backends(run: Run) -> str:
+    from .gpu_sections import backends
+
+    return backends(run)
+
+
+_OTHER_SECTIONS = {"latency": latency, "scaling": scaling, "launches": _launches, "backends": _backends}
+_USUAL_SECTIONS = ["throughput", "latency", "scaling"]
 
 
 def _hardware(device: torch.device) -> str:
@@ -48,7 +62,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=32)
     parser.add_argument("--seconds", type=float, default=3, help="the least time spent on each comparison")
     sections = ["throughput", *_OTHER_SECTIONS]
-    parser.add_argument("--sections", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--sections", nargs="+", choices=sections, default=_USUAL_SECTIONS)
     parser.add_argument(
         "--out", type=Path, metavar="FILE.md", help="also write the tables here, and a figure beside them"
     )

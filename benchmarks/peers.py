@@ -20,7 +20,7 @@ def speechbrain_cmvn(lengths: Tensor, size: int) -> Function:
     from speechbrain.processing.features import InputNormalization
 
     layer, shares = InputNormalization(norm_type="sentence"), lengths / size
-    return lambda x: layer(x, shares.to(x.device))
+    return lambda x: layer(x, shares[: len(x)].to(x.device))
 
 
 def torchaudio_sliding(x: Tensor) -> Tensor:

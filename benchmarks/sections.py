@@ -24,7 +24,7 @@ class Run(NamedTuple):
     seconds: float
 
 
-def _ratio(a: float | None, b: float | None) -> str | None:
+def ratio(a: float | None, b: float | None) -> str | None:
     return f"{a / b:.1f}x" if a and b else None
 
 
@@ -50,11 +50,11 @@ def throughput(run: Run) -> tuple[str, dict[str, tuple[float, float | None]]]:
         times = iter(in_turns(jobs, run.device, run.seconds))
         floor, ours, *theirs = (next(times) for _ in functions)
         floor_both, both, *their_both = (next(times) if job else None for job in backward)
-        own = [name, ours, _ratio(ours, floor), both, _ratio(both, ours), _ratio(both, floor_both)]
+        own = [name, ours, ratio(ours, floor), both, ratio(both, ours), ratio(both, floor_both)]
         lines += [[*own, *[None] * 5]] if not case.peers else []
         for peer, time, their_time in zip(case.peers, theirs, their_both, strict=True):
             target = peer.target and f"{peer.target:g}x{'' if time / ours >= peer.target else ', missed'}"
-            lines.append([*own, peer.name, time, _ratio(time, ours), target, _ratio(their_time, both)])
+            lines.append([*own, peer.name, time, ratio(time, ours), target, ratio(their_time, both)])
             speedups[f"{name} / {peer.name}"], own = (time / ours, peer.target), [""] * len(own)
     header = [
         "Layer",
@@ -84,7 +84,7 @@ def latency(run: Run) -> str:
         with tempfile.TemporaryDirectory() as folder:
             first, cached = (in_fresh_process("first call", run.device, name, NUMBA_CACHE_DIR=folder) for _ in range(2))
         streamed = [None, None] if layer.lookahead is None else [times[-1], str(10 * layer.lookahead)]
-        lines.append([name, times[0], _ratio(times[1], times[0]) if case.peers else None, *streamed, first, cached])
+        lines.append([name, times[0], ratio(times[1], times[0]) if case.peers else None, *streamed, first, cached])
     header = [
         "Layer",
         "One row of 3 s, ms",
@@ -98,7 +98,8 @@ def latency(run: Run) -> str:
 
 
 def scaling(run: Run) -> str:
-    paths, lines = ("fused", "plain") if run.device.type == "cpu" else ("plain",), list[list[Any]]()
+    paths = ("fused", "plain")
+    lines: list[list[Any]] = []
     slow = {("HOCMN", "plain"), ("HEQ, window 86", "plain")}
     ways = [(n, who, 1 if (n, who) in slow else max(run.rows // 4, 1)) for n in run.names for who in paths]
     requests = [(name, rows, size, who, True) for name, who, rows in ways for size in (1000, 10000)]
@@ -110,7 +111,7 @@ def scaling(run: Run) -> str:
                 [job for c in cases if (job := with_backward(c.ours, c.x))], run.device, run.seconds / 4
             )
         small, large = next(peaks), next(peaks)
-        lines.append([name, who, str(rows), short, _ratio(long, short), small, _ratio(large, small)])
+        lines.append([name, who, str(rows), short, ratio(long, short), small, ratio(large, small)])
     header = ["Layer", "Path", "Rows", "10 s, ms", "Time at 100 s", "10 s, peak MB", "Memory at 100 s"]
     text = "## Ten times the length\n\nForward and backward.\n\n" + table(header, lines)
     if "HOCMN" in run.names:
@@ -121,6 +122,6 @@ def scaling(run: Run) -> str:
         peaks_by_way = {"unfold": peer, "torchnorm": ours, "torchnorm, plain path": plain}
         text += table(
             ["Way", "Peak MB", "Times less than unfold"],
-            [[n, p, _ratio(peer, p)] for n, p in peaks_by_way.items()],
+            [[n, p, ratio(peer, p)] for n, p in peaks_by_way.items()],
         )
     return text

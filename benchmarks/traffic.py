@@ -78,9 +78,9 @@ class Passes(NamedTuple):
     """The size of the input and the output."""
 
 
-def count_passes(function: Function, x: Tensor, parameters: Iterable[Tensor] = ()) -> Passes:
+def count_passes(function: Function, x: Tensor, parameters: Iterable[Tensor] = (), backward: bool = True) -> Passes:
     """The traffic of ``function`` on a batch, without a graph; and that of its backward pass."""
-    y = function(x.requires_grad_())
+    y = function(x.requires_grad_(backward))
     frames = y.shape[0] * y.shape[1]
     forward = _Counter(frames)
     with torch.no_grad():
@@ -89,6 +89,6 @@ def count_passes(function: Function, x: Tensor, parameters: Iterable[Tensor] = (
     if not y.requires_grad:
         return Passes(forward.traffic, None, least_bytes)
     grad = torch.empty_like(y)
-    backward = _Counter(frames)
-    backward.count(lambda: torch.autograd.grad(y, [x, *parameters], grad))
-    return Passes(forward.traffic, backward.traffic, least_bytes)
+    back = _Counter(frames)
+    back.count(lambda: torch.autograd.grad(y, [x, *parameters], grad))
+    return Passes(forward.traffic, back.traffic, least_bytes)

@@ -48,7 +48,9 @@ class _Budget(NamedTuple):
     least_outputs: int
 
 
-_GPU_BUDGET = _Budget(values_for_a_warp=512, least_outputs=4)  # 16 values of each tensor for a thread: no spills
+# A thread holds 16 values of each tensor forward, and 8 backward, where it has more tensors. More would spill.
+_FORWARD_BUDGET = _Budget(values_for_a_warp=512, least_outputs=4)
+_BACKWARD_BUDGET = _Budget(values_for_a_warp=256, least_outputs=4)
 _LARGE_BUDGET = _Budget(values_for_a_warp=1 << 18, least_outputs=32)
 
 
@@ -221,9 +223,9 @@ def _add_contexts(
     write(grad_x, strip, t, result)
 
 
-def _divide(x: Tensor, stage: WindowedStage) -> tuple[_Plan, Tile, int]:
+def _divide(x: Tensor, stage: WindowedStage, budget: _Budget) -> tuple[_Plan, Tile, int]:
     """The plan, the tile of outputs, and the number of warps. One warp needs no shared memory for its sums."""
-    budget = _LARGE_BUDGET if launching.large_tiles else _GPU_BUDGET
+    budget = _LARGE_BUDGET if launching.large_tiles else budget
     # With at least half the reach in outputs, the stored contexts are at most five times the size of the input.
     context = triton.next_power_of_2(2 * stage.reach + max(stage.reach // 2, budget.least_outputs))
     room = context - 2 * stage.reach
@@ -236,7 +238,7 @@ def _divide(x: Tensor, stage: WindowedStage) -> tuple[_Plan, Tile, int]:
 
 def _forward(x: Tensor, lengths: Tensor, stage: WindowedStage, y: Tensor) -> None:
     frames = x.shape[1]
-    plan, tile, warps = _divide(x, stage)
+    plan, tile, warps = _divide(x, stage, _FORWARD_BUDGET)
     whole = y if y.shape == x.shape else y.new_empty(x.shape)
     tensors = (x, lengths, stage.orders, stage.log_targets, stage.halves, whole)
     launch(_normalize, tile.tile_count(x), warps, *tensors, frames, stage.steps, plan, tile)
@@ -250,7 +252,7 @@ def backward(
     rows, frames, width = x.shape
     if grad.shape != x.shape:
         grad = torch.nn.functional.pad(grad, (0, 0, stage.lead, stage.trail))
-    plan, outputs, warps = _divide(x, stage)
+    plan, outputs, warps = _divide(x, stage, _BACKWARD_BUDGET)
     contexts = rows * outputs.tiles_in_strip(x)
     of_contexts = scratch(x, contexts, plan.context, width)
     of_orders = scratch(x, contexts, width)

@@ -60,6 +60,29 @@ def read_drive(drive: tl.tensor, strip: Strip, t: tl.tensor, SHAPE: tl.constexpr
 
 
 @helper
+def _stand_in_gradient(
+    drive: tl.tensor,
+    taps: tl.tensor,
+    strip: Strip,
+    edge: tl.tensor,
+    SIDE: tl.constexpr,
+    SHAPE: tl.constexpr,
+    TILE: tl.constexpr,
+) -> tl.tensor:
+    """What an ``edge`` frame gets for standing in for those beyond it. ``SIDE`` is -1 at the start and 1 at the end.
+
+    A tap that looks ``n`` frames to that side read the edge frame for the ``n`` outputs nearest to it.
+    """
+    reach: tl.constexpr = SHAPE.origin if SIDE < 0 else SHAPE.taps - 1 - SHAPE.origin
+    readers = column_zeros(TILE)
+    result = column_zeros(TILE)
+    for n in range(1, reach + 1):
+        readers += read_drive(drive, strip, edge - (n - 1) * SIDE, SHAPE)
+        result += _tap(taps, n * SIDE + SHAPE.origin, strip, SHAPE, TILE) * readers
+    return result
+
+
+@helper
 def apply_taps_backward(
     drive: tl.tensor, taps: tl.tensor, strip: Strip, t: tl.tensor, SHAPE: tl.constexpr, TILE: tl.constexpr
 ) -> tl.tensor:
@@ -67,15 +90,9 @@ def apply_taps_backward(
     result = zeros(TILE)
     for k in range(SHAPE.taps):
         result += _tap(taps, k, strip, SHAPE, TILE) * read_drive(drive, strip, t + SHAPE.origin - k, SHAPE)
-    # A tap that looks back by n frames also read the first frame for the outputs 0 to n - 1; likewise at the end.
     if strip.first == 0:
-        readers = column_zeros(TILE)
-        for n in range(1, SHAPE.origin + 1):
-            readers += read_drive(drive, strip, n - 1, SHAPE)
-            result += tl.where(t == 0, _tap(taps, SHAPE.origin - n, strip, SHAPE, TILE) * readers, 0)
-    if (strip.first < strip.count) & (strip.count <= strip.first + TILE.frames):
-        readers = column_zeros(TILE)
-        for n in range(1, SHAPE.taps - SHAPE.origin):
-            readers += read_drive(drive, strip, strip.count - n, SHAPE)
-            result += tl.where(t == strip.count - 1, _tap(taps, SHAPE.origin + n, strip, SHAPE, TILE) * readers, 0)
+        result += tl.where(t == 0, _stand_in_gradient(drive, taps, strip, 0, -1, SHAPE, TILE), 0)
+    last = strip.count - 1
+    if (strip.first <= last) & (last < strip.first + TILE.frames):
+        result += tl.where(t == last, _stand_in_gradient(drive, taps, strip, last, 1, SHAPE, TILE), 0)
     return result
