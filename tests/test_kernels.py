@@ -136,3 +136,23 @@ def test_a_view_at_any_offset_reaches_the_kernel_aligned(triton_device):
         y = tn.CMVN()(x[1])
     assert x[1].data_ptr() % 16 and not found[0].arguments[0].data_ptr() % 16
     assert_same_results([y], [(x[1] - x[1].mean(0)) / x[1].std(0, correction=0)], 1e-5)
+
+
+@pytest.mark.parametrize(("backend", "window"), [("cpu", 20), ("triton", 20), ("triton", None)])
+def test_the_floors_of_a_hocmn_step(backend, window, request, ran):
+    """Values this small floor the scale, and those of the second column also E[c^2]."""
+    device = request.getfixturevalue("triton_device") if backend == "triton" else "cpu"
+    x = torch.randn(8, 2, dtype=torch.float64) * torch.tensor([3e-6, 2e-9])
+    orders = torch.tensor([3.0, 2.5], dtype=torch.float64)
+    weights = torch.randn_like(x)
+
+    def gradients():
+        leaves = [tensor.to(device, copy=True).requires_grad_() for tensor in (x, orders)]
+        y = tn.functional.hocmn(leaves[0], None, leaves[1], None, window, iterations=1)
+        of_x, of_orders = torch.autograd.grad(y, leaves, weights.to(device))
+        return [*of_x.unbind(1), *of_orders]
+
+    found = gradients()
+    assert names_of(ran, backend, "backward")
+    with tn.use_backend("plain"):
+        assert_same_results(found, gradients(), 1e-8)
