@@ -99,14 +99,6 @@ class RoundLikeTF32(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-@pytest.fixture
-def tf32():
-    before = torch.backends.cuda.matmul.fp32_precision
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
-    yield
-    torch.backends.cuda.matmul.fp32_precision = before
-
-
 def test_products_survive_simulated_tf32():
     a, b = 20 + torch.randn(50, 24), 5 * torch.randn(24, 13)
     with RoundLikeTF32():
@@ -125,8 +117,9 @@ def test_the_split_does_no_arithmetic_that_could_be_fused_or_overflow():
 
 @needs_fake_cuda
 @pytest.mark.parametrize("compiled", [False, True])
-def test_products_are_split_only_when_tf32_is_on(compiled, request):
-    def products():
+def test_products_are_split_only_when_tf32_is_on(compiled, monkeypatch):
+    def products(setting):
+        monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", setting)
         graphs = []
         function = precision.matmul
         if compiled:
@@ -137,9 +130,8 @@ def test_products_are_split_only_when_tf32_is_on(compiled, request):
                 function(a, a)
         return graphs[0].code.count(" @ ") if compiled else watch.operations.count(aten.mm)
 
-    assert products() == 1
-    request.getfixturevalue("tf32")
-    assert products() == 3
+    assert products("ieee") == 1
+    assert products("tf32") == 3
 
 
 TRACED = [name for name, case in CASES.items() if not name.startswith(("add_noise", "channel"))]
