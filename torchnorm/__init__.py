@@ -3,6 +3,8 @@
 import importlib as _importlib
 import typing as _typing
 
+from . import _forks
+
 if _typing.TYPE_CHECKING:
     from . import adaptation, compat, functional, io
     from ._layers import (
@@ -54,6 +56,8 @@ __all__ = [
     "use_backend",
 ]
 _MODULES = ("adaptation", "compat", "functional", "io")
+
+_forks.end_threads_before_forks()
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -9,20 +9,21 @@ from typing import Any
 
 import torch
 
+from ... import _forks
+
 _COST_PER_THREAD = 150_000  # in elements; below it, waking a thread takes longer than the work
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_IMPORTING_PROCESS = os.getpid()
 
 
 @cache
-def _torch_team() -> Any:
+def _torch_team(process: int) -> Any:
     """The entry to PyTorch's own GNU OpenMP threads, if it has them.
 
     They spin for a while after each PyTorch operation, so threads of ours would have to fight them for the cores.
+    A fork may have inherited them dead, so the answer is kept for each process id.
     """
-    try:
-        start = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD).GOMP_parallel
-    except (OSError, AttributeError):
+    start = getattr(_forks.openmp(), "GOMP_parallel", None)
+    if start is None or _forks.is_forked():
         return None
     start.argtypes, start.restype = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
     return start
@@ -51,8 +52,8 @@ def spread(loop: Callable[..., None], arguments: Sequence[Any], units: int, cost
         except BaseException as error:  # it cannot travel through OpenMP
             errors.append(error)
 
-    if os.getpid() == _IMPORTING_PROCESS and _torch_team():
-        _torch_team()(_Task(work), None, torch.get_num_threads(), 0)
+    if team := _torch_team(os.getpid()):
+        team(_Task(work), None, torch.get_num_threads(), 0)
     else:
         helpers = [_own_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
         work()

@@ -1,0 +1,41 @@
+"""Keeping GNU OpenMP usable across a fork. This module does not import PyTorch.
+
+A child inherits OpenMP's record of its threads, but not the threads, so its first parallel operation waits for ever.
+"""
+
+import ctypes
+import os
+from pathlib import Path
+
+_PAUSE_SOFTLY = 1  # omp_pause_soft
+_FORKED_WITHOUT_EXEC = 0x40  # a flag of a Linux process
+_FLAGS_FIELD = 6  # in /proc/self/stat, counted from the one after the command's name
+
+
+def openmp() -> ctypes.CDLL | None:
+    """GNU OpenMP, if something has loaded it."""
+    try:
+        return ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD)
+    except (OSError, AttributeError):
+        return None
+
+
+def is_forked() -> bool:
+    """Whether this process is a fork, even one from before this package was imported. If in doubt, it is."""
+    try:
+        fields = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
+        return bool(int(fields[_FLAGS_FIELD]) & _FORKED_WITHOUT_EXEC)
+    except (OSError, ValueError, IndexError):
+        return True
+
+
+def _end_threads() -> None:
+    """Parent and child each start new threads when they next need them."""
+    if pause := getattr(openmp(), "omp_pause_resource_all", None):
+        pause(_PAUSE_SOFTLY)
+
+
+def end_threads_before_forks() -> None:
+    # In a fork that came before this import, the threads may be gone already, and waiting for them would not end.
+    if hasattr(os, "register_at_fork") and not is_forked():
+        os.register_at_fork(before=_end_threads)
