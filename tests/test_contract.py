@@ -151,6 +151,7 @@ def test_pickles(name):
 @every_layer
 def test_kernels_equal_their_definitions(name, ran):
     layer, x, lengths = prepared(name, "cpu", torch.float64)
+    ran.clear()
     with tn.use_backend("plain"):
         plain = output_and_gradients(layer.double(), x, lengths)
     assert not ran

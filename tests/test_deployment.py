@@ -117,9 +117,12 @@ def test_the_split_does_no_arithmetic_that_could_be_fused_or_overflow():
 
 @needs_fake_cuda
 @pytest.mark.parametrize("compiled", [False, True])
-def test_products_are_split_only_when_tf32_is_on(compiled, monkeypatch):
+def test_products_are_split_only_when_tf32_is_on(compiled, request):
+    before = torch.backends.cuda.matmul.fp32_precision
+    request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", before))
+
     def products(setting):
-        monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", setting)
+        torch.backends.cuda.matmul.fp32_precision = setting
         graphs = []
         function = precision.matmul
         if compiled:

@@ -70,6 +70,7 @@ def test_after_the_first_step_nothing_crosses_to_or_from_the_host(name, ran, mon
     layer = LAYERS[name].build().to("meta")
     x = LAYERS[name].input(2, 40).to("meta").requires_grad_()
     lengths = torch.empty(2, dtype=torch.int64, device="meta")
+    ran.clear()
     with tn.use_backend("triton"):
         run(layer, x, lengths).sum().backward()
         monkeypatch.delattr(torch, "tensor")  # a dispatch mode does not see its copy to the device

@@ -45,7 +45,7 @@ TONE = 0.5 * np.sin(2 * np.pi * 440 * np.arange(20000) / 8000)
 def test_audio_opens_whole_and_is_refused_when_cut(tmp_path, form, subtype, tolerance):
     soundfile.write(path := tmp_path / "名 前.raw", TONE, 8000, subtype, format=form)
     assert read_audio(path)[1] == 8000
-    assert_close(read_audio(path)[0], TONE, tolerance)
+    np.testing.assert_allclose(read_audio(path)[0], TONE, rtol=0, atol=tolerance)  # a quantizer's step is absolute
     path.write_bytes(path.read_bytes()[:-300])
     with pytest.raises(FileFormatError, match=r"名 前\.raw: it is truncated"):
         read_audio(path)

@@ -1,11 +1,13 @@
 """What a release promises: its names, and that stored data keeps opening.
 
-The files in ``data/release-0.1`` are never rewritten. Lines may be added to ``data/public_api.txt``, and arguments
-with defaults appended to them; nothing else there may change.
+The files in ``data/release-*`` are never rewritten; a new layer or state version adds a folder.
+Lines may be added to ``data/public_api.txt``, and arguments with defaults appended to them. Nothing else
+there may change.
 """
 
 import argparse
 import ast
+import copy
 import inspect
 import json
 import pkgutil
@@ -14,16 +16,29 @@ from pathlib import Path
 
 import pytest
 import torch
+from averagers import OF_STATE_DICTS
 from zoo import DATA, assert_close
 
 import torchnorm as tn
 import torchnorm.cli
-from torchnorm._core.layer import FittedLayer
+from torchnorm._core.fitted import FittedLayer
 from torchnorm.cli._arguments import parser
 
-RELEASE = DATA / "release-0.1"
+RELEASES = sorted(DATA.glob("release-*"))
+FIRST = DATA / "release-0.1"
 PACKAGE = Path(tn.__file__).parent
-STAGES = ["_core", "_ops", "_formats", "waveform", "spectral", "moments", "temporal", "frontend", "adaptation"]
+STAGES = [
+    "_forks",
+    "_core",
+    "_ops",
+    "_formats",
+    "waveform",
+    "spectral",
+    "moments",
+    "temporal",
+    "frontend",
+    "adaptation",
+]
 STAGES += ["functional", "_layers", "io", "compat", "cli", "__main__"]
 
 
@@ -54,32 +69,107 @@ def test_public_names_and_signatures():
     assert list(public_api()) == (DATA / "public_api.txt").read_text().splitlines()
 
 
-def stored_chain():
-    return tn.io.load_config(RELEASE / "config.yaml")
+def stored_chain(release):
+    return tn.io.load_config(release / "config.yaml")
 
 
-def test_stored_state_and_configuration_give_the_stored_result():
-    chain, stored = stored_chain(), json.loads((RELEASE / "expected.json").read_text())
-    chain.load_state_dict(torch.load(RELEASE / "state.pt", weights_only=True))
+def stored_state(release):
+    return torch.load(release / "state.pt", weights_only=True)
+
+
+def assert_gives_the_stored_features(chain, release):
     waveform = tn.io.read_audio(DATA / "julius" / "d.wav")[0][2000:6000]
-    assert_close(chain.eval()(waveform)[0], tn.io.read_features(RELEASE / "features.htk"), 1e-3)
-    for name in ("htk", "kaldi", "kaldi-text", "wenet", "espnet"):
-        statistics = tn.io.read_statistics(RELEASE / f"statistics.{name}")
-        assert_close(torch.stack([statistics.mean, statistics.var]), torch.tensor(stored, dtype=torch.float64), 1e-9)
+    assert_close(chain.eval()(waveform)[0], tn.io.read_features(release / "features.htk"), 1e-3)
 
 
-def test_the_stored_state_covers_every_layer_with_statistics():
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+@every_release
+@pytest.mark.parametrize("assign", [False, True])
+def test_stored_state_and_configuration_give_the_stored_result(release, assign):
+    chain, state = stored_chain(release), stored_state(release)
+    chain.load_state_dict(state, assign=assign)
+    assert_gives_the_stored_features(chain, release)
+    fresh = stored_chain(release).state_dict()
+    for key, value in chain.state_dict().items():
+        assert (value.shape, value.dtype) == (fresh[key].shape, fresh[key].dtype)
+        if not key.endswith("version"):  # nothing is lost; there may be spare room after it
+            assert torch.equal(value.flatten()[: state[key].numel()], state[key].flatten().to(value.dtype))
+
+
+@every_release
+@pytest.mark.parametrize("averager", ["espnet", "wenet"])  # icefall's cannot divide the booleans of release 0.1
+def test_an_average_of_stored_states_loads(release, averager):
+    chain = stored_chain(release)
+    chain.load_state_dict(OF_STATE_DICTS[averager]([stored_state(release) for _ in range(5)]))
+    assert_gives_the_stored_features(chain, release)
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("release-*/statistics.*")), ids=lambda path: path.name)
+def test_stored_statistics(path):
+    statistics, stored = tn.io.read_statistics(path), json.loads((path.parent / "expected.json").read_text())
+    assert_close(torch.stack([statistics.mean, statistics.var]), torch.tensor(stored, dtype=torch.float64), 1e-9)
+
+
+def test_the_stored_states_cover_every_layer_with_statistics_and_the_current_version():
     def leaves(kind):
-        return {leaf for child in kind.__subclasses__() for leaf in leaves(child)} or {kind}
+        own = [child for child in kind.__subclasses__() if child.__module__.startswith("torchnorm.")]
+        return {leaf for child in own for leaf in leaves(child)} or {kind}
 
-    missing = leaves(FittedLayer) - {type(module) for module in stored_chain().modules()}
-    assert {kind.__name__ for kind in missing} <= {"_LaggedEnergy"}
+    stored = {type(module) for release in RELEASES for module in stored_chain(release).modules()}
+    assert {kind.__name__ for kind in leaves(FittedLayer) - stored} <= {"_LaggedEnergy"}
+    versions = {int(v) for release in RELEASES for key, v in stored_state(release).items() if key.endswith("version")}
+    assert versions == set(range(1, FittedLayer._STATE_VERSION + 1))
 
 
-def test_state_from_a_later_version_is_refused():
-    state = tn.GlobalCMVN(2).state_dict() | {"version": torch.tensor(99)}
-    with pytest.raises(RuntimeError, match=r"version is 99.*upgrade"):
-        tn.GlobalCMVN(2).load_state_dict(state)
+def test_map_cmn_goes_on_from_the_history_of_release_0_1():
+    state = {key.removeprefix("normalize.0."): v for key, v in stored_state(FIRST).items() if "normalize.0." in key}
+    layer = tn.MAPCMN(6, norm_vars=True)
+    layer.load_state_dict(state)
+    layer.update(torch.ones(30, 6))
+    assert_close(layer.mean, (state["count"] * state["mean"] + 30) / (state["count"] + 30), 1e-12)
+
+
+def test_unfitted_states_of_release_0_1_stay_unfitted():
+    common = {"version": torch.tensor(1), "fitted": torch.tensor(False)}
+    layer = tn.MMSEEstimator()
+    layer.load_state_dict(common | {"tables": torch.zeros(0)})
+    assert not layer.fitted and layer.tables.shape == tn.MMSEEstimator().tables.shape
+    cold = tn.MAPCMN(2)
+    flags = {"has_var": torch.tensor(False), "fixed_var": torch.tensor(False)}
+    cold.load_state_dict(cold.state_dict() | common | flags | {"recent": torch.zeros(0, 5, dtype=torch.float64)})
+    assert not cold.fitted and cold.recent.shape == tn.MAPCMN(2).recent.shape
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.NAdam, lambda p: torch.optim.SGD(p, 0.01, 0.9)])
+def test_training_resumes_from_the_parameters_without_an_axis_of_release_0_1(kind):
+    def step(optimizer, pole):
+        optimizer.zero_grad()
+        tn.functional.rasta(torch.arange(20.0)[:, None], pole=pole).mean().backward()
+        optimizer.step()
+
+    old = torch.nn.Parameter(torch.tensor(2.0))
+    old_optimizer = kind([old])
+    step(old_optimizer, old.sigmoid() * 0.9999)
+    layer = tn.RASTA(learnable=True)
+    optimizer = kind(layer.parameters())
+    layer.load_state_dict({"raw_pole": old.detach()})
+    optimizer.load_state_dict(copy.deepcopy(old_optimizer.state_dict()))
+    step(old_optimizer, old.sigmoid() * 0.9999)
+    step(optimizer, layer.pole)
+    assert_close(layer.raw_pole[0], old, 1e-6)
+
+
+@pytest.mark.parametrize("version", [torch.tensor(99), torch.tensor(3.0)])
+@pytest.mark.parametrize("kind", [tn.GlobalCMVN, tn.MAPCMN])
+def test_state_from_a_later_version_is_refused(kind, version):
+    with pytest.raises(RuntimeError, match=rf"version is {int(version)}.*upgrade"):
+        kind(2).load_state_dict(kind(2).state_dict() | {"version": version})
+    layer = kind(2)
+    layer.version = version  # as the loader of transformers does it
+    with pytest.raises(RuntimeError, match="upgrade"):
+        layer(torch.ones(3, 2))
 
 
 def test_imports_run_one_way():

@@ -15,29 +15,41 @@ WIDTH = 5
 
 
 def noise(*shape, seed=1):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), device="cpu", dtype=torch.float32)
+
+
+CORPUS = [(noise(3, 80, WIDTH).cumsum(1) * 0.3 + 2, [80, 60, 70])]
+OTHER_CORPUS = [(noise(1, 90, WIDTH, seed=7).cumsum(1) * 0.4 + 3, [90])]
+ONES = torch.ones(WIDTH)
+
+
+def fit(layer, corpus):
+    layer.fit(corpus)
+
+
+def update(layer, corpus):
+    layer.update(*corpus[0])
+
+
+def fit_pca(layer, corpus):
+    layer.fit_pca(corpus)
+
+
+def fit_gmm(layer, corpus):
+    layer.gmm.fit(corpus, 2)
+
+
+def fit_filterbank(layer, corpus):
+    layer.fit_filterbank([x.flatten(1) / 20 for x, _ in corpus])
 
 
 @cache
-def corpus():
-    return [(noise(3, 80, WIDTH).cumsum(1) * 0.3 + 2, [80, 60, 70])]
+def _mmse_state(seed):
+    return tn.MMSEEstimator().fit([noise(400, WIDTH, seed=seed).abs() ** 2]).state_dict()
 
 
-@cache
-def _mmse_state():
-    return tn.MMSEEstimator().fit([noise(400, WIDTH).abs() ** 2]).state_dict()
-
-
-def mmse(**options):
-    layer = tn.MMSEEstimator(noise_frames=6, **options)
-    layer.load_state_dict(_mmse_state())
-    return layer
-
-
-def updated_map():
-    layer = tn.MAPCMN(WIDTH, weight=10, norm_vars=True, mean_dims=3)
-    layer.update(*corpus()[0])
-    return layer
+def load_tables(layer, corpus):
+    layer.load_state_dict(_mmse_state(1 if corpus is CORPUS else 2))  # fitting takes a second
 
 
 def front_end(kind="MFCC_E_D_A", **options):
@@ -45,9 +57,16 @@ def front_end(kind="MFCC_E_D_A", **options):
 
 
 class Case(NamedTuple):
-    build: Callable
+    construct: Callable
     takes: str = "features"
     zeroes_constants: bool = False
+    fit: Callable | None = None
+
+    def build(self, corpus=CORPUS):
+        layer = self.construct()
+        if self.fit:
+            self.fit(layer, corpus)
+        return layer
 
     def input(self, rows, size, dtype=torch.float32, seed=2):
         """``size`` is in frames; a waveform has 6 samples for each."""
@@ -70,9 +89,9 @@ CASES = {
     "sliding": normalizer(lambda: tn.SlidingCMVN(9, 4)),
     "sliding_long_start": normalizer(lambda: tn.SlidingCMVN(5, 12, norm_vars=False)),
     "sliding_centred": normalizer(lambda: tn.SlidingCMVN(8, center=True)),
-    "global": Case(lambda: tn.GlobalCMVN(WIDTH).fit(corpus())),
+    "global": Case(lambda: tn.GlobalCMVN(WIDTH), fit=fit),
     "map_cold": normalizer(lambda: tn.MAPCMN(WIDTH)),
-    "map_updated": Case(updated_map),
+    "map_updated": Case(lambda: tn.MAPCMN(WIDTH, weight=10, norm_vars=True, mean_dims=3), fit=update),
     "hocmn": normalizer(tn.HOCMN),
     "hocmn_windowed": normalizer(lambda: tn.HOCMN(3, 100, 10, 8)),
     "hocmn_columns": normalizer(lambda: tn.HOCMN([3, 2.9, 4.5, 3, 5], [2, 7.5, 100, 4, 3], [8, 12, 10, 9, 8], 8, 2)),
@@ -83,29 +102,31 @@ CASES = {
     "rasta_learnable": normalizer(lambda: tn.RASTA(0.9, learnable=True)),
     "arma": Case(tn.ARMA),
     "deltas": Case(lambda: tn.Deltas(2, (3, 2))),
-    "fir": Case(lambda: tn.TemporalFilter(WIDTH, 7).fit_pca(corpus())),
-    "fir_learnable": Case(lambda: tn.TemporalFilter(WIDTH, 5, learnable=True).fit_pca(corpus())),
+    "fir": Case(lambda: tn.TemporalFilter(WIDTH, 7), fit=fit_pca),
+    "fir_learnable": Case(lambda: tn.TemporalFilter(WIDTH, 5, learnable=True), fit=fit_pca),
     "sequential": normalizer(lambda: tn.Sequential(tn.SlidingCMVN(8, 3), tn.ARMA(1), tn.Deltas(1))),
-    "bias": Case(lambda: SignalBiasRemoval(DiagonalGMM(2, WIDTH).fit(corpus(), 2), 2)),
+    "bias": Case(lambda: SignalBiasRemoval(DiagonalGMM(2, WIDTH), 2), fit=fit_gmm),
     "subtraction": Case(lambda: tn.SpectralSubtraction(noise_frames=6), "spectrum"),
-    "subtraction_julius": Case(lambda: tn.SpectralSubtraction(1.0, rule="julius", noise=torch.ones(WIDTH)), "spectrum"),
+    "subtraction_julius": Case(lambda: tn.SpectralSubtraction(1.0, rule="julius", noise=ONES), "spectrum"),
     "subtraction_learnable": Case(lambda: tn.SpectralSubtraction(0.7, noise_frames=6, learnable=True), "spectrum"),
     "subtraction_magnitude": Case(lambda: tn.SpectralSubtraction(0.4, 0.3, "magnitude", 6, learnable=True), "spectrum"),
     "subtraction_tracked": Case(
         lambda: tn.SpectralSubtraction(0.5, rule="magnitude", noise_frames=3, tracking=0.8, learnable=True), "spectrum"
     ),
-    "mmse": Case(mmse, "spectrum"),
-    "mmse_fixed_snr": Case(lambda: mmse(snr_db=5), "spectrum"),
+    "mmse": Case(lambda: tn.MMSEEstimator(noise_frames=6), "spectrum", fit=load_tables),
+    "mmse_fixed_snr": Case(lambda: tn.MMSEEstimator(noise_frames=6, snr_db=5), "spectrum", fit=load_tables),
     "remove_dc": Case(tn.RemoveDC, "waveform", True),
     "remove_dc_leading": Case(lambda: tn.RemoveDC(20), "waveform", True),
     "denoise": Case(lambda: tn.Denoise(tn.SpectralSubtraction(noise_frames=4), 1000, 16, 6), "waveform"),
     "channel": Case(lambda: tn.Channel("random", 1000, tilt=2, gain=-3), "waveform"),
-    "add_noise": Case(lambda: tn.AddNoise(torch.ones(1), 10), "waveform"),
-    "add_noise_active": Case(lambda: tn.AddNoise(torch.ones(1), 10, level="active", sample_rate=1000), "waveform"),
+    "channel_given": Case(lambda: tn.Channel(impulse_response=[0.8, 0.0, -0.3]), "waveform"),
+    "add_noise": Case(lambda: tn.AddNoise(ONES[:1], 10), "waveform"),
+    "add_noise_active": Case(lambda: tn.AddNoise(ONES[:1], 10, level="active", sample_rate=1000), "waveform"),
     "front_end": Case(front_end, "waveform"),
     "front_end_utterance": Case(
         lambda: front_end("MFCC_E_0_N_D_Z", zero_mean=True, raw_energy=True, normalize_energy=True), "waveform"
     ),
+    "front_end_pca": Case(lambda: front_end("FBANK", filterbank="pca"), "waveform", fit=fit_filterbank),
     "front_end_slots": Case(
         lambda: front_end(
             "FBANK_E_D",
@@ -121,12 +142,22 @@ CASES = {
     ),
 }
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
-_WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "channel")
-ON_TRITON = [name for name in CASES if name not in _WITHOUT_KERNELS and not name.startswith("add_noise")]
+_WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading")
+ON_TRITON = [name for name in CASES if name not in _WITHOUT_KERNELS and not name.startswith(("add_noise", "channel"))]
 USUALLY_ON_TRITON = [
     *("cmvn", "sliding", "global", "map_updated", "hocmn_learnable", "heq_windowed"),
     *("rasta_learnable", "fir_learnable", "subtraction_tracked", "front_end_utterance"),
 ]
+AUGMENTATIONS = {
+    "add_noise": lambda generator: tn.AddNoise(noise(500), generator=generator),
+    "channel": lambda generator: tn.Channel("random", 1000, generator=generator),
+    "random_warp": lambda generator: front_end(random_warp=(0.9, 1.1), generator=generator),
+}
+
+
+def augmentations():
+    """Each with PyTorch's default source, and with a generator."""
+    return [build(source) for build in AUGMENTATIONS.values() for source in (None, torch.Generator().manual_seed(5))]
 
 
 def run(layer, x, lengths=None):
@@ -135,8 +166,12 @@ def run(layer, x, lengths=None):
 
 
 def assert_close(actual, expected, tolerance):
-    """Within ``tolerance * max(1, |expected|)``."""
-    actual, expected = (torch.as_tensor(t).detach().cpu().double() for t in (actual, expected))
+    """Within ``tolerance * max(|expected|, unit)``, where the unit is 1, or the expected peak if that is smaller.
+
+    So waveforms and small gradients are held to their own scale. Against zeros the tolerance is absolute.
+    """
+    actual, expected = (torch.as_tensor(t, dtype=torch.float64, device="cpu").detach() for t in (actual, expected))
     assert actual.shape == expected.shape
-    error = (actual - expected).abs() / expected.abs().clamp_min(1)
-    assert not error.numel() or error.max() <= tolerance
+    if expected.numel():
+        unit = min(float(expected.abs().max()), 1) or 1
+        assert ((actual - expected).abs() / expected.abs().clamp_min(unit)).max() <= tolerance

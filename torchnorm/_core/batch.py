@@ -1,5 +1,6 @@
 """Padded batches: checking them, masking them, and giving results the input's form."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from numbers import Integral
@@ -8,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .internals import assert_on_device, is_readable
+from . import checks
+from .internals import assert_on_device, constant_when_compiled, is_readable
 from .precision import saturate, widen
 
 Lengths = Tensor | Sequence[int] | None
@@ -96,7 +98,7 @@ def _checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
             raise TypeError(_FRACTIONS)
         values = [int(v) for v in values]
         _check_range(values, data)
-        counts = torch.tensor(values, dtype=torch.int64)
+        counts = torch.tensor(values, dtype=torch.int64, device="cpu")
     if counts.ndim != 1 or counts.shape[0] != rows:
         raise ValueError(f"lengths must hold one count for each of the {rows} rows, got shape {tuple(counts.shape)}")
     if is_readable(counts):
@@ -109,14 +111,9 @@ def _checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
     return clamped
 
 
-def _require_tensor(name: str, x: object) -> None:
-    if not isinstance(x, Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__name__}")
-
-
 def check_frames(x: Tensor, width: int | None = None, allow_complex: bool = False) -> None:
     """Check ``(batch, time, features)`` or ``(time, features)`` input."""
-    _require_tensor("x", x)
+    checks.tensor("x", x)
     if x.ndim not in (2, 3):
         raise ValueError(f"x must be (batch, time, features) or (time, features), got shape {tuple(x.shape)}")
     if not (x.is_floating_point() or (allow_complex and x.is_complex())):
@@ -138,9 +135,19 @@ def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allo
     return given_frames(x, lengths, width, allow_complex).widened()
 
 
+@constant_when_compiled
+def _warn_of_rounded_samples(dtype: torch.dtype) -> None:
+    bits = 1 - round(math.log2(torch.finfo(dtype).eps))
+    warnings.warn(
+        f"waveform is {dtype}, which keeps only {bits} bits of each sample and so adds noise to the features. "
+        "Precisions such as 'bf16-true' cast every float of a batch: pass the waveform as int16, or use 'bf16-mixed'",
+        stacklevel=2,
+    )
+
+
 def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
     """Checked ``(batch, samples)`` or ``(samples,)`` input. Floats keep their dtype; int16 becomes float32."""
-    _require_tensor("waveform", x)
+    checks.tensor("waveform", x)
     if x.ndim not in (1, 2):
         raise ValueError(f"waveform must be (batch, samples) or (samples,), got shape {tuple(x.shape)}")
     if not x.is_floating_point() and x.dtype != torch.int16:
@@ -148,6 +155,8 @@ def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
     data = x[None] if x.ndim == 1 else x
     if x.dtype == torch.int16:
         data = data.float() / FULL_SCALE
+    elif x.dtype in (torch.float16, torch.bfloat16):
+        _warn_of_rounded_samples(x.dtype)
     return Batch(data, _checked_lengths(lengths, data), x.dtype, x.ndim == 1)
 
 

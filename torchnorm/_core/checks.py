@@ -5,6 +5,11 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import torch
+from torch import Tensor, nn
+
+from .internals import is_readable
+
 
 def integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int:
     allowed = f"of at least {minimum}" if maximum == math.inf else f"from {minimum} to {maximum}"
@@ -29,7 +34,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 def flag(name: str, value: Any) -> bool:
     # The string "false" from a configuration must not count as true.
-    if value not in (True, False):
+    if getattr(value, "ndim", 0) or value not in (True, False):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
@@ -47,3 +52,48 @@ def optional_integer(name: str, value: Any, minimum: int = 0, maximum: float = m
 def leading_columns(mean_dims: Any, width: int) -> int:
     """How many of ``width`` columns have their mean subtracted."""
     return width if mean_dims is None else integer("mean_dims", mean_dims, 0, width)
+
+
+def optional_number(name: str, value: Any, **limits: Any) -> float | None:
+    return None if value is None else number(name, value, **limits)
+
+
+def positive(name: str, value: Any) -> Any:
+    """The value as it was given, so that an integer stays one."""
+    number(name, value, 0, ends="()")
+    return value
+
+
+def fraction(name: str, value: Any) -> float:
+    return number(name, value, 0, 1)
+
+
+def generator(name: str, value: Any) -> torch.Generator | None:
+    if not (value is None or isinstance(value, torch.Generator)):
+        raise TypeError(f"{name} must be a torch.Generator or None, got {value!r}")
+    return value
+
+
+def optional_module(name: str, value: Any) -> nn.Module | None:
+    if not (value is None or isinstance(value, nn.Module)):
+        raise TypeError(f"{name} must be an nn.Module or None, got {value!r}")
+    return value
+
+
+def tensor(name: str, value: Any) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    return value
+
+
+def finite_tensor(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Tensor:
+    """A tensor of finite values from ``low`` to ``high``. They are looked at only where no device has to wait."""
+    values = tensor(name, value).detach()
+    if is_readable(values) and not (values.isfinite() & (values >= low) & (values <= high)).all():
+        limits = f" and from {low:g} to {high:g}" if high < math.inf else " and not negative" if low == 0 else ""
+        raise ValueError(f"{name} must be finite{limits}")
+    return value
+
+
+def number_or_tensor(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float | Tensor:
+    return finite_tensor(name, value, low, high) if isinstance(value, Tensor) else number(name, value, low, high)

@@ -1,18 +1,20 @@
-"""The base classes of all layers."""
+"""The base class of all layers."""
 
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .constants import Constant
+from .loading import SelfInitializing
 from .precision import has_float64
 
 State = dict[str, Tensor]
 
 
-class Layer(nn.Module):
-    """A module whose buffers follow it to other devices but never to other dtypes."""
+class Layer(SelfInitializing):
+    """A module whose buffers and constants follow it to other devices but never to other dtypes."""
 
     _instead = "process whole utterances with forward"
     """What to do, for a layer that cannot stream."""
@@ -40,11 +42,17 @@ class Layer(nn.Module):
     def _cannot_stream(self) -> RuntimeError:
         return RuntimeError(f"{type(self).__name__} needs the whole utterance and cannot stream: {self._instead}")
 
-    def _constant(self, name: str, value: Any) -> None:
-        tensor = None if value is None else torch.as_tensor(value, dtype=torch.float64).detach().clone()
-        self.register_buffer(name, tensor, persistent=False)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, Constant) and isinstance(old := vars(self).get(name), Constant):
+            value.place(old.device)
+        super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """``to``, ``half``, ``to_empty`` and the like all come here. Only the device that ``fn`` chooses is taken."""
+
+        def destination(source: torch.device) -> torch.device:
+            return fn(torch.empty(0, dtype=torch.float32, device=source)).device
+
         kept = {name: b for name, b in self._buffers.items() if b is not None and b.is_floating_point()}
         self._buffers.update(dict.fromkeys(kept))
         try:
@@ -52,56 +60,14 @@ class Layer(nn.Module):
         finally:
             self._buffers.update(kept)
         for name, buffer in kept.items():
-            device = fn(torch.empty(0, dtype=torch.float32, device=buffer.device)).device
-            if buffer.is_meta:
-                self._buffers[name] = torch.empty_like(buffer, device=device)
-            elif has_float64(device):
-                self._buffers[name] = buffer.to(device)
+            device = destination(buffer.device)
+            if not has_float64(device):
+                device = torch.device("cpu")
+            self._buffers[name] = torch.zeros_like(buffer, device=device) if buffer.is_meta else buffer.to(device)
+        for value in vars(self).values():
+            if isinstance(value, Constant):
+                value.place(destination(value.device))
         return self
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in self._shown)
-
-
-class FittedLayer(Layer):
-    """A layer with statistics. Its state dict carries a version, in a buffer so that every container keeps it."""
-
-    _STATE_VERSION = 1
-    _resizable: tuple[str, ...] = ()
-    """Buffers whose shape depends on the data."""
-    fitted: Tensor
-    version: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("version", torch.tensor(self._STATE_VERSION))
-        self.register_buffer("fitted", torch.tensor(False))
-        self._known_fitted = False  # spares forward a look at the device
-
-    def _statistic(self, name: str, value: Tensor) -> None:
-        self.register_buffer(name, value.to(torch.float64))
-
-    def _store(self, **values: Tensor) -> None:
-        """Replace buffers instead of writing into them: earlier graphs may still hold the old ones."""
-        with torch.inference_mode(False):
-            for name, value in {**values, "fitted": torch.tensor(True)}.items():
-                old = getattr(self, name)
-                setattr(self, name, value.detach().to(old.device, old.dtype, copy=True).contiguous())
-        self._known_fitted = True
-
-    def _require_fitted(self, remedy: str) -> None:
-        if not self._known_fitted and not self.fitted:
-            raise RuntimeError(f"{type(self).__name__} is not fitted: {remedy}, or load a state dict")
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        version = int(state_dict.get(prefix + "version", self._STATE_VERSION))
-        if version > self._STATE_VERSION:
-            raise RuntimeError(
-                f"{prefix}version is {version}, but this {type(self).__name__} reads state up to version "
-                f"{self._STATE_VERSION}: upgrade torchnorm"
-            )
-        for name in self._resizable:
-            if prefix + name in state_dict:
-                setattr(self, name, getattr(self, name).new_zeros(state_dict[prefix + name].shape))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        self._known_fitted = bool(state_dict.get(prefix + "fitted", self._known_fitted))

@@ -1,19 +1,178 @@
-"""Random draws for the augmentations."""
+"""Random draws for the augmentations.
 
+A source of random numbers is often the same where it should not be: every rank has set the same seed, and every
+``DataLoader`` worker of every epoch starts from a copy of one generator. So each draw is passed through a permutation
+that depends on the rank and on the worker's seed. That keeps no state, and leaves alone the draws of a single process.
+"""
+
+import hashlib
+import multiprocessing
+import os
+import warnings
+import weakref
 from collections.abc import Sequence
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
+from torch.utils.data import get_worker_info
 
 from . import checks
+from .internals import constant_when_compiled, in_backward_pass
+from .layer import Layer
 from .precision import like
 
+_BITS = 24  # a float32 draw is a multiple of 2^-24
+_MASK = (1 << _BITS) - 1
+_ODD_MULTIPLIERS = (0x9E3779, 0x85EBCB, 0xC2B2AF)  # multiplying by an odd number permutes the integers modulo 2^24
+_KEPT_DRAWS = 4  # calls
 
-def uniform(count: int, x: Tensor, generator: torch.Generator | None) -> Tensor:
-    """``(rows, count)`` draws from [0, 1), the same for one generator whatever ``x``'s device and dtype."""
-    device = x.device if generator is None else generator.device
-    return like(torch.rand(x.shape[0], count, generator=generator, device=device, dtype=torch.float32), x)
+
+def _rank(known: int = 0) -> int:
+    """A spawned worker has no process group, so there the ``known`` rank of the process that sent the layer counts."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank()
+    if get_worker_info() is None:
+        return 0
+    return known or int(os.environ.get("RANK", 0))
+
+
+@constant_when_compiled
+def _keys(known_rank: int, by_worker: bool) -> tuple[int, ...]:
+    """The keys of this process's permutation; none if its draws stay as they are."""
+    worker = get_worker_info() if by_worker else None
+    identity = (_rank(known_rank), None if worker is None else worker.seed)  # that seed changes with the epoch
+    if identity == (0, None):
+        return ()
+    digest = hashlib.sha256(repr(identity).encode()).digest()
+    return tuple(int.from_bytes(digest[4 * k : 4 * k + 4]) & _MASK for k in range(len(_ODD_MULTIPLIERS)))
+
+
+def _permuted(draws: Tensor, keys: tuple[int, ...]) -> Tensor:
+    """Uniform draws stay uniform, because each step is one to one."""
+    bits = (draws * (1 << _BITS)).long()
+    for key, multiplier in zip(keys, _ODD_MULTIPLIERS, strict=True):
+        bits = ((bits ^ key) * multiplier) & _MASK
+        bits = bits ^ (bits >> _BITS // 2)
+    return bits.float() / (1 << _BITS)
+
+
+class Draws:
+    """A layer's source of random numbers: its ``generator``, or PyTorch's default one."""
+
+    def __init__(self, generator: torch.Generator | None) -> None:
+        self.generator = checks.generator("generator", generator)
+        self._process = os.getpid()
+        self._rank = 0
+        self._seed_when_sent: int | None = None
+        self._start()
+
+    def _start(self) -> None:
+        self._recent: list[Tensor] = []
+        self._repeated = False
+        if self.generator is not None:
+            _with_generators.add(self)
+
+    def _note_departure(self) -> None:
+        """The process is about to fork, or to pickle this for another."""
+        self._rank = _rank(self._rank)
+        if self.generator is not None and self._process == os.getpid():
+            self._seed_when_sent = self.generator.initial_seed()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._note_departure()
+        return {name: vars(self)[name] for name in ("generator", "_process", "_rank", "_seed_when_sent")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start()
+
+    def _is_a_copy(self, generator: torch.Generator) -> bool:
+        """Whether the generator came from another process, and has not been given a seed of its own in this one."""
+        return self._process != os.getpid() and generator.initial_seed() == self._seed_when_sent
+
+    def _repeat(self, shape: tuple[int, int]) -> Tensor | None:
+        """The draws of the call that activation checkpointing is running again. It restores only the default source."""
+        candidates = [draws for draws in self._recent if draws.shape == shape]
+        if not candidates or not all(torch.equal(draws, candidates[-1]) for draws in candidates[:-1]):
+            warnings.warn(
+                "an augmentation with generator= runs again in the backward pass, but it has been called several times "
+                "since the last one, so its draws and the gradient may be another call's. Use generator=None, or keep "
+                "the layer outside the checkpointed function",
+                stacklevel=4,
+            )
+        self._repeated = True
+        return candidates[-1] if candidates else None
+
+    def _from_generator(self, generator: torch.Generator, shape: tuple[int, int]) -> Tensor:
+        if in_backward_pass() and (repeated := self._repeat(shape)) is not None:
+            return repeated
+        draws = torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
+        self._recent = [draws] if self._repeated else [*self._recent[1 - _KEPT_DRAWS :], draws]
+        self._repeated = False
+        return draws
+
+    def _warn_of_unknown_workers(self) -> None:
+        is_child = multiprocessing.parent_process() is not None
+        if is_child and get_worker_info() is None and not (dist.is_available() and dist.is_initialized()):
+            warnings.warn(
+                "this process has a copy of an augmentation's generator, so it draws what the other copies draw. "
+                "Call layer.generator.manual_seed with another seed in each process",
+                stacklevel=4,
+            )
+
+    def uniform(self, count: int, x: Tensor) -> Tensor:
+        """``(rows, count)`` draws from [0, 1), the same for one generator whatever ``x``'s device and dtype."""
+        shape = (x.shape[0], count)
+        if self.generator is None:  # the DataLoader gives the default source another seed in each worker
+            is_copy = False
+            draws = torch.rand(shape, device=x.device, dtype=torch.float32)
+        else:
+            is_copy = self._is_a_copy(self.generator)
+            draws = self._from_generator(self.generator, shape)
+        if is_copy:
+            self._warn_of_unknown_workers()
+        keys = _keys(self._rank, is_copy)
+        return like(_permuted(draws, keys) if keys else draws, x)
+
+
+_with_generators: weakref.WeakSet[Draws] = weakref.WeakSet()
+
+
+def _before_fork() -> None:
+    for draws in list(_with_generators):
+        draws._note_departure()
+
+
+def _rebuild_generator(device: torch.device, state: bytes) -> torch.Generator:
+    return torch.Generator(device).set_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
+
+
+def _send_generator(generator: torch.Generator) -> tuple[Any, ...]:
+    """PyTorch would send the state as a tensor in shared memory, which is freed before a spawned worker can open it."""
+    return _rebuild_generator, (generator.device, generator.get_state().numpy().tobytes())
+
+
+ForkingPickler.register(torch.Generator, _send_generator)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)
+
+
+class Augmentation(Layer):
+    """A layer that makes random draws in training mode."""
+
+    _draws: Draws
+
+    @property
+    def generator(self) -> torch.Generator | None:
+        """The source of the draws; None is PyTorch's default one."""
+        return self._draws.generator
+
+    @generator.setter
+    def generator(self, generator: torch.Generator | None) -> None:
+        self._draws = Draws(generator)
 
 
 def interval(name: str, value: Any, **limits: Any) -> tuple[float, float]:

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from .batch import Batch, Lengths, given_frames, zero_padding
 from .precision import has_float64
+from .ranks import from_all_ranks
 
 Batches = Iterable[Tensor | Sequence[Any]]
-_T = TypeVar("_T")
 
 
 class Moments(NamedTuple):
@@ -24,7 +23,8 @@ class Moments(NamedTuple):
 
     @classmethod
     def none(cls, width: int) -> "Moments":
-        return cls(0.0, torch.zeros(width, dtype=torch.float64), torch.zeros(width, dtype=torch.float64))
+        zeros = torch.zeros(width, dtype=torch.float64, device="cpu")
+        return cls(0.0, zeros, zeros)
 
     @classmethod
     def of(cls, samples: Tensor, covariance: bool = False) -> "Moments":
@@ -51,15 +51,6 @@ class Moments(NamedTuple):
 
 def merged(parts: Iterable[Moments]) -> Moments:
     return reduce(Moments.merge, parts)
-
-
-def from_all_ranks(value: _T, sync: bool = True) -> list[_T]:
-    """Every rank's value in rank order, so that all ranks merge them to the same bits."""
-    if not (sync and dist.is_available() and dist.is_initialized()):
-        return [value]
-    values: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(values, value)
-    return values
 
 
 def _in_float64(x: Tensor, lengths: Lengths, width: int | None) -> Batch:

@@ -1,13 +1,22 @@
 """Signal bias removal."""
 
+from typing import Any, ClassVar
+
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_frames, zero_padding
 from .._core.layer import Layer
 from .._core.precision import like, matmul
 from .._ops.plain.cmvn import centred_columns
 from .gmm import DiagonalGMM
+
+
+def _checked_gmm(name: str, gmm: Any) -> DiagonalGMM:
+    if not isinstance(gmm, DiagonalGMM):
+        raise TypeError(f"{name} must be a DiagonalGMM, got {gmm!r}")
+    return gmm
 
 
 def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None) -> Tensor:
@@ -37,7 +46,7 @@ def remove_signal_bias(
         >>> torchnorm.functional.remove_signal_bias(torch.tensor([[4.0], [6.0]]), gmm=gmm).flatten()
         tensor([0., 2.])
     """
-    batch = as_frames(x, lengths, gmm.num_features)
+    batch = as_frames(x, lengths, _checked_gmm("gmm", gmm).num_features)
     return batch.restore(zero_padding(batch.data - _bias(batch, gmm, iterations, mean_dims), batch.lengths))
 
 
@@ -61,12 +70,16 @@ class SignalBiasRemoval(Layer):
 
     _instead = "use MAPCMN"
     _shown = ("iterations", "mean_dims")
+    _settable: ClassVar[Settable] = {
+        "gmm": _checked_gmm,
+        "iterations": checks.integer,
+        "mean_dims": checks.optional_integer,
+    }
 
     def __init__(self, gmm: DiagonalGMM, iterations: int = 5, mean_dims: int | None = None) -> None:
         super().__init__()
-        if not isinstance(gmm, DiagonalGMM):
-            raise TypeError(f"gmm must be a DiagonalGMM, got {gmm!r}")
-        self.gmm, self.iterations = gmm, checks.integer("iterations", iterations)
+        self.gmm = gmm
+        self.iterations = iterations
         self.mean_dims = checks.optional_integer("mean_dims", mean_dims, 0, gmm.num_features)
 
     def bias(self, x: Tensor, lengths: Lengths = None) -> Tensor:

@@ -28,8 +28,8 @@ class _Domain(NamedTuple):
         kind = Kind.parse(front_end.kind)
         if str(kind.without("DA")) not in ("MFCC_0", "FBANK"):
             raise ValueError(f"front_end must be of kind MFCC_0 or FBANK, with or without _D and _A; got {kind}")
-        basis = front_end._basis
-        basis = torch.eye(front_end.num_channels, dtype=torch.float64) if basis is None else basis
+        identity = torch.eye(front_end.num_channels, dtype=torch.float64, device="cpu")
+        basis = identity if front_end._basis is None else front_end._basis.host
         if mean.shape[-1] not in (basis.shape[1], front_end.num_features):
             raise ValueError(
                 f"mean must have {basis.shape[1]} or {front_end.num_features} columns, got {mean.shape[-1]}"

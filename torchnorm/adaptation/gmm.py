@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, zero_padding
-from .._core.layer import FittedLayer
+from .._core.fitted import FittedLayer, is_set
 from .._core.precision import EPS, like, matmul
-from .._core.statistics import Batches, from_all_ranks, unpack, valid_rows
+from .._core.ranks import from_all_ranks
+from .._core.statistics import Batches, unpack, valid_rows
 
 _FRAMES_AT_ONCE = 8192
 _SPLIT_OFFSET = 0.2  # standard deviations
@@ -52,6 +54,8 @@ class DiagonalGMM(FittedLayer):
     """
 
     _shown = ("num_components", "num_features", "num_mixtures")
+    _settable: ClassVar[Settable] = {"variance_floor": checks.fraction}
+    _fixed = _shown
     weights: Tensor
     means: Tensor
     variances: Tensor
@@ -63,11 +67,11 @@ class DiagonalGMM(FittedLayer):
         self.num_components = checks.integer("num_components", num_components, 1)
         self.num_features = checks.integer("num_features", num_features, 1)
         self.num_mixtures = checks.optional_integer("num_mixtures", num_mixtures, 1)
-        self.variance_floor = checks.number("variance_floor", variance_floor, 0, 1)
+        self.variance_floor = variance_floor
         shape = (num_components,) if num_mixtures is None else (num_mixtures, num_components)
-        self._statistic("weights", torch.zeros(shape))
-        self._statistic("means", torch.zeros(*shape, num_features))
-        self._statistic("variances", torch.ones(*shape, num_features))
+        self._statistic("weights", 0, shape)
+        self._statistic("means", 0, (*shape, num_features))
+        self._statistic("variances", 1, (*shape, num_features))
 
     @classmethod
     def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:
@@ -77,7 +81,9 @@ class DiagonalGMM(FittedLayer):
                 "means and variances must be ([mixtures,] components, features), and weights that without features; "
                 f"got {tuple(means.shape)}, {tuple(variances.shape)} and {tuple(weights.shape)}"
             )
-        if not ((variances > 0).all() and (weights >= 0).all() and (weights.sum(-1) - 1).abs().max() < 1e-3):
+        if not means.is_meta and not (
+            (variances > 0).all() and (weights >= 0).all() and (weights.sum(-1) - 1).abs().max() < 1e-3
+        ):
             raise ValueError("variances must be positive, and weights must sum to 1 and not be negative")
         model = cls(means.shape[-2], means.shape[-1], len(means) if means.ndim == 3 else None).to(means.device)
         model._store(weights=weights, means=means, variances=variances)
@@ -147,8 +153,11 @@ class DiagonalGMM(FittedLayer):
         A set of mixtures takes ``(x, lengths, frame_labels)``; negative labels are left out.
         """
         weights, means, variances = self._host_parameters()
-        weights = weights if self.fitted else torch.eye(1, self.num_components, dtype=torch.float64).expand_as(weights)
-        sums = torch.zeros(*weights.shape, 1 + 2 * self.num_features, dtype=torch.float64)
+        fitted = is_set(self.fitted)
+        if not fitted:  # the buffers may hold anything, as after a loader found no values for them
+            weights, means, variances = torch.zeros_like(weights), torch.zeros_like(means), torch.ones_like(variances)
+            weights[:, 0] = 1
+        sums = weights.new_zeros(*weights.shape, 1 + 2 * self.num_features)
         model = [weights, means, variances]
         for frames, labels in self._labelled(batches):
             sums = sums.to(frames.device)
@@ -167,7 +176,7 @@ class DiagonalGMM(FittedLayer):
             return mean, square - mean.square()
 
         (mean, var), overall, counts = gaussian(sums), gaussian(sums.sum((0, 1))), sums[..., :1]
-        kept_mean, kept_var = (means, variances) if self.fitted else overall  # for a Gaussian that saw almost nothing
+        kept_mean, kept_var = (means, variances) if fitted else overall  # for a Gaussian that saw almost nothing
         var = torch.where(counts > 1, var, kept_var).maximum(self.variance_floor * overall[1]).clamp_min(EPS)
         shares = counts[..., 0] + 1e-3 * (weights > 0)
         self._adopt(shares / shares.sum(-1, keepdim=True), torch.where(counts > 0.5, mean, kept_mean), var)
@@ -187,15 +196,20 @@ class DiagonalGMM(FittedLayer):
         return self
 
     def fit(self, batches: Batches, iterations: int = 40, sync: bool = True) -> Self:
-        """Grow the mixtures by splitting, then run ``iterations`` steps of EM. ``batches`` is read many times."""
+        """Grow the mixtures by splitting, then run ``iterations`` steps of EM.
+
+        Unlike the other layers' ``fit``, this reads ``batches`` many times. So it does not take a generator: give a
+        list or a ``DataLoader``.
+        """
         if isinstance(batches, Iterator):
-            raise TypeError("batches must be a list or a DataLoader: fitting reads it many times")
-        iterations, before = checks.integer("iterations", iterations), (self.fitted, self._known_fitted)
-        self.fitted, self._known_fitted = torch.zeros_like(self.fitted), False
+            raise TypeError("batches must be a list or a DataLoader, not a generator: fitting reads it many times")
+        iterations = checks.integer("iterations", iterations)
+        before = self.fitted
+        self.fitted = torch.zeros_like(before)
         try:
             self.reestimate(batches, sync)
         except Exception:
-            self.fitted, self._known_fitted = before
+            self.fitted = before
             raise
         for _ in range(self.num_components - 1):
             self.split().reestimate(batches, sync).reestimate(batches, sync)

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Lengths, as_waveforms
+from .._core.constants import host_copy
 from .._core.precision import like
 from ..frontend.frontend import FrontEnd
 from .gmm import DiagonalGMM
+
+_USUAL_FACTORS = [percent / 100 for percent in range(80, 121, 2)]
 
 
 def estimate_warp(
@@ -40,9 +43,7 @@ def estimate_warp(
     """
     batch = as_waveforms(waveform, lengths)
     rows = len(batch.lengths)
-    grid = like(
-        torch.arange(80, 121, 2, dtype=torch.float64) / 100 if factors is None else torch.as_tensor(factors), batch.data
-    )
+    grid = like(host_copy(_USUAL_FACTORS if factors is None else factors), batch.data)
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"factors must be a non-empty list of numbers, got shape {tuple(grid.shape)}")
     if gmm.num_mixtures is not None:
@@ -58,7 +59,7 @@ def estimate_warp(
     if speakers is not None:
         if not isinstance(speakers, Tensor):
             names = list(speakers)
-            speakers = torch.tensor([names.index(name) for name in names])
+            speakers = torch.tensor([names.index(name) for name in names], device="cpu")
         speakers = speakers.to(scores.device)
         scores = torch.where(speakers[:, None] == speakers, scores[:, None], 0).sum(2)
     best = grid[scores.argmax(0)]

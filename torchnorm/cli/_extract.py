@@ -8,7 +8,7 @@ from functools import cache
 from torch import Tensor
 
 from .. import __version__
-from .._core.statistics import from_all_ranks
+from .._core.ranks import from_all_ranks
 from .._formats.files import FileFormatError
 from .._formats.noise import read_noise_for
 from .._formats.statistics import read_speaker_statistics

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import CheckedModule
 from .._core.batch import FULL_SCALE, as_waveforms, to_int16
-from .._core.layer import FittedLayer, Layer, State
+from .._core.fitted import FittedLayer
+from .._core.layer import Layer, State
 from .._core.statistics import Moments, valid_rows
 from .._core.streaming import stream_child
 from .._formats.files import FileFormatError
@@ -38,7 +40,7 @@ class _LaggedEnergy(FittedLayer):
     def __init__(self, scale: float, silence_floor: float) -> None:
         super().__init__()
         self.scale, self.silence_floor = scale, silence_floor
-        self._statistic("peak", torch.tensor(_FIRST_ENERGY_PEAK))
+        self._statistic("peak", _FIRST_ENERGY_PEAK)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         energy = chunk[..., -1:]
@@ -82,7 +84,7 @@ def _subtraction(
     return SpectralSubtraction(alpha, floor, "julius", noise=read_noise_for(path, 1 << (size - 1).bit_length()))
 
 
-class Julius(nn.Module):
+class Julius(CheckedModule):
     """The features that Julius 4.6 computes, as if with ``-nostrip``. Call it with one waveform to get ``(time, dim)``.
 
     Unlike the layers, it changes as it is used: like the recognizer, it carries the generic mean and the highest
@@ -101,10 +103,13 @@ class Julius(nn.Module):
         torch.Size([98, 25])
     """
 
+    _fixed = ("options", "kind", "dim", "stream", "streaming", "sample_rate")
+
     def __init__(self, options: str | Sequence[str], kind: str, dim: int, stream: bool = False) -> None:
         super().__init__()
         parsed, settings = Kind.computable(kind), parse_options(options)
         self.kind, self.dim, self.streaming = str(parsed), dim, checks.flag("stream", stream)
+        self.options, self.stream = options, self.streaming
         self.sample_rate: int = settings.pop("sample_rate")
         statics = _static_columns(parsed, dim)
         self.remove_dc = RemoveDC(_STREAM_DC_SAMPLES if stream else None) if settings.pop("zmean", False) else None

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.fitted import FittedLayer
 from .._core.internals import is_readable
-from .._core.layer import FittedLayer
 from .._core.statistics import Moments, top_eigenvector
 
 
@@ -61,7 +61,7 @@ class PCABank(FittedLayer):
 
     def __init__(self, bins: int, channels: int) -> None:
         super().__init__()
-        self._statistic("weights", torch.zeros(bins, channels))
+        self._statistic("weights", 0, (bins, channels))
 
     def derive(self, spectra: Moments, triangles: Tensor) -> None:
         weights = torch.zeros_like(triangles)
@@ -71,15 +71,13 @@ class PCABank(FittedLayer):
         self._store(weights=weights)
 
     def forward(self) -> Tensor:
-        if not self._known_fitted and not self.fitted:
-            raise RuntimeError("filterbank='pca' is not fitted: call fit_filterbank, or load a state dict")
+        self._require_fitted("call fit_filterbank", "filterbank='pca'")
         return self.weights
 
 
 def cepstral_basis(channels: int, ceps: int, lifter: float, c0: bool) -> Tensor:
     """``(channels, columns)``: the DCT and the lifter, for c1 to cn and then c0."""
-    index = torch.tensor([*range(1, ceps + 1), *([0] if c0 else [])], dtype=torch.float64)
-    basis = math.sqrt(2 / channels) * torch.cos(
-        math.pi * index * (torch.arange(channels, dtype=torch.float64)[:, None] + 0.5) / channels
-    )
+    index = torch.tensor([*range(1, ceps + 1), *([0] if c0 else [])], dtype=torch.float64, device="cpu")
+    centres = torch.arange(channels, dtype=torch.float64, device="cpu")[:, None] + 0.5
+    basis = math.sqrt(2 / channels) * torch.cos(math.pi * index * centres / channels)
     return basis * (1 + lifter / 2 * torch.sin(math.pi * index / lifter)) if lifter else basis

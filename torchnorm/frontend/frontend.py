@@ -1,34 +1,38 @@
 """The front end: HTK's MFCC, FBANK and MELSPEC features, with slots for normalization."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, given_waveforms, warn_if_misread, zero_padding
-from .._core.layer import Layer, State
-from .._core.precision import computing_dtype, like, number_like, real_dtype, safe_sqrt
-from .._core.random import interval, uniform, within
+from .._core.constants import host_copy
+from .._core.layer import State
+from .._core.precision import computing_dtype, like, number_like, safe_sqrt
+from .._core.random import Augmentation, within
+from .._core.ranks import from_all_ranks
 from .._core.sequential import call
-from .._core.statistics import Batches, Moments, from_all_ranks, merged, unpack, valid_rows
+from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
 from .._core.streaming import extend, stream_child, total_lookahead
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk_config import DEFAULTS, front_end_arguments, read_htk_config
-from .._formats.kinds import Kind
 from .._ops.plain.analysis import apply_bank
 from .._ops.plain.cepstra import Cepstra, log_channels
 from .._ops.plain.deltas import DeltaWindows
-from .._ops.plain.framing import analysis_window, frame_geometry
 from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
-from ._analysis import Framing
-from ._filterbank import MelBank, PCABank, cepstral_basis
+from ._design import HIGHEST_WARP, LOWEST_WARP, Arguments, design
+from ._filterbank import PCABank
 
 Warp = float | Tensor | None
 _SLOTS = ("spectral", "mel", "log_mel", "static", "normalize")
+_DERIVED = ("frame_size", "frame_shift", "fft_size", "num_features")
+_UNDER_THE_BANK = ("sample_rate", "frame_ms", "num_channels", "low_freq", "high_freq", "warp", "warp_cutoffs")
+"""The arguments that lay out the bands, to which a fitted filter bank is tied."""
 _Apply = Callable[[str, Tensor], Tensor]
 """``apply(name, x)`` runs a sublayer, offline or streaming."""
 _MatchEnergy = Callable[[Tensor, int], Tensor]
@@ -40,7 +44,7 @@ def _split_energy(both: Tensor) -> tuple[Tensor, Tensor]:
     return spectrum, energy
 
 
-class FrontEnd(Layer):
+class FrontEnd(Augmentation):
     """Batched, differentiable features that equal HTK's ``HCopy``. The defaults are those of Julius.
 
     Float waveforms are in [-1, 1] and are scaled by 32768; int16 is taken as it is, and gives float32 features.
@@ -89,9 +93,18 @@ class FrontEnd(Layer):
 
     _instead = "drop _Z and normalize_energy, and use MAPCMN or SlidingCMVN in the normalize slot"
     _shown = ("sample_rate", "kind", "num_channels")
-    _window: Tensor
-    _triangles: Tensor
-    _basis: Tensor | None
+    _settable: ClassVar[Settable] = dict.fromkeys(_SLOTS, checks.optional_module)
+    _fixed = ("filterbank", *_DERIVED)
+    sample_rate: float
+    kind: str
+    num_channels: int
+    use_power: bool
+    silence_floor: float
+    random_warp: tuple[float, float] | None
+    frame_size: int
+    frame_shift: int
+    fft_size: int
+    num_features: int
 
     def __init__(
         self,
@@ -127,62 +140,70 @@ class FrontEnd(Layer):
         normalize: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        parsed = Kind.computable(kind)
-        self.sample_rate, self.kind = sample_rate, str(parsed)
-        self.frame_size, self.frame_shift, self.fft_size = frame_geometry(sample_rate, frame_ms, shift_ms)
-        self.num_channels = checks.integer("num_channels", num_channels, 1, 1024)
-        self.use_power = checks.flag("use_power", use_power)
-        self._framing = Framing(
-            self.frame_size,
-            self.frame_shift,
-            self.fft_size,
-            preemphasis=checks.number("preemphasis", preemphasis, 0, 1),
-            zero_mean=checks.flag("zero_mean", zero_mean),
-            raw_energy=checks.flag("raw_energy", raw_energy),
+        arguments = Arguments(
+            sample_rate=sample_rate,
+            kind=kind,
+            frame_ms=frame_ms,
+            shift_ms=shift_ms,
+            num_channels=num_channels,
+            num_ceps=num_ceps,
+            low_freq=low_freq,
+            high_freq=high_freq,
+            preemphasis=preemphasis,
+            lifter=lifter,
+            hamming=hamming,
+            use_power=use_power,
+            zero_mean=zero_mean,
+            raw_energy=raw_energy,
+            normalize_energy=normalize_energy,
+            energy_scale=energy_scale,
+            silence_floor=silence_floor,
+            delta_window=delta_window,
+            acc_window=acc_window,
+            warp=warp,
+            warp_cutoffs=warp_cutoffs,
+            random_warp=random_warp,
         )
-        in_float64 = torch.empty(0, dtype=torch.float64)
-        self._constant("_window", analysis_window(self.frame_size, checks.flag("hamming", hamming), in_float64))
-        self._has_energy = parsed.has("E")
-        energy_scale = checks.number("energy_scale", energy_scale)
-        normalizes_energy = checks.flag("normalize_energy", normalize_energy) and self._has_energy
-        self._energy_scale = energy_scale if normalizes_energy else None
-        self._silence_floor = checks.number("silence_floor", silence_floor, 0)
+        self._configure(arguments.checked())
+        self.generator = generator
+        self.filterbank = checks.choice("filterbank", filterbank, ("triangular", "pca"))
+        self.pca_bank = PCABank(self.fft_size // 2 + 1, self.num_channels) if filterbank == "pca" else None
+        self.spectral = spectral
+        self.mel = mel
+        self.log_mel = log_mel
+        self.static = static
+        self.normalize = normalize
 
-        high = checks.number(
-            "high_freq", sample_rate / 2 if high_freq is None else high_freq, 0, sample_rate / 2 * 1.01, "(]"
+    def _configure(self, arguments: Arguments) -> None:
+        """Take on the arguments and what follows from them. If they are refused, nothing has changed."""
+        found = design(arguments)
+        framing, kind = found.framing, found.kind
+        vars(self).update(arguments._asdict())
+        vars(self).update(
+            zip(_DERIVED, (framing.size, framing.shift, framing.fft_size, found.num_features), strict=True)
         )
-        low = checks.number("low_freq", low_freq, 0, high, "[)")
-        knees = (low + 0.0375 * (high - low), low + 0.85 * (high - low)) if warp_cutoffs is None else warp_cutoffs
-        self._bank = MelBank(
-            sample_rate, self.fft_size, self.num_channels, low, high, interval("warp_cutoffs", knees, low=1)
-        )
-        self.warp, self.generator = checks.number("warp", warp, 0.5, 2), generator
-        self.random_warp = None if random_warp is None else interval("random_warp", random_warp, low=0.5, high=2)
-        self._constant(
-            "_triangles", self._bank.weights(torch.tensor([warp, *(self.random_warp or ())], dtype=torch.float64))[0]
-        )
-        pca = checks.choice("filterbank", filterbank, ("triangular", "pca")) == "pca"
-        self.pca_bank = PCABank(self.fft_size // 2 + 1, self.num_channels) if pca else None
+        self._arguments = arguments
+        self._framing = framing
+        self._window = found.window
+        self._bank = found.bank
+        self._triangles = found.triangles
+        self._basis = found.basis
+        self._logarithmic = kind.base != "MELSPEC"
+        self._has_energy = kind.has("E")
+        self._drops_energy = kind.has("N")
+        self._energy_scale = arguments.energy_scale if arguments.normalize_energy and kind.has("E") else None
+        self._cmn = CMVN(norm_vars=False, mean_dims=found.spectral_columns) if kind.has("Z") else None
+        self._delta_halves = found.delta_halves
+        self._deltas = Deltas(kind.delta_order, found.delta_halves) if kind.has("D") else None
 
-        self._logarithmic, self._drops_energy, basis = parsed.base != "MELSPEC", parsed.has("N"), None
-        if parsed.base == "MFCC":
-            ceps = checks.integer("num_ceps", num_ceps, 1, self.num_channels)
-            basis = cepstral_basis(self.num_channels, ceps, checks.number("lifter", lifter, 0), parsed.has("0"))
-        self._constant("_basis", basis)
-        spectral_columns = self.num_channels if basis is None else basis.shape[1]
-        self.num_features = (spectral_columns + parsed.has("E")) * (1 + parsed.delta_order) - parsed.has("N")
-        windows = (
-            checks.integer("delta_window", delta_window, 1, 1000),
-            checks.integer("acc_window", acc_window, 1, 1000),
-        )
-        self._cmn = CMVN(norm_vars=False, mean_dims=spectral_columns) if parsed.has("Z") else None
-        self._delta_halves = windows[: parsed.delta_order]
-        self._deltas = Deltas(parsed.delta_order, self._delta_halves) if parsed.has("D") else None
-
-        for name, layer in zip(_SLOTS, (spectral, mel, log_mel, static, normalize), strict=True):
-            if not (layer is None or isinstance(layer, nn.Module)):
-                raise TypeError(f"{name} must be an nn.Module or None, got {layer!r}")
-        self.spectral, self.mel, self.log_mel, self.static, self.normalize = spectral, mel, log_mel, static, normalize
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in Arguments._fields:
+            super().__setattr__(name, value)
+            return
+        arguments = self._arguments._replace(**{name: value}).checked()
+        if self.pca_bank is not None and name in _UNDER_THE_BANK and getattr(arguments, name) != getattr(self, name):
+            raise self._cannot_set(f"with filterbank='pca', {name}")
+        self._configure(arguments)
 
     @classmethod
     def from_htk(cls, config_path: PathLike, **overrides: Any) -> Self:
@@ -203,13 +224,13 @@ class FrontEnd(Layer):
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         """The filter bank, ``(1 or batch, bins, channels)``."""
         if warp is None:
-            return like(self._triangles if self.pca_bank is None else self.pca_bank(), samples)[None]
+            return self._triangles.like(samples) if self.pca_bank is None else like(self.pca_bank(), samples)[None]
         if self.pca_bank is not None:
             raise ValueError("warp cannot be used with filterbank='pca', whose weights are tied to their bins")
         if isinstance(warp, (int, float)):
-            warp = checks.number("warp", warp, 0.5, 2)
+            warp = checks.number("warp", warp, LOWEST_WARP, HIGHEST_WARP)
         elif not isinstance(warp, Tensor):
-            warp = torch.tensor(warp, dtype=real_dtype(samples))
+            warp = host_copy(warp)
         factors = number_like(warp, samples).reshape(-1)
         if factors.shape[0] != 1 and factors.shape[0] != samples.shape[0]:
             raise ValueError(
@@ -220,10 +241,10 @@ class FrontEnd(Layer):
     def _drawn_warp(self, samples: Tensor) -> Tensor | None:
         if self.random_warp is None or not self.training:
             return None
-        return within(self.random_warp, uniform(1, samples, self.generator)[:, 0])
+        return within(self.random_warp, self._draws.uniform(1, samples)[:, 0])
 
     def _analyse(self, samples: Tensor, counts: Tensor, power: bool, bank: Tensor | None) -> Tensor:
-        return self._framing.analyse(samples, counts, like(self._window, samples), power, bank)
+        return self._framing.analyse(samples, counts, self._window.like(samples), power, bank)
 
     def _channels_and_energy(
         self, samples: Tensor, counts: Tensor, warp: Warp, apply: _Apply, match_energy: _MatchEnergy
@@ -247,11 +268,11 @@ class FrontEnd(Layer):
 
     def _statics(self, both: Tensor, counts: Tensor, dtype: torch.dtype) -> Tensor:
         settings = Cepstra(
-            basis=None if self._basis is None else like(self._basis, both),
+            basis=None if self._basis is None else self._basis.like(both),
             logarithm=self._logarithmic and self.log_mel is None,
             energy=self._has_energy,
             energy_scale=self._energy_scale,
-            silence_floor=self._silence_floor,
+            silence_floor=self.silence_floor,
         )
         return _ops.CEPSTRA(both, counts, settings, dtype)
 
@@ -303,7 +324,7 @@ class FrontEnd(Layer):
         total = merged(from_all_ranks(total, sync))
         if total.total < 2:
             raise ValueError("batches must hold at least two frames")
-        self.pca_bank.derive(total, self._triangles.cpu())
+        self.pca_bank.derive(total, self._triangles.host[0])
         return self
 
     @property

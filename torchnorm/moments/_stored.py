@@ -1,55 +1,62 @@
 """What the layers that keep a mean and a variance share: their buffers and their files."""
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.layer import FittedLayer
+from .._core.arguments import Settable
+from .._core.constants import host_copy
+from .._core.fitted import FittedLayer, is_set
 from .._formats.files import FileFormatError, PathLike
 from .._formats.statistics import Statistics, read_statistics, write_statistics
 
 
 def checked_vector(name: str, value: Any, width: int, least: float = -torch.inf) -> Tensor:
-    vector = torch.as_tensor(value.cpu() if isinstance(value, Tensor) else value, dtype=torch.float64)
+    vector = host_copy(value)
     if vector.shape != (width,):
         raise ValueError(f"{name} must hold num_features={width} values, got shape {tuple(vector.shape)}")
-    if not (vector.isfinite() & (vector >= least)).all():
-        raise ValueError(f"{name} must be finite{' and not negative' if least == 0 else ''}")
-    return vector
+    return checks.finite_tensor(name, vector, least)
 
 
-def check_widths(x: Tensor, **vectors: Tensor | None) -> None:
-    for name, vector in vectors.items():
-        if vector is not None and vector.shape != x.shape[-1:]:
+def check_moments(x: Tensor, mean: Tensor | None, var: Tensor | None) -> None:
+    """Check the statistics that a function is given."""
+    for name, vector, least in (("mean", mean, -torch.inf), ("var", var, 0)):
+        if vector is not None and checks.finite_tensor(name, vector, least).shape != x.shape[-1:]:
             raise ValueError(
                 f"{name} must hold one value for each of x's {x.shape[-1]} columns, got {tuple(vector.shape)}"
             )
 
 
 class StoredMoments(FittedLayer):
+    _shown: tuple[str, ...] = ("num_features", "norm_vars", "mean_dims")
+    _settable: ClassVar[Settable] = {"norm_vars": checks.flag, "mean_dims": checks.optional_integer}
+    _fixed = ("num_features",)
+    _flags: tuple[str, ...] = ("fitted", "has_var")
     count: Tensor
     mean: Tensor
     var: Tensor
-    _shown: tuple[str, ...] = ("num_features", "norm_vars", "mean_dims")
+    has_var: Tensor
 
     def __init__(self, num_features: int, norm_vars: bool, mean_dims: int | None) -> None:
         super().__init__()
         self.num_features = checks.integer("num_features", num_features, 1)
-        self.norm_vars = checks.flag("norm_vars", norm_vars)
+        self.norm_vars = norm_vars
         self.mean_dims = checks.optional_integer("mean_dims", mean_dims, 0, self.num_features)
-        self._statistic("count", torch.zeros(()))
-        self._statistic("mean", torch.zeros(self.num_features))
-        self._statistic("var", torch.ones(self.num_features))
-        self.register_buffer("has_var", torch.tensor(False))
-
-    has_var: Tensor
+        self._statistic("count", 0)
+        self._statistic("mean", 0, (self.num_features,))
+        self._statistic("var", 1, (self.num_features,))
 
     def _adopt(self, mean: Tensor, var: Tensor | None, count: float | None) -> None:
-        self._store(mean=mean, count=torch.tensor(count or 0.0, dtype=torch.float64))
+        self._store(mean=mean, count=count or 0)
         if var is not None:
-            self._store(var=var, has_var=torch.tensor(True))
+            self._store(var=var, has_var=1)
+
+    def _statistics_to_save(self) -> Statistics:
+        self._require_fitted("call update")
+        return Statistics(self.mean.cpu(), self.var.cpu() if is_set(self.has_var) else None, float(self.count) or None)
 
     @classmethod
     def from_file(cls, path: PathLike, key: str | None = None, **options: Any) -> Self:
@@ -65,7 +72,7 @@ class StoredMoments(FittedLayer):
 
     @classmethod
     def _from_statistics(cls, statistics: Statistics, path: PathLike, **options: Any) -> Self:
-        mean = torch.zeros(0, dtype=torch.float64) if statistics.mean is None else statistics.mean
+        mean = host_copy([]) if statistics.mean is None else statistics.mean
         var = statistics.var
         width = options.pop("num_features", len(mean) if var is None else len(var))
         if len(mean) > width or (var is not None and len(var) != width):
@@ -86,8 +93,9 @@ class StoredMoments(FittedLayer):
 
     def save(self, path: PathLike, format: str = "htk") -> None:
         """Write the statistics; :func:`torchnorm.io.write_statistics` lists the formats."""
-        self._require_fitted("call update")
-        mean, var = self.mean.cpu(), self.var.cpu() if self.has_var else None
-        if format == "htk" and var is not None and self.mean_dims is not None:
-            mean = mean[: self.mean_dims]  # only this form can say that the other columns keep their mean
-        write_statistics(path, Statistics(mean if len(mean) else None, var, float(self.count) or None), format)
+        statistics = self._statistics_to_save()
+        if format == "htk" and statistics.var is not None and self.mean_dims is not None:
+            # Only this form can say that the other columns keep their mean.
+            assert statistics.mean is not None
+            statistics = replace(statistics, mean=statistics.mean[: self.mean_dims] if self.mean_dims else None)
+        write_statistics(path, statistics, format)

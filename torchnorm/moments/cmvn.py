@@ -1,13 +1,19 @@
 """Mean and variance normalization over the whole utterance."""
 
+from functools import partial
+from typing import ClassVar
+
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, given_frames
 from .._core.layer import Layer
 from .._core.precision import EPS, TINY
 from .._ops.plain.cmvn import Cmvn
+
+_checked_eps = partial(checks.number, low=TINY)
 
 
 def cmvn(
@@ -23,7 +29,7 @@ def cmvn(
     settings = Cmvn(
         mean_dims=checks.leading_columns(mean_dims, x.shape[-1]),
         norm_vars=checks.flag("norm_vars", norm_vars),
-        eps=checks.number("eps", eps, TINY),
+        eps=_checked_eps("eps", eps),
     )
     if batch.empty:
         return x.clone()
@@ -49,12 +55,17 @@ class CMVN(Layer):
 
     _instead = "use SlidingCMVN, MAPCMN or GlobalCMVN"
     _shown = ("norm_vars", "mean_dims")
+    _settable: ClassVar[Settable] = {
+        "norm_vars": checks.flag,
+        "mean_dims": checks.optional_integer,
+        "eps": _checked_eps,
+    }
 
     def __init__(self, norm_vars: bool = True, mean_dims: int | None = None, eps: float = EPS) -> None:
         super().__init__()
-        self.norm_vars = checks.flag("norm_vars", norm_vars)
-        self.mean_dims = checks.optional_integer("mean_dims", mean_dims)
-        self.eps = checks.number("eps", eps, TINY)
+        self.norm_vars = norm_vars
+        self.mean_dims = mean_dims
+        self.eps = eps
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return cmvn(x, lengths, self.norm_vars, self.mean_dims, self.eps)

@@ -2,21 +2,23 @@
 
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
 from .._core.batch import Lengths, as_frames, check_frames, given_frames, zero_padding
+from .._core.fitted import is_set
 from .._core.layer import State
 from .._core.precision import like
 from .._core.statistics import Batches, Moments, corpus_moments
 from .._formats.statistics import Statistics
 from .._ops.plain.global_cmvn import GivenMoments, offset_of, scale_of
-from ._stored import StoredMoments, check_widths
+from ._scripted import scripted_global_cmvn
+from ._stored import StoredMoments, check_moments
 
 
 def _settings(x: Tensor, mean: Tensor, var: Tensor | None, mean_dims: int | None) -> GivenMoments:
-    check_widths(x, mean=mean, var=var)
     return GivenMoments(
         mean=like(mean, x),
         var=None if var is None else like(var, x),
@@ -34,13 +36,14 @@ def global_cmvn(
         tensor([[2.]])
     """
     batch = given_frames(x, lengths)
+    check_moments(x, checks.tensor("mean", mean), var)
     return batch.restore(_ops.GLOBAL_CMVN(batch.data, batch.lengths, _settings(x, mean, var, mean_dims)))
 
 
 class GlobalCMVN(StoredMoments):
     """``(x - mean) / sqrt(max(var, 1e-10))`` with statistics gathered beforehand, in float64.
 
-    The buffers ``count``, ``mean`` and ``var`` hold them.
+    The buffers ``count``, ``mean`` and ``var`` hold them. This is the one layer that ``torch.jit.script`` takes.
 
     Args:
         num_features: The number of columns.
@@ -68,7 +71,9 @@ class GlobalCMVN(StoredMoments):
 
         Under ``torch.distributed`` every rank must call it, if need be with no frames, unless ``sync`` is False.
         """
-        if self.fitted and not (self.count > 0 and self.has_var):
+        if self.fitted:
+            self._require_fitted("call fit")
+        if self.fitted and not (self.count > 0 and is_set(self.has_var)):
             raise RuntimeError(
                 "the loaded statistics lack a frame count or variances, so update cannot add to them: use fit"
             )
@@ -90,8 +95,16 @@ class GlobalCMVN(StoredMoments):
         check_frames(x, self.num_features)
         return self.var if self.norm_vars else None
 
-    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        return global_cmvn(x, lengths, mean=self.mean, var=self._checked(x), mean_dims=self.mean_dims)
+    def forward(self, x: Tensor, lengths: Tensor | list[int] | None = None) -> Tensor:
+        if torch.jit.is_scripting():  # TorchScript compiles only this branch
+            if not self._known_fitted and not bool(self.fitted == 1):
+                raise RuntimeError("GlobalCMVN is not fitted: call fit or update before torch.jit.script")
+            return scripted_global_cmvn(x, lengths, self.mean, self.var if self.norm_vars else None, self.mean_dims)
+        else:
+            var = self._checked(x)
+            settings = _settings(x, self.mean, var, self.mean_dims)
+            batch = given_frames(x, lengths)
+            return batch.restore(_ops.GLOBAL_CMVN(batch.data, batch.lengths, settings))
 
     def inverse(self, y: Tensor, lengths: Lengths = None) -> Tensor:
         """Undo ``forward``."""

@@ -1,12 +1,15 @@
 """Histogram equalization to a standard normal."""
 
 import math
+from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames, valid_mask
 from .._core.internals import is_tracing
 from .._core.layer import Layer, State
@@ -79,10 +82,11 @@ class HEQ(Layer):
 
     _instead = "give HEQ a window"
     _shown = ("window",)
+    _settable: ClassVar[Settable] = {"window": partial(checks.optional_integer, minimum=2)}
 
     def __init__(self, window: int | None = None) -> None:
         super().__init__()
-        self.window = checks.optional_integer("window", window, 2)
+        self.window = window
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return heq(x, lengths, self.window)

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
 from .._core.layer import Layer, State
 from .._core.precision import computing_dtype, like, real_dtype
@@ -21,9 +24,12 @@ Windows = int | Sequence[int | None] | Tensor | None
 
 _HIGHEST_ORDER = 1000.0
 _LOWEST_LEARNED = 0.05  # above the order's lower bound
+_checked_iterations = partial(checks.integer, minimum=1, maximum=100)
 
 
 def _listed(name: str, value: Any) -> list[Any]:
+    if isinstance(value, Tensor) and value.is_meta:
+        raise ValueError(f"{name} was given as a meta tensor, which has no values: give a number or a list")
     value = value.tolist() if hasattr(value, "tolist") else value
     values = list(value) if isinstance(value, (list, tuple, range)) else [value]
     if not values:
@@ -123,9 +129,10 @@ def hocmn(
     """
     _check_stages(odd, even)
     batch = given_frames(x, lengths)
-    iterations = checks.integer("iterations", iterations, 1, 100)
+    iterations = _checked_iterations("iterations", iterations)
     stages = []
     for name, orders, windows in (("odd", odd, odd_window), ("even", even, even_window)):
+        halves = _halves(name, windows)
         if orders is None:
             continue
         if not isinstance(orders, Tensor):
@@ -134,7 +141,6 @@ def hocmn(
             if is_readable(orders):
                 _inner_orders(name, orders)
             inner = like(orders, x).reshape(-1) - (1 if name == "odd" else 0)
-        halves = _halves(name, windows)
         stages.append(_stage_for(x, name, _order_table(inner), halves, _on_device(halves, torch.int64, x), iterations))
     return _run(batch, stages)
 
@@ -166,6 +172,8 @@ class HOCMN(Layer):
 
     _instead = "give HOCMN an odd_window and an even_window"
     _shown = ("odd_window", "even_window", "iterations", "learnable")
+    _settable: ClassVar[Settable] = {"iterations": _checked_iterations}
+    _fixed = ("learnable",)
 
     def __init__(
         self,
@@ -178,52 +186,61 @@ class HOCMN(Layer):
     ) -> None:
         super().__init__()
         _check_stages(odd, even)
-        self.odd_window, self.even_window = odd_window, even_window
-        self.iterations = checks.integer("iterations", iterations, 1, 100)
+        self.iterations = iterations
         self.learnable = checks.flag("learnable", learnable)
-        self._stages: dict[str, list[int]] = {}
-        for name, orders, windows in (("odd", odd, odd_window), ("even", even, even_window)):
-            halves = _halves(name, windows)
+        self._roles = tuple(name for name, orders in (("odd", odd), ("even", even)) if orders is not None)
+        self._halves: dict[str, list[int]] = {}
+        self.odd_window = odd_window
+        self.even_window = even_window
+        for name, orders in (("odd", odd), ("even", even)):
             if orders is None:
                 continue
-            self._stages[name] = halves
-            self.register_buffer(f"_{name}_halves", torch.tensor(halves), persistent=False)
-            inner = torch.tensor(_inner_orders(name, orders), dtype=torch.float64)
+            inner = _inner_orders(name, orders)
             if learnable:
-                self.register_parameter(f"raw_{name}", nn.Parameter(inner.log().to(torch.get_default_dtype())))
+                self._learn(f"raw_{name}", [math.log(order) for order in inner])
             else:
-                self._constant(f"_{name}_table", _order_table(inner))
+                setattr(self, f"_{name}_table", Constant(name, _order_table(host_copy(inner))))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("odd", "even"):
+            raise self._cannot_set(name)
+        if name in ("odd_window", "even_window"):
+            role = name.removesuffix("_window")
+            self._halves[role] = _halves(role, value)
+            setattr(self, f"_{role}_halves", Constant(name, self._halves[role], torch.int64))
+        super().__setattr__(name, value)
 
     def _inner(self, name: str, x: Tensor | None = None) -> Tensor:
         if not self.learnable:
-            return getattr(self, f"_{name}_table")[0]
+            return getattr(self, f"_{name}_table").host[0].clone()
         raw = getattr(self, f"raw_{name}")
         return (raw if x is None else like(raw, x)).clamp(math.log(_LOWEST_LEARNED), math.log(_HIGHEST_ORDER - 1)).exp()
 
     def _table(self, name: str, x: Tensor) -> Tensor:
-        return _order_table(self._inner(name, x)) if self.learnable else like(getattr(self, f"_{name}_table"), x)
+        return _order_table(self._inner(name, x)) if self.learnable else getattr(self, f"_{name}_table").like(x)
 
     @property
     def odd(self) -> Tensor | None:
         """The odd orders in force."""
-        return self._inner("odd") + 1 if "odd" in self._stages else None
+        return self._inner("odd") + 1 if "odd" in self._roles else None
 
     @property
     def even(self) -> Tensor | None:
         """The even orders in force."""
-        return self._inner("even") if "even" in self._stages else None
+        return self._inner("even") if "even" in self._roles else None
 
     def _stage(self, name: str, x: Tensor) -> _Stage:
-        half_tensor = getattr(self, f"_{name}_halves").to(x.device)
-        return _stage_for(x, name, self._table(name, x), self._stages[name], half_tensor, self.iterations)
+        half_tensor = getattr(self, f"_{name}_halves").on(x)
+        return _stage_for(x, name, self._table(name, x), self._halves[name], half_tensor, self.iterations)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = given_frames(x, lengths)
-        return _run(batch, [self._stage(name, x) for name in self._stages])
+        return _run(batch, [self._stage(name, x) for name in self._roles])
 
     @property
     def lookahead(self) -> int | None:
-        return sum(map(max, self._stages.values())) if all(map(min, self._stages.values())) else None
+        halves = [self._halves[name] for name in self._roles]
+        return sum(map(max, halves)) if all(map(min, halves)) else None
 
     def _stream_stage(self, name: str, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
         stage = self._stage(name, chunk)
@@ -239,7 +256,7 @@ class HOCMN(Layer):
             raise self._cannot_stream()
         batch, new = as_frames(chunk), {}
         y = batch.data
-        for name in self._stages:
+        for name in self._roles:
             y, part = self._stream_stage(name, y, part_of(state, name), final)
             new.update(named(name, part))
         return batch.restore(y), new

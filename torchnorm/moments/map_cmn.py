@@ -1,22 +1,41 @@
 """Live mean normalization that starts from a generic mean, as in Julius."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames, check_frames, given_frames
+from .._core.arguments import Settable
+from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.fitted import FLAG_TOLERANCE, is_set
+from .._core.internals import is_concrete, is_readable
 from .._core.layer import State
-from .._core.precision import like, number_like, real_dtype
-from .._core.statistics import Moments, from_all_ranks, merged, row_moments
+from .._core.precision import TINY, like, number_like, real_dtype
+from .._core.ranks import from_all_ranks
+from .._core.statistics import Moments, merged, row_moments
 from .._formats.statistics import Statistics
 from .._ops.plain.cmvn import centred_columns
 from .._ops.plain.global_cmvn import scale_of
 from .._ops.plain.map_cmn import RunningMean, subtract_running
-from ._stored import StoredMoments, check_widths, checked_vector
+from ._stored import StoredMoments, check_moments, checked_vector
+
+_MOST_RESERVED_INPUTS = 1024
+
+
+def _run(batch: Batch, settings: RunningMean) -> Tensor:
+    return batch.restore(batch.data.clone() if batch.empty else _ops.MAP_CMN(batch.data, batch.lengths, settings))
+
+
+def _unmixed(value: Tensor, flag: Tensor, unset_value: float) -> Tensor:
+    """Take the states that lacked ``flag``, and so held ``unset_value``, out of an average of states."""
+    if is_readable(flag) and flag.item() in (0, 1):
+        return value
+    share = flag.to(value.dtype).to(value.device)
+    return torch.where(share > FLAG_TOLERANCE, (value - (1 - share) * unset_value) / share.clamp_min(TINY), value)
 
 
 def map_cmn(
@@ -34,23 +53,15 @@ def map_cmn(
         tensor([3., 2.])
     """
     batch = given_frames(x, lengths)
-    width = x.shape[-1]
-    check_widths(x, mean=mean, var=var)
-    weight = number_like(weight if isinstance(weight, Tensor) else checks.number("weight", weight, 0), x)
+    check_moments(x, mean, var)
+    weight = number_like(checks.number_or_tensor("weight", weight, 0), x)
     if weight.numel() != 1:
         raise ValueError(f"weight must be one number, got shape {tuple(weight.shape)}")
     if mean is None:
-        mean = x.new_zeros(width, dtype=real_dtype(x))
+        mean = x.new_zeros(x.shape[-1], dtype=real_dtype(x))
         weight = weight * 0
-    settings = RunningMean(
-        mean=like(mean, x),
-        var=None if var is None else like(var, x),
-        weight=weight.reshape(()),
-        mean_dims=checks.leading_columns(mean_dims, width),
-    )
-    if batch.empty:
-        return x.clone()
-    return batch.restore(_ops.MAP_CMN(batch.data, batch.lengths, settings))
+    centred = checks.leading_columns(mean_dims, x.shape[-1])
+    return _run(batch, RunningMean(like(mean, x), None if var is None else like(var, x), weight.reshape(()), centred))
 
 
 class MAPCMN(StoredMoments):
@@ -79,7 +90,14 @@ class MAPCMN(StoredMoments):
 
     _resizable = ("recent",)
     _shown = (*StoredMoments._shown, "weight", "history")
+    _settable: ClassVar[Settable] = {
+        **StoredMoments._settable,
+        "weight": partial(checks.number, low=0),
+        "history": partial(checks.integer, minimum=1),
+    }
+    _flags = (*StoredMoments._flags, "fixed_var")
     recent: Tensor
+    """For each recent input, newest first: its count, means and variances. Rows with a count of 0 are spare."""
     fixed_var: Tensor
 
     def __init__(
@@ -93,17 +111,44 @@ class MAPCMN(StoredMoments):
         history: int = 500,
     ) -> None:
         super().__init__(num_features, norm_vars, mean_dims)
-        self.weight, self.history = checks.number("weight", weight, 0), checks.integer("history", history, 1)
-        # For each recent input, newest first: its count, means and variances.
-        self._statistic("recent", torch.zeros(0, 1 + 2 * self.num_features))
-        self.register_buffer("fixed_var", torch.tensor(var is not None))
+        self.weight = weight
+        self.history = history
+        # Loaders and averagers need a fixed shape, so there is room for inputs of one frame each.
+        reserved = min(max(self.history, 2), _MOST_RESERVED_INPUTS)
+        self._statistic("recent", 0, (reserved, 1 + 2 * self.num_features))
         if mean is not None:
             self._store(mean=checked_vector("mean", mean, self.num_features))
         if var is not None:
-            self.var, self.has_var = (
-                checked_vector("var", var, self.num_features, 0).detach().clone(),
-                torch.tensor(True),
-            )
+            self._replace(var=checked_vector("var", var, self.num_features, 0), has_var=1, fixed_var=1)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("mean", "var") and checks.tensor(name, value).shape != (self.num_features,):
+            raise ValueError(f"{name} must hold num_features={self.num_features} values, got {tuple(value.shape)}")
+        super().__setattr__(name, value)
+        if name != "mean" or not is_concrete(value) or value.is_meta or self.fitted.is_meta or self.fitted:
+            return
+        # A generic mean that is assigned counts from then on. Zeros in float64 are a loader's, of a state without one.
+        if value.dtype != torch.float64 or value.any():
+            self._buffers["mean"] = value.detach().to(self.fitted.device).double()
+            self.fitted = torch.ones_like(self.fitted)
+
+    def _with_spare_rows(self, rows: Tensor) -> Tensor:
+        """Spare rows repeat the last one's moments, so that an average with a longer history is still sensible."""
+        spare = rows[-1:].clone() if len(rows) else rows.new_zeros(1, rows.shape[1])
+        spare[:, 0] = 0
+        return torch.cat([rows, spare.expand(max(len(self.recent) - len(rows), 0), -1)])
+
+    def _migrate(self, state: dict[str, Tensor]) -> None:
+        super()._migrate(state)
+        if "recent" in state:
+            state["recent"] = self._with_spare_rows(state["recent"])
+
+    def _statistics_to_save(self) -> Statistics:
+        if not 0 < float(self.fitted) < 1:
+            self._require_fitted("call update")
+        mean = _unmixed(self.mean, self.fitted, 0).cpu()
+        var = _unmixed(self.var, self.has_var, 1).cpu() if self.has_var > FLAG_TOLERANCE else None
+        return Statistics(mean, var, float(_unmixed(self.count, self.fitted, 0)) or None)
 
     @staticmethod
     def _file_defaults(statistics: Statistics) -> dict[str, Any]:
@@ -122,7 +167,8 @@ class MAPCMN(StoredMoments):
         newest_first = [moments for moments in reversed(inputs) if moments.total]
         if not newest_first:
             return
-        newest_first += [Moments(float(row[0]), *row[1:].chunk(2)) for row in self.recent.cpu()]
+        stored = _unmixed(self.recent, self.fitted, 0).cpu()
+        newest_first += [Moments(round(float(row[0])), *row[1:].chunk(2)) for row in stored[stored[:, 0].round() > 0]]
         kept, frames = [], 0.0
         for moments in newest_first:
             kept.append(moments)
@@ -130,15 +176,22 @@ class MAPCMN(StoredMoments):
             if frames >= self.history and len(kept) > 1:
                 break
         total = merged(kept)
-        self._adopt(total.mean, None if self.fixed_var else total.var, total.total)
-        self._store(recent=torch.stack([torch.cat([m.mean.new_tensor([m.total]), m.mean, m.var]) for m in kept]))
+        self._adopt(total.mean, None if is_set(self.fixed_var) else total.var, total.total)
+        rows = torch.stack([torch.cat([m.mean.new_tensor([m.total]), m.mean, m.var]) for m in kept])
+        self._store(recent=self._with_spare_rows(rows))
 
-    def _weight(self, x: Tensor) -> Tensor:
-        return like(self.fitted, x) * self.weight
+    def _settings(self, x: Tensor) -> RunningMean:
+        self._check_version(self._loaded_version)
+        return RunningMean(
+            mean=_unmixed(like(self.mean, x), self.fitted, 0),
+            var=_unmixed(like(self.var, x), self.has_var, 1) if self.norm_vars else None,
+            weight=like(self.fitted, x) * self.weight,
+            mean_dims=checks.leading_columns(self.mean_dims, self.num_features),
+        )
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        check_frames(x, self.num_features)
-        return map_cmn(x, lengths, self.mean, self.var if self.norm_vars else None, self._weight(x), self.mean_dims)
+        batch = given_frames(x, lengths, self.num_features)
+        return _run(batch, self._settings(x))
 
     @property
     def lookahead(self) -> int:
@@ -154,13 +207,12 @@ class MAPCMN(StoredMoments):
             raise ValueError(
                 f"chunk must have the {state['sum'].shape[0]} rows of the chunks before it, got {x.shape[0]}"
             )
-        weight = self._weight(x)
-        start = torch.where(weight > 0, like(self.mean, x), x[:, :1].detach().sum(1, keepdim=True))
+        settings = self._settings(x)
+        start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))
         origin = torch.where(state["count"] > 0, state["origin"], start)
         gaps = x - origin
-        y = subtract_running(gaps, state["sum"], weight + state["count"])
-        centred = centred_columns(checks.leading_columns(self.mean_dims, self.num_features), x)
-        y = torch.where(centred > 0, y, x) * scale_of(like(self.var, x) if self.norm_vars else None, x)
+        y = subtract_running(gaps, state["sum"], settings.weight + state["count"])
+        y = torch.where(centred_columns(settings.mean_dims, x) > 0, y, x) * scale_of(settings.var, x)
         added = gaps.sum(1, keepdim=True) + state["lost"]  # Kahan's sum: float32 alone drifts over an hour of chunks
         total = state["sum"] + added
         lost = added - (total - state["sum"])

@@ -1,9 +1,13 @@
 """Mean and variance normalization over a sliding window, as in Kaldi and torchaudio."""
 
+from functools import partial
+from typing import ClassVar
+
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
@@ -63,12 +67,19 @@ class SlidingCMVN(Layer):
     """
 
     _shown = ("window", "min_window", "center", "norm_vars")
+    _settable: ClassVar[Settable] = {
+        "window": partial(checks.integer, minimum=1),
+        "min_window": checks.integer,
+        "center": checks.flag,
+        "norm_vars": checks.flag,
+    }
 
     def __init__(self, window: int = 600, min_window: int = 100, center: bool = False, norm_vars: bool = True) -> None:
         super().__init__()
-        _window(window, min_window, center, norm_vars)
-        self.window, self.min_window = int(window), int(min_window)
-        self.center, self.norm_vars = checks.flag("center", center), checks.flag("norm_vars", norm_vars)
+        self.window = window
+        self.min_window = min_window
+        self.center = center
+        self.norm_vars = norm_vars
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return sliding_cmvn(x, lengths, self.window, self.min_window, self.center, self.norm_vars)

@@ -2,13 +2,17 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_frames
+from .._core.constants import Constant
 from .._core.layer import Layer, State
 from .._core.precision import like
 from .._core.streaming import extend, last
@@ -26,10 +30,7 @@ from .._ops.plain.noise import (
 )
 
 Noise = Tensor | Sequence[float] | PathLike | None
-
-
-def checked_tracking(tracking: float | None) -> float | None:
-    return None if tracking is None else checks.number("tracking", tracking, 0, 1, "[)")
+checked_tracking = partial(checks.optional_number, low=0, high=1, ends="[)")
 
 
 def noise_for(spectrum: Tensor, noise: Tensor | None) -> Tensor | None:
@@ -48,20 +49,34 @@ def noise_for(spectrum: Tensor, noise: Tensor | None) -> Tensor | None:
 class NoiseReducer(Layer):
     """A layer that cleans magnitudes by :meth:`_rule`, given a noise estimate."""
 
-    noise: Tensor | None
+    _settable: ClassVar[Settable] = {"noise_frames": partial(checks.integer, minimum=1), "tracking": checked_tracking}
 
     def _take_noise_from(self, noise_frames: int, noise: Noise, tracking: float | None) -> None:
-        self.noise_frames = checks.integer("noise_frames", noise_frames, 1)
-        self.tracking = checked_tracking(tracking)
-        self._constant("noise", read_noise_spectrum(noise) if isinstance(noise, (str, os.PathLike)) else noise)
-        if self.noise is not None and not (self.noise.isfinite() & (self.noise >= 0)).all():
-            raise ValueError("noise must hold finite magnitudes that are not negative")
+        self.noise_frames = noise_frames
+        self.tracking = tracking
+        self.noise = noise
+
+    @property
+    def noise(self) -> Tensor | None:
+        """The given noise spectrum, on the host."""
+        return None if self._noise is None else self._noise.host
+
+    @noise.setter
+    def noise(self, noise: Noise) -> None:
+        values = read_noise_spectrum(noise) if isinstance(noise, (str, os.PathLike)) else noise
+        constant = None if values is None else Constant("noise", values)
+        if constant is not None:
+            checks.finite_tensor("noise", constant.host, 0)
+        self._noise = constant
+
+    def _given_noise(self, spectrum: Tensor) -> Tensor | None:
+        return None if self._noise is None else noise_for(spectrum, self._noise.like(spectrum))
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         raise NotImplementedError
 
     def _estimate_noise(self, magnitudes: Tensor, lengths: Tensor) -> Tensor:
-        given = noise_for(magnitudes, self.noise)
+        given = self._given_noise(magnitudes)
         return estimate(_ops.LINEAR_FILTER, magnitudes, lengths, self.noise_frames, given, self.tracking)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
@@ -77,7 +92,7 @@ class NoiseReducer(Layer):
     @property
     def lookahead(self) -> int | None:
         """The first frame's delay; once the noise is known there is none."""
-        return self.noise_frames - 1 if self.noise is None else 0
+        return self.noise_frames - 1 if self._noise is None else 0
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.lookahead is None:
@@ -94,7 +109,7 @@ class NoiseReducer(Layer):
         if "noise" in state:
             noise = state["noise"]
         else:
-            noise = first_estimate(magnitudes, lengths, self.noise_frames, noise_for(magnitudes, self.noise))
+            noise = first_estimate(magnitudes, lengths, self.noise_frames, self._given_noise(magnitudes))
         new = {"waiting": last(spectrum, 0)}
         if self.tracking is not None:
             levels = extend(state, "levels", levels_of(magnitudes))

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.statistics import Batches, from_all_ranks, unpack, valid_rows
+from .._core.ranks import from_all_ranks
+from .._core.statistics import Batches, unpack, valid_rows
 
 # These grids are part of the stored state: changing one needs a new state version.
 XI_STEP, XI_COUNT = 0.05, 401
@@ -20,7 +21,7 @@ _THIN_TAIL = 5  # samples
 
 def histograms(batches: Batches, groups: int, speech_range: float | None, sync: bool) -> Tensor:
     """``(groups, cells)`` counts of clean magnitudes, each row's bins scaled to unit RMS over its speech frames."""
-    counts = torch.zeros(groups * _CELLS, dtype=torch.int64)
+    counts = torch.zeros(groups * _CELLS, dtype=torch.int64, device="cpu")
     for x, lengths, _ in unpack(batches):
         for row in valid_rows(x.abs(), lengths, groups if groups > 1 else None):
             power = row.square()
@@ -48,9 +49,9 @@ def _log_bessel(order: float, z: Tensor) -> Tensor:
 
 def tabulate(counts: Tensor, bins: float, criterion: str) -> Tensor:
     """``(2, SNR_COUNT, XI_COUNT)``: the normalized estimate and the variance of c."""
-    xi = torch.arange(XI_COUNT, dtype=torch.float64) * XI_STEP
+    xi = torch.arange(XI_COUNT, dtype=torch.float64, device="cpu") * XI_STEP
     # On a grid in decibels another SNR is only a shift, so the Bessel functions are needed once.
-    decibels = torch.arange(_CELLS + (SNR_COUNT - 1) * _CELLS_PER_DB, dtype=torch.float64) / _CELLS_PER_DB
+    decibels = torch.arange(_CELLS + (SNR_COUNT - 1) * _CELLS_PER_DB, device="cpu").double() / _CELLS_PER_DB
     all_eta = 10 ** ((decibels + _LOW_DB + SNR_LOW) / 20)
     z = 2 * bins * xi[:, None] * all_eta
     log_bessel = _log_bessel(bins - 1, z)

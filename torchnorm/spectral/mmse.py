@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, check_frames, zero_padding
-from .._core.layer import FittedLayer
+from .._core.constants import Constant, host_copy
+from .._core.fitted import FittedLayer
 from .._core.precision import like, widen
 from .._core.statistics import Batches
 from .._ops.plain.noise import magnitudes_of
 from ._noise import Noise, NoiseReducer
-from ._tables import POWERS, SNR_LOW, histograms, look_up, tabulate
+from ._tables import POWERS, SNR_COUNT, SNR_LOW, XI_COUNT, histograms, look_up, tabulate
 
 _SPEECH_FROM = 1.5  # a frame counts as speech from this mean ratio of power to noise power, and fully from 1 more
 
@@ -59,6 +62,10 @@ def mmse_estimate(
         >>> y.shape, var.shape
         (torch.Size([9, 8]), torch.Size([9, 8]))
     """
+    if checks.tensor("tables", tables).shape[1:] != (2, SNR_COUNT, XI_COUNT):
+        raise ValueError(f"tables must be those of a fitted MMSEEstimator, got shape {tuple(tables.shape)}")
+    checks.finite_tensor("noise_rms", noise_rms, 0)
+    snr_db = checks.optional_number("snr_db", snr_db)
     batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
     magnitudes, power = batch.masked(), POWERS[checks.choice("criterion", criterion, POWERS)]
     xi, snr, rms = _normalized(magnitudes, like(noise_rms, magnitudes), snr_db)
@@ -75,6 +82,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
     Args:
         criterion: c is the ``"log"``, ``"root"``, ``"magnitude"`` or ``"power"``; or the ``"complex"`` value itself.
+            After it is changed, the layer must be fitted again.
         noise_frames: As in :class:`SpectralSubtraction`, like ``noise`` and ``tracking``.
         effective_bins: 1 for FFT bins. For filter-bank amplitudes (the front end's ``mel`` slot), mean squared over
             variance of the noise power in each channel; each channel then has its own table.
@@ -94,8 +102,13 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
     _instead = "give MMSEEstimator an snr_db, or use SpectralSubtraction"
     _resizable = ("tables",)
     _shown = ("criterion", "noise_frames", "tracking", "snr_db")
+    _settable: ClassVar[Settable] = {
+        **NoiseReducer._settable,
+        "criterion": partial(checks.choice, allowed=POWERS),
+        "snr_db": checks.optional_number,
+    }
+    _fixed = ("effective_bins",)
     tables: Tensor
-    _mean_to_rms: Tensor
 
     def __init__(
         self,
@@ -107,16 +120,30 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         snr_db: float | None = None,
     ) -> None:
         super().__init__()
-        self.criterion = checks.choice("criterion", criterion, POWERS)
-        self.snr_db = None if snr_db is None else checks.number("snr_db", snr_db)
-        bins = torch.as_tensor(effective_bins, dtype=torch.float64).flatten().tolist()
-        self.effective_bins = [checks.number("effective_bins", k, 0.5, 200) for k in bins]
-        if criterion == "complex" and set(bins) != {1.0}:
-            raise ValueError("effective_bins must be 1 with criterion='complex': a filter-bank channel has no phase")
+        bins = host_copy(effective_bins)
+        if bins.is_meta:
+            raise ValueError("effective_bins was given as a meta tensor, which has no values: give a number or a list")
+        self.effective_bins = [checks.number("effective_bins", k, 0.5, 200) for k in bins.flatten().tolist()]
+        self.criterion = criterion
+        self.snr_db = snr_db
         self._take_noise_from(noise_frames, noise, tracking)
         # The noise estimate is a mean magnitude; the power of Gaussian noise in k bins follows a gamma law.
-        self._constant("_mean_to_rms", [math.sqrt(k) * math.exp(math.lgamma(k) - math.lgamma(k + 0.5)) for k in bins])
-        self.register_buffer("tables", torch.zeros(0, dtype=torch.float32))
+        ratios = [math.sqrt(k) * math.exp(math.lgamma(k) - math.lgamma(k + 0.5)) for k in self.effective_bins]
+        self._mean_to_rms = Constant("effective_bins", ratios)
+        self._statistic("tables", 0, (len(ratios), 2, SNR_COUNT, XI_COUNT), torch.float32)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "criterion" and value == "complex" and set(self.effective_bins) != {1.0}:
+            raise ValueError("effective_bins must be 1 with criterion='complex': a filter-bank channel has no phase")
+        outdates_tables = name == "criterion" and vars(self).get(name, value) != value
+        super().__setattr__(name, value)
+        if outdates_tables:
+            self.fitted = torch.zeros_like(self.fitted)
+
+    def _migrate(self, state: dict[str, Tensor]) -> None:
+        super()._migrate(state)
+        if "tables" in state and not state["tables"].numel():  # an unfitted layer had none
+            state["tables"] = state["tables"].new_zeros(self.tables.shape)
 
     def fit(self, batches: Batches, speech_range: float | None = 30.0, sync: bool = True) -> Self:
         """Build the tables from clean spectra, an iterable of ``(x, lengths)``, over all ranks if ``sync``.
@@ -135,14 +162,14 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         With a table for each channel, the last axis is the channel.
         """
         self._require_fitted("call fit")
-        xi = widen(torch.as_tensor(xi))
-        snr = like(torch.as_tensor(snr_db), xi)
+        xi = widen(xi if isinstance(xi, Tensor) else torch.as_tensor(xi, device=self.tables.device))
+        snr = like(snr_db if isinstance(snr_db, Tensor) else host_copy(snr_db), xi)
         return _estimate(self.tables, xi, snr), _variance(self.tables, xi, snr, POWERS[self.criterion])
 
     def _noise_rms(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         self._require_fitted("call fit")
         check_frames(magnitudes, len(self.tables) if len(self.tables) > 1 else None)
-        return noise * like(self._mean_to_rms, noise)
+        return noise * self._mean_to_rms.like(noise)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         xi, snr, rms = _normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)

@@ -1,21 +1,32 @@
 """Spectral subtraction."""
 
-import torch
-from torch import Tensor, nn
+import math
+from functools import partial
+from typing import ClassVar
+
+from torch import Tensor
 
 from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, given_frames
-from .._core.precision import number_like, widen
+from .._core.arguments import Settable
+from .._core.batch import Batch, Lengths, given_frames
+from .._core.precision import number_like
+from .._core.scalars import accept_scalars, value_of
 from .._ops.plain.subtraction import Rule, Subtraction, subtract
 from ._noise import Noise, NoiseReducer, checked_tracking, noise_for
 
 _RULES = {rule.name.lower(): rule.value for rule in Rule}
+_MARGIN = 1e-4  # a learned alpha or floor starts at least this far from the ends of its range
+_LARGEST_LOG_ALPHA = 10
 
 
 def _for_each_bin(value: float | Tensor, x: Tensor) -> Tensor:
     tensor = number_like(value, x)
     return tensor.expand(x.shape[-1]) if tensor.ndim <= 1 else tensor
+
+
+def _run(batch: Batch, settings: Subtraction) -> Tensor:
+    return batch.restore(batch.data.clone() if batch.empty else _ops.SUBTRACTION(batch.data, batch.lengths, settings))
 
 
 def spectral_subtraction(
@@ -36,16 +47,14 @@ def spectral_subtraction(
     """
     batch = given_frames(x, lengths, allow_complex=True)
     settings = Subtraction(
-        alpha=_for_each_bin(alpha if isinstance(alpha, Tensor) else checks.number("alpha", alpha, 0), x),
-        floor=_for_each_bin(floor if isinstance(floor, Tensor) else checks.number("floor", floor, 0, 1), x),
+        alpha=_for_each_bin(checks.number_or_tensor("alpha", alpha, 0), x),
+        floor=_for_each_bin(checks.number_or_tensor("floor", floor, 0, 1), x),
         rule=_RULES[checks.choice("rule", rule, _RULES)],
         noise_frames=checks.integer("noise_frames", noise_frames, 1),
-        noise=None if batch.empty else noise_for(batch.data, noise),
-        tracking=checked_tracking(tracking),
+        noise=None if noise is None or batch.empty else noise_for(batch.data, checks.finite_tensor("noise", noise, 0)),
+        tracking=checked_tracking("tracking", tracking),
     )
-    if batch.empty:
-        return x.clone()
-    return batch.restore(_ops.SUBTRACTION(batch.data, batch.lengths, settings))
+    return _run(batch, settings)
 
 
 class SpectralSubtraction(NoiseReducer):
@@ -72,6 +81,10 @@ class SpectralSubtraction(NoiseReducer):
     """
 
     _shown = ("alpha", "floor", "rule", "noise_frames", "tracking")
+    _settable: ClassVar[Settable] = {**NoiseReducer._settable, "rule": partial(checks.choice, allowed=_RULES)}
+    _fixed = ("learnable",)
+    raw_alpha: Tensor
+    raw_floor: Tensor
 
     def __init__(
         self,
@@ -84,24 +97,49 @@ class SpectralSubtraction(NoiseReducer):
         learnable: bool = False,
     ) -> None:
         super().__init__()
-        self.rule, self.learnable = checks.choice("rule", rule, _RULES), checks.flag("learnable", learnable)
-        self._alpha, self._floor = checks.number("alpha", alpha, 0), checks.number("floor", floor, 0, 1)
+        self.rule = rule
+        self.learnable = checks.flag("learnable", learnable)
+        self._alpha = checks.number("alpha", alpha, 0)
+        self._floor = checks.number("floor", floor, 0, 1)
         self._take_noise_from(noise_frames, noise, tracking)
         if learnable:
-            self.raw_alpha = nn.Parameter(torch.tensor(max(self._alpha, 1e-4)).log())
-            self.raw_floor = nn.Parameter(torch.tensor(self._floor).logit(1e-4))
+            inside = min(max(self._floor, _MARGIN), 1 - _MARGIN)
+            self._learn("raw_alpha", [math.log(max(self._alpha, _MARGIN))])
+            self._learn("raw_floor", [math.log(inside / (1 - inside))])
+            self.register_load_state_dict_pre_hook(accept_scalars)
 
     @property
     def alpha(self) -> float | Tensor:
-        return widen(self.raw_alpha).clamp_max(10).exp() if self.learnable else self._alpha
+        """The factor in force. It can be set unless it is learnable, and so can ``floor``."""
+        return value_of(self.raw_alpha).clamp_max(_LARGEST_LOG_ALPHA).exp() if self.learnable else self._alpha
+
+    @alpha.setter
+    def alpha(self, alpha: float) -> None:
+        if self.learnable:
+            raise self._cannot_set("a learnable alpha")
+        self._alpha = checks.number("alpha", alpha, 0)
 
     @property
     def floor(self) -> float | Tensor:
-        return widen(self.raw_floor).sigmoid() if self.learnable else self._floor
+        return value_of(self.raw_floor).sigmoid() if self.learnable else self._floor
+
+    @floor.setter
+    def floor(self, floor: float) -> None:
+        if self.learnable:
+            raise self._cannot_set("a learnable floor")
+        self._floor = checks.number("floor", floor, 0, 1)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        source = (self.noise_frames, self.noise, self.tracking)
-        return spectral_subtraction(x, lengths, self.alpha, self.floor, self.rule, *source)
+        batch = given_frames(x, lengths, allow_complex=True)
+        settings = Subtraction(
+            alpha=_for_each_bin(self.alpha, x),
+            floor=_for_each_bin(self.floor, x),
+            rule=_RULES[self.rule],
+            noise_frames=self.noise_frames,
+            noise=None if batch.empty else self._given_noise(batch.data),
+            tracking=self.tracking,
+        )
+        return _run(batch, settings)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         alpha = number_like(self.alpha, magnitudes)

@@ -5,16 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._core.statistics import (
-    Batches,
-    Moments,
-    from_all_ranks,
-    merged,
-    top_eigenvector,
-    unit_and_signed,
-    unpack,
-    valid_rows,
-)
+from .._core.ranks import from_all_ranks
+from .._core.statistics import Batches, Moments, merged, top_eigenvector, unit_and_signed, unpack, valid_rows
 
 _RUNS_AT_ONCE = 4096
 _SINGULAR = 1e-10
@@ -98,11 +90,11 @@ def mce_taps(classes: list[Moments], shrinkage: float, steps: int) -> Tensor:
     whiten, start = _whitened_lda(classes, shrinkage)
     means = torch.einsum("cdi,dij->cdj", torch.stack([c.mean for c in classes]), whiten)
     covariances = whiten.mT @ torch.stack([c.var for c in classes]) @ whiten
-    counts = torch.tensor([c.total for c in classes], dtype=torch.float64)
-    one, other = torch.triu_indices(len(classes), len(classes), 1)
+    counts = torch.tensor([c.total for c in classes], dtype=torch.float64, device="cpu")
+    one, other = torch.triu_indices(len(classes), len(classes), 1, device="cpu")
     weights = counts[one] * counts[other] / counts.sum() ** 2
     best, lowest = start, torch.full_like(start[:, 0], torch.inf)
-    with torch.enable_grad():
+    with torch.enable_grad(), torch.device("cpu"):
         direction = start.clone().requires_grad_()
         optimizer = torch.optim.Adam([direction], lr=0.03, eps=1e-12)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, max(steps, 1))

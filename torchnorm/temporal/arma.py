@@ -1,9 +1,13 @@
 """ARMA smoothing, the last step of MVA."""
 
+from functools import partial
+from typing import ClassVar
+
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
@@ -49,10 +53,11 @@ class ARMA(Layer):
     """
 
     _shown = ("order",)
+    _settable: ClassVar[Settable] = {"order": partial(checks.integer, maximum=HIGHEST_ORDER)}
 
     def __init__(self, order: int = 2) -> None:
         super().__init__()
-        self.order = checks.integer("order", order, 0, HIGHEST_ORDER)
+        self.order = order
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return arma(x, lengths, self.order)

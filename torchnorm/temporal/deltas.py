@@ -1,23 +1,32 @@
 """Regression coefficients over time, as in HTK."""
 
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from .. import _ops
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
 from .._ops.plain.deltas import DeltaWindows
 
 
+def _checked_window(name: str, window: int | Sequence[int]) -> int | Sequence[int]:
+    for half in window if isinstance(window, (list, tuple)) else [window]:
+        checks.integer(name, half, 1, 1000)
+    return window
+
+
 def _windows(order: int, window: int | Sequence[int]) -> list[int]:
     order = checks.integer("order", order, 0)
-    windows = list(window) if isinstance(window, (list, tuple)) else [window] * max(order, 1)
+    _checked_window("window", window)
+    windows: list[Any] = list(window) if isinstance(window, (list, tuple)) else [window] * max(order, 1)
     if len(windows) != max(order, 1) and len(windows) != order:
         raise ValueError(f"window must be one value, or one for each of the {order} orders, got {window!r}")
-    return [checks.integer("window", w, 1, 1000) for w in windows][:order]
+    return [int(half) for half in windows[:order]]
 
 
 def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Sequence[int] = 2) -> Tensor:
@@ -47,11 +56,13 @@ class Deltas(Layer):
     """
 
     _shown = ("order", "window")
+    _settable: ClassVar[Settable] = {"order": checks.integer, "window": _checked_window}
 
     def __init__(self, order: int = 2, window: int | Sequence[int] = 2) -> None:
         super().__init__()
         _windows(order, window)
-        self.order, self.window = int(order), window
+        self.order = order
+        self.window = window
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return deltas(x, lengths, self.order, self.window)

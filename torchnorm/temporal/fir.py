@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from .. import _ops
 from .._core import checks
 from .._core.batch import Lengths, as_frames, given_frames
-from .._core.layer import FittedLayer, State
+from .._core.fitted import FittedLayer
+from .._core.layer import State
 from .._core.precision import like, widen
 from .._core.statistics import Batches
 from .._core.streaming import stream_with_context
@@ -23,7 +24,7 @@ def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tens
         >>> torchnorm.functional.temporal_filter(torch.arange(3.0)[:, None], taps=torch.ones(1, 3)).flatten()
         tensor([1., 3., 5.])
     """
-    if taps.ndim != 2 or taps.shape[1] % 2 == 0:
+    if checks.tensor("taps", taps).ndim != 2 or taps.shape[1] % 2 == 0:
         raise ValueError(f"taps must be (features, length) with an odd length, got shape {tuple(taps.shape)}")
     batch = given_frames(x, lengths, taps.shape[0])
     settings = LinearFilter(column_taps=like(taps, x).mT, origin=taps.shape[1] // 2)
@@ -51,6 +52,7 @@ class TemporalFilter(FittedLayer):
     """
 
     _shown = ("num_features", "length", "learnable")
+    _fixed = ("num_features", "length", "learnable")
     raw_taps: Tensor
 
     def __init__(self, num_features: int, length: int = 15, learnable: bool = False) -> None:
@@ -59,13 +61,12 @@ class TemporalFilter(FittedLayer):
         self.length, self.learnable = checks.integer("length", length, 1), checks.flag("learnable", learnable)
         if self.length % 2 == 0:
             raise ValueError(f"length must be odd, so that the filter has a centre, got {length}")
-        identity = torch.zeros(self.num_features, self.length)
-        identity[:, self.length // 2] = 1
+        identity = [float(k == self.length // 2) for k in range(self.length)]
         if learnable:
-            self.raw_taps = nn.Parameter(identity)
+            self._learn("raw_taps", [identity] * self.num_features)
             self._store()
         else:
-            self._statistic("raw_taps", identity)
+            self._statistic("raw_taps", identity, (self.num_features, self.length))
 
     @property
     def taps(self) -> Tensor:
@@ -75,7 +76,8 @@ class TemporalFilter(FittedLayer):
     def _set(self, taps: Tensor) -> Self:
         if self.learnable:
             with torch.no_grad():
-                self.raw_taps.copy_(taps)
+                self.raw_taps.copy_(taps.to(self.raw_taps.dtype))
+            self._store()
         else:
             self._store(raw_taps=taps)
         return self

@@ -1,14 +1,17 @@
 """RASTA band-pass filtering of feature trajectories."""
 
+import math
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _ops
 from .._core import checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.internals import is_readable
 from .._core.layer import Layer, State
-from .._core.precision import like, widen
+from .._core.precision import like
+from .._core.scalars import accept_scalars, value_of
 from .._core.streaming import extend, last
 from .._ops.plain.filters import LinearFilter
 
@@ -68,17 +71,29 @@ class RASTA(Layer):
     """
 
     _shown = ("pole", "learnable")
+    _fixed = ("learnable",)
+    raw_pole: Tensor
 
     def __init__(self, pole: float = 0.94, learnable: bool = False) -> None:
         super().__init__()
         self.learnable = checks.flag("learnable", learnable)
-        self._pole = checks.number("pole", pole, 0, *((_HIGHEST_LEARNED, "()") if learnable else (1, "[)")))
-        if learnable:
-            self.raw_pole = nn.Parameter(torch.tensor(self._pole / _HIGHEST_LEARNED).logit())
+        if not learnable:
+            self.pole = pole
+            return
+        share = checks.number("pole", pole, 0, _HIGHEST_LEARNED, "()") / _HIGHEST_LEARNED
+        self._learn("raw_pole", [math.log(share / (1 - share))])
+        self.register_load_state_dict_pre_hook(accept_scalars)
 
     @property
     def pole(self) -> float | Tensor:
-        return widen(self.raw_pole).sigmoid() * _HIGHEST_LEARNED if self.learnable else self._pole
+        """The pole in force. It can be set unless it is learnable."""
+        return value_of(self.raw_pole).sigmoid() * _HIGHEST_LEARNED if self.learnable else self._pole
+
+    @pole.setter
+    def pole(self, pole: float) -> None:
+        if self.learnable:
+            raise self._cannot_set("a learnable pole")
+        self._pole = checks.number("pole", pole, 0, 1, "[)")
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return rasta(x, lengths, self.pole)

@@ -1,16 +1,19 @@
 """Additive noise at a chosen signal-to-noise ratio."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import FULL_SCALE, Lengths, as_waveforms, zero_padding
-from .._core.layer import Layer
+from .._core.constants import Constant
 from .._core.precision import like, safe_sqrt
-from .._core.random import interval, uniform, within
-from .channel import _telephone_band
+from .._core.random import Augmentation, interval, within
+from .channel import _telephone_band, checked_rate
 from .level import active_level
 
 _LEVELS = ("energy", "active")
@@ -46,7 +49,11 @@ def add_noise(
     """
     batch = as_waveforms(x, lengths)
     checks.choice("level", level, _LEVELS)
-    if noise.shape != x.shape:
+    telephone_band = checks.flag("telephone_band", telephone_band)
+    rescale = checks.flag("rescale", rescale)
+    sample_rate = checked_rate("sample_rate", sample_rate)
+    snr = checks.number_or_tensor("snr", snr)
+    if checks.tensor("noise", noise).shape != x.shape:
         raise ValueError(f"noise must have the waveform's shape {tuple(x.shape)}, got {tuple(noise.shape)}")
     if isinstance(snr, Tensor) and snr.numel() != 1 and snr.shape != batch.lengths.shape:
         raise ValueError(
@@ -57,7 +64,7 @@ def add_noise(
     speech = batch.masked()
     noise = zero_padding(like(as_waveforms(noise).data, speech), batch.lengths)
     power, noise_power = _speech_and_noise_power(speech, noise, batch.lengths, level, telephone_band, sample_rate)
-    ratio = like(snr, speech) if isinstance(snr, Tensor) else checks.number("snr", snr)
+    ratio = like(snr, speech) if isinstance(snr, Tensor) else snr
     gain = torch.where(noise_power > 1e-18, safe_sqrt(power) * noise_power.clamp_min(1e-18).rsqrt(), 0) * 10 ** (
         -ratio / 20
     )
@@ -67,7 +74,7 @@ def add_noise(
     return batch.restore(zero_padding(mix, batch.lengths))
 
 
-class AddNoise(Layer):
+class AddNoise(Augmentation):
     """Add a random stretch of a random noise to each row. An augmentation: it does nothing in ``eval()``.
 
     A noise shorter than the row is repeated. Digital silence, in the row or the stretch, adds nothing.
@@ -94,8 +101,14 @@ class AddNoise(Layer):
 
     _instead = "apply it to whole waveforms before streaming them"
     _shown = ("snr", "p", "level")
-    _bank: Tensor
-    _sizes: Tensor
+    _settable: ClassVar[Settable] = {
+        "snr": interval,
+        "p": checks.fraction,
+        "level": partial(checks.choice, allowed=_LEVELS),
+        "telephone_band": checks.flag,
+        "rescale": checks.flag,
+        "sample_rate": checked_rate,
+    }
 
     def __init__(
         self,
@@ -109,38 +122,45 @@ class AddNoise(Layer):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
+        self.noises = noises
+        self.snr: Any = snr
+        self.p = p
+        self.level = level
+        self.telephone_band = telephone_band
+        self.rescale = rescale
+        self.sample_rate = sample_rate
+        self.generator = generator
+
+    @property
+    def noises(self) -> Sequence[Tensor]:
+        """The noises, in float32 on the host."""
+        return self._bank.host.split(self._sizes.host.tolist())
+
+    @noises.setter
+    def noises(self, noises: Tensor | Sequence[Tensor]) -> None:
         clips = [noises] if isinstance(noises, Tensor) and noises.ndim == 1 else list(noises)
-        if not clips or not all(isinstance(c, Tensor) and c.ndim == 1 and len(c) and c.isfinite().all() for c in clips):
+        if not clips or not all(isinstance(clip, Tensor) and clip.ndim == 1 and len(clip) for clip in clips):
             raise ValueError("noises must be one or more finite, non-empty waveforms of shape (samples,)")
-        self.snr, self.p, self.generator = interval("snr", snr), checks.number("p", p, 0, 1), generator
-        self.level, self.sample_rate = (
-            checks.choice("level", level, _LEVELS),
-            checks.number("sample_rate", sample_rate, 1000, 1e6),
-        )
-        self.telephone_band, self.rescale = (
-            checks.flag("telephone_band", telephone_band),
-            checks.flag("rescale", rescale),
-        )
-        bank = torch.cat([as_waveforms(clip.detach()).data[0].float() for clip in clips])
-        self.register_buffer("_bank", bank, persistent=False)
-        self.register_buffer(
-            "_sizes", torch.tensor([len(clip) for clip in clips], device=bank.device), persistent=False
-        )
+        samples = torch.cat([as_waveforms(clip.detach()).data[0].float() for clip in clips])
+        bank = Constant("noises", samples, torch.float32)
+        checks.finite_tensor("noises", bank.host)
+        self._bank = bank
+        self._sizes = Constant("noises", [len(clip) for clip in clips], torch.int64)
 
     def _stretches(self, draws: Tensor, lengths: Tensor, size: int) -> Tensor:
-        sizes = self._sizes.to(draws.device)
+        sizes = self._sizes.on(draws)
         clip = (draws[:, 0] * len(sizes)).long().clamp_max(len(sizes) - 1)
         room = torch.where(sizes[clip] >= lengths, sizes[clip] - lengths + 1, sizes[clip])  # no seam where it fits
         within_clip = (draws[:, 1] * room).long()[:, None] + torch.arange(size, device=draws.device)
         index = (sizes.cumsum(0) - sizes)[clip][:, None] + within_clip % sizes[clip][:, None]
-        return self._bank.to(draws.device)[index]
+        return self._bank.on(draws)[index]
 
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
         """``snr``, for all rows or for each, replaces the draw."""
         batch = as_waveforms(x, lengths)
         if not self.training or batch.empty:
             return batch.restore(batch.masked())
-        draws = uniform(4, batch.data, self.generator)
+        draws = self._draws.uniform(4, batch.data)
         noise = self._stretches(draws, batch.lengths, x.shape[-1]) * (draws[:, 2:3] < self.p)
         return add_noise(
             x,

@@ -1,19 +1,23 @@
 """Simulated transmission channels."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_waveforms, zero_padding
+from .._core.constants import Constant
 from .._core.internals import is_tracing
-from .._core.layer import Layer
 from .._core.precision import like
-from .._core.random import interval, uniform, within
+from .._core.random import Augmentation, interval, within
 
 _KINDS = ("telephone", "mirs", "random")
 _FILTER_SECONDS = 0.032
+checked_rate = partial(checks.number, low=1000, high=1e6)
 
 
 def _frequencies(sample_rate: float, x: Tensor) -> Tensor:
@@ -53,7 +57,7 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
         tensor([0.5000, 0.7500])
     """
     batch = as_waveforms(x, lengths)
-    if impulse_response.ndim not in (1, 2) or impulse_response.shape[-1] == 0:
+    if checks.finite_tensor("impulse_response", impulse_response).ndim not in (1, 2) or impulse_response.shape[-1] == 0:
         raise ValueError(
             f"impulse_response must be (taps,) or (batch, taps), got shape {tuple(impulse_response.shape)}"
         )
@@ -70,7 +74,7 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
     return batch.restore(zero_padding(torch.fft.irfft(spectrum, size)[:, delay : delay + x.shape[-1]], batch.lengths))
 
 
-class Channel(Layer):
+class Channel(Augmentation):
     """Filter waveforms as a microphone or a line would. An augmentation: it does nothing in ``eval()``.
 
     Args:
@@ -95,7 +99,13 @@ class Channel(Layer):
 
     _instead = "apply it to whole waveforms before streaming them"
     _shown = ("kind", "sample_rate", "p")
-    impulse_response: Tensor | None
+    _settable: ClassVar[Settable] = {
+        "kind": partial(checks.choice, allowed=_KINDS),
+        "sample_rate": checked_rate,
+        "tilt": interval,
+        "gain": interval,
+        "p": checks.fraction,
+    }
 
     def __init__(
         self,
@@ -108,22 +118,31 @@ class Channel(Layer):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.kind, self.sample_rate = (
-            checks.choice("kind", kind, _KINDS),
-            checks.number("sample_rate", sample_rate, 1000, 1e6),
-        )
-        self.tilt, self.gain = interval("tilt", tilt), interval("gain", gain)
-        self.p, self.generator = checks.number("p", p, 0, 1), generator
-        self._constant("impulse_response", impulse_response)
-        taps = self.impulse_response
-        if taps is not None and not (taps.ndim in (1, 2) and taps.numel() and taps.isfinite().all()):
-            raise ValueError(
-                f"impulse_response must be finite, (taps,) or (count, taps), got shape {tuple(taps.shape)}"
-            )
+        self.kind = kind
+        self.sample_rate = sample_rate
+        self.impulse_response = impulse_response
+        self.tilt: Any = tilt
+        self.gain: Any = gain
+        self.p = p
+        self.generator = generator
+
+    @property
+    def impulse_response(self) -> Tensor | None:
+        """The given taps, on the host."""
+        return None if self._responses is None else self._responses.host
+
+    @impulse_response.setter
+    def impulse_response(self, impulse_response: Tensor | Sequence[float] | None) -> None:
+        responses = None if impulse_response is None else Constant("impulse_response", impulse_response)
+        if responses is not None:
+            taps = checks.finite_tensor("impulse_response", responses.host)
+            if taps.ndim not in (1, 2) or not taps.numel():
+                raise ValueError(f"impulse_response must be (taps,) or (count, taps), got shape {tuple(taps.shape)}")
+        self._responses = responses
 
     def _taps(self, draws: Tensor) -> tuple[Tensor, int]:
-        if self.impulse_response is not None:
-            bank = torch.atleast_2d(like(self.impulse_response, draws))
+        if self._responses is not None:
+            bank = torch.atleast_2d(self._responses.like(draws))
             return bank[(draws[:, 1] * len(bank)).long().clamp_max(len(bank) - 1)], 0
         frequencies = _frequencies(self.sample_rate, draws)
         if self.kind == "random":
@@ -138,7 +157,7 @@ class Channel(Layer):
         dry = batch.masked()
         if not self.training or batch.empty:
             return batch.restore(dry)
-        draws = uniform(3, dry, self.generator)
+        draws = self._draws.uniform(3, dry)
         taps, delay = self._taps(draws)
         wet = channel(dry, batch.lengths, impulse_response=taps, delay=delay)
         return batch.restore(torch.where(draws[:, :1] < self.p, wet, dry))

@@ -2,17 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_waveforms, warn_if_misread, zero_padding
 from .._core.layer import Layer
 from .._core.sequential import call
 from .._ops.plain.framing import analysis_window, emphasize, frame_geometry
 
 _HIGHEST_GAIN = 10.0  # an estimator may raise a bin that is nearly 0 by any factor
+
+
+def _checked_layer(name: str, layer: Any) -> nn.Module:
+    if not isinstance(layer, nn.Module):
+        raise TypeError(f"{name} must be an nn.Module, got {layer!r}")
+    return layer
 
 
 def _overlap_add(frames: Tensor, shift: int) -> Tensor:
@@ -42,6 +50,9 @@ def denoise(
         True
     """
     batch, (size, shift, fft_size) = as_waveforms(x, lengths), frame_geometry(sample_rate, frame_ms, shift_ms)
+    preemphasis = checks.fraction("preemphasis", preemphasis)
+    if not callable(spectral):
+        raise TypeError(f"spectral must be a function of magnitudes and frame counts, got {spectral!r}")
     if batch.empty:
         return x.clone()
     samples, lead = batch.masked(), size - shift
@@ -82,6 +93,13 @@ class Denoise(Layer):
 
     _instead = "stream the spectral layer inside a FrontEnd"
     _shown = ("sample_rate", "frame_ms", "shift_ms")
+    _settable: ClassVar[Settable] = {
+        "spectral_layer": _checked_layer,
+        "sample_rate": checks.positive,
+        "frame_ms": checks.positive,
+        "shift_ms": checks.positive,
+        "preemphasis": checks.fraction,
+    }
 
     def __init__(
         self,
@@ -92,11 +110,12 @@ class Denoise(Layer):
         preemphasis: float = 0.97,
     ) -> None:
         super().__init__()
-        if not isinstance(spectral_layer, nn.Module):
-            raise TypeError(f"spectral_layer must be an nn.Module, got {spectral_layer!r}")
         frame_geometry(sample_rate, frame_ms, shift_ms)
-        self.spectral_layer, self.preemphasis = spectral_layer, checks.number("preemphasis", preemphasis, 0, 1)
-        self.sample_rate, self.frame_ms, self.shift_ms = sample_rate, frame_ms, shift_ms
+        self.spectral_layer = spectral_layer
+        self.sample_rate = sample_rate
+        self.frame_ms = frame_ms
+        self.shift_ms = shift_ms
+        self.preemphasis = preemphasis
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return denoise(

@@ -1,9 +1,13 @@
 """Removing the DC offset."""
 
+from functools import partial
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Settable
 from .._core.batch import Lengths, as_waveforms, zero_padding
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
@@ -44,10 +48,11 @@ class RemoveDC(Layer):
 
     _instead = "use RemoveDC(max_samples=48000), or the front end's zero_mean"
     _shown = ("max_samples",)
+    _settable: ClassVar[Settable] = {"max_samples": partial(checks.optional_integer, minimum=1)}
 
     def __init__(self, max_samples: int | None = None) -> None:
         super().__init__()
-        self.max_samples = checks.optional_integer("max_samples", max_samples, 1)
+        self.max_samples = max_samples
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return remove_dc(x, lengths, self.max_samples)

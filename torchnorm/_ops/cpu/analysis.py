@@ -237,4 +237,4 @@ def _backward(x: Tensor, lengths: Tensor, settings: Analysis, grad: Tensor, grad
     return settings
 
 
-KERNEL = Kernel(_forward, _backward)
+KERNEL: Kernel[Analysis] = Kernel(_forward, _backward)

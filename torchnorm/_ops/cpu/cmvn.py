@@ -79,4 +79,4 @@ def _backward(x: Tensor, lengths: Tensor, settings: Cmvn, grad: Tensor, grad_x: 
     return settings
 
 
-KERNEL = Kernel(_forward, _backward)
+KERNEL: Kernel[Cmvn] = Kernel(_forward, _backward)

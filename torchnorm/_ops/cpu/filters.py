@@ -132,4 +132,4 @@ def _backward(
     return settings
 
 
-KERNEL = Kernel(_forward, _backward, learns=True)
+KERNEL: Kernel[LinearFilter] = Kernel(_forward, _backward, learns=True)

@@ -32,4 +32,4 @@ def _backward(
     return settings
 
 
-KERNEL = Kernel(_forward, _backward)
+KERNEL: Kernel[GivenMoments] = Kernel(_forward, _backward)

@@ -38,4 +38,4 @@ def _forward(x: Tensor, lengths: Tensor, window: RankWindow, y: Tensor) -> None:
     run_on_columns(_balance, [x, lengths, window.half, window.lead, y], y)
 
 
-BALANCE_KERNEL = Kernel(_forward, backward=None)
+BALANCE_KERNEL: Kernel[RankWindow] = Kernel(_forward, backward=None)

@@ -235,4 +235,4 @@ def _backward(
     return stage._replace(orders=of_orders.sum(0), log_targets=of_targets.sum(0))
 
 
-WINDOWED_KERNEL = Kernel(_forward, _backward, learns=True)
+WINDOWED_KERNEL: Kernel[WindowedStage] = Kernel(_forward, _backward, learns=True)

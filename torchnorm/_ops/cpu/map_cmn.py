@@ -62,4 +62,4 @@ def _backward(
     return settings
 
 
-KERNEL = Kernel(_forward, _backward)
+KERNEL: Kernel[RunningMean] = Kernel(_forward, _backward)

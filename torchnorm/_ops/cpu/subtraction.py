@@ -107,4 +107,4 @@ def _accepts(x: Tensor, settings: Subtraction) -> bool:
     return settings.tracking is None and not x.is_complex() and has_a_value_for_each_bin(x, settings)
 
 
-KERNEL = Kernel(_forward, _backward, learns=True, accepts=_accepts)
+KERNEL: Kernel[Subtraction] = Kernel(_forward, _backward, learns=True, accepts=_accepts)

@@ -6,6 +6,7 @@ A frame's *balance* is the number of frames of its segment that are below it, le
 Ranks have no slope. The gradient is that of CMVN over the same segments, which is HOCMN's even stage of order 2.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -49,7 +50,13 @@ def cmvn_stage(window: RankWindow, x: Tensor, dtype: torch.dtype) -> WindowedSta
 
 def quantile_magnitude(imbalance: Tensor, count: Tensor) -> Tensor:
     """``|y|``, given ``|balance|``. It is found in the lower tail, which float32 resolves better."""
-    return torch.special.ndtri((count - imbalance).clamp_min(1) / (2 * count)).abs()
+    tail = (count - imbalance).clamp_min(1) / (2 * count)
+    if tail.device.type in ("cpu", "cuda", "meta"):
+        return torch.special.ndtri(tail).abs()
+    # Apple's GPUs have no ndtri. erfinv alone loses the far tail, so one Newton step on erfc(z) = 2 tail follows.
+    z = (1 - 2 * tail).erfinv()
+    z = z + (z.erfc() - 2 * tail) * z.square().exp() * (math.sqrt(math.pi) / 2)
+    return z * math.sqrt(2)
 
 
 def balance_definition(x: Tensor, lengths: Tensor, window: RankWindow) -> Tensor:

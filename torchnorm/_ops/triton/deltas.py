@@ -111,4 +111,4 @@ def _backward(
     return settings
 
 
-KERNEL = Kernel(_forward, _backward, accepts=lambda x, settings: bool(settings.halves))
+KERNEL: Kernel[DeltaWindows] = Kernel(_forward, _backward, accepts=lambda x, settings: bool(settings.halves))

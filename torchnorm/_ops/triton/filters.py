@@ -241,4 +241,4 @@ def _backward(
     return settings if of_taps is None else settings._replace(column_taps=of_taps.sum(0))
 
 
-KERNEL = Kernel(_forward, _backward, learns=True)
+KERNEL: Kernel[LinearFilter] = Kernel(_forward, _backward, learns=True)

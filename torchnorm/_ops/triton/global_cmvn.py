@@ -102,4 +102,4 @@ def _backward(
     return settings._replace(mean=of_means.sum(0), var=variance_gradient(settings.var, products.sum(0)))
 
 
-KERNEL = Kernel(_forward, _backward, learns=True)
+KERNEL: Kernel[GivenMoments] = Kernel(_forward, _backward, learns=True)

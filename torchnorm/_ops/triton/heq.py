@@ -57,4 +57,6 @@ def _backward(x: Tensor, lengths: Tensor, window: RankWindow, grad: Tensor, grad
     return window
 
 
-KERNEL = Kernel(_forward, _backward, accepts=lambda x, window: window.half <= hocmn_windowed.LONGEST_REACH)
+KERNEL: Kernel[RankWindow] = Kernel(
+    _forward, _backward, accepts=lambda x, window: window.half <= hocmn_windowed.LONGEST_REACH
+)

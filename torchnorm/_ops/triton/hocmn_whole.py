@@ -247,4 +247,4 @@ def _backward(x: Tensor, lengths: Tensor, stage: WholeStage, grad: Tensor, grad_
     return stage._replace(orders=of_orders.sum(0), log_targets=of_targets.sum(0)) if learn else stage
 
 
-KERNEL = Kernel(_forward, _backward, learns=True)
+KERNEL: Kernel[WholeStage] = Kernel(_forward, _backward, learns=True)

@@ -276,4 +276,6 @@ def backward(
     return stage._replace(orders=of_orders.sum(0), log_targets=of_targets.sum(0)) if learn else stage
 
 
-KERNEL = Kernel(_forward, backward, learns=True, accepts=lambda x, stage: stage.reach <= LONGEST_REACH)
+KERNEL: Kernel[WindowedStage] = Kernel(
+    _forward, backward, learns=True, accepts=lambda x, stage: stage.reach <= LONGEST_REACH
+)

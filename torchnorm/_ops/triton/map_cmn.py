@@ -141,4 +141,4 @@ def _backward(
     return settings._replace(mean=of_means.sum(0), var=of_var, weight=of_weights.sum())
 
 
-KERNEL = Kernel(_forward, _backward, learns=True)
+KERNEL: Kernel[RunningMean] = Kernel(_forward, _backward, learns=True)

@@ -254,4 +254,4 @@ def _backward(
     return window
 
 
-KERNEL = Kernel(_forward, _backward)
+KERNEL: Kernel[SlidingWindow] = Kernel(_forward, _backward)

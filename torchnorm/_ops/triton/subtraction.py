@@ -259,4 +259,4 @@ def _backward(
     return settings._replace(alpha=of_alphas.sum(0), floor=of_floors.sum(0), noise=of_noise)
 
 
-KERNEL = Kernel(_forward, _backward, learns=True, accepts=has_a_value_for_each_bin)
+KERNEL: Kernel[Subtraction] = Kernel(_forward, _backward, learns=True, accepts=has_a_value_for_each_bin)
