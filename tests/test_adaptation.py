@@ -134,3 +134,14 @@ def test_estimate_warp_recovers_a_warp_planted_by_resampling(shared):
     batch, lengths = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True), [len(row) for row in rows]
     found = estimate_warp(batch, lengths, front_end=front, gmm=gmm, speakers="aabbcc")
     assert_close(found, np.repeat(factors, 2), 0.021)
+
+
+@pytest.mark.parametrize("floor", [0.01, 0.002])
+def test_no_variance_falls_under_its_share_of_the_datas(floor):
+    x = torch.tensor([-5.0, 5.0]).repeat(500)[:, None]  # two points, with a variance of 25
+    assert_close(DiagonalGMM(2, 1, variance_floor=floor).fit([x]).variances.flatten(), [25 * floor] * 2, 1e-9)
+
+
+def test_a_mixture_refuses_batches_that_it_could_read_only_once():
+    with pytest.raises(TypeError, match="not a generator"):
+        DiagonalGMM(2, 1).fit(torch.ones(5, 1) for _ in range(2))

@@ -116,3 +116,21 @@ def test_denoising_raises_the_snr_of_real_speech(shared):
     mmse = tn.MMSEEstimator().fit(tn.FrontEnd().spectrum(x) for x in speech[4:])
     for layer, gain in ((tn.SpectralSubtraction(), 4), (mmse, 6)):
         assert 20 * (clean.norm() / (tn.Denoise(layer)(noisy) - clean).norm()).log10() > gain
+
+
+@pytest.mark.parametrize(("ratio", "is_quiet"), [(1.49, True), (1.51, False)])
+def test_the_tracking_detectors_ratio(every_path, ratio, is_quiet):
+    x = torch.tensor([1.0, ratio, 5.0], dtype=torch.float64)[:, None]
+    y = tn.SpectralSubtraction(1.0, 0.0, "magnitude", noise=[1.0], tracking=0.5)(x)
+    assert_close(y[2], [5 - ((1 + ratio) / 2 if is_quiet else 1)], 1e-12)
+
+
+@pytest.mark.parametrize(("speech_range", "keeps_the_pause"), [(30, False), (39, False), (41, True)])
+def test_mmse_leaves_out_frames_below_the_speech_range(speech_range, keeps_the_pause):
+    """Speech of one magnitude makes every estimate that magnitude, unless a pause 40 dB lower counts as speech too."""
+    x = torch.cat([torch.ones(1000, 1), torch.full((1000, 1), 0.01)])
+    estimate, _ = tn.MMSEEstimator("magnitude").fit([x], speech_range).estimate(2.0, 6.0)
+    share_of_speech = 0.5 if keeps_the_pause else 1
+    levels = np.array([1, 0.01]) * 10 ** (6 / 20) / share_of_speech**0.5
+    weights = np.array([share_of_speech, 1 - share_of_speech]) * np.exp(-(levels**2)) * scipy.special.i0(4 * levels)
+    assert_close(estimate, weights @ levels / weights.sum(), 0.01)
