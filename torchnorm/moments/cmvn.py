@@ -17,7 +17,12 @@ _checked_eps = partial(checks.number, low=TINY)
 
 
 def cmvn(
-    x: Tensor, lengths: Lengths = None, norm_vars: bool = True, mean_dims: int | None = None, eps: float = EPS
+    x: Tensor,
+    lengths: Lengths = None,
+    norm_vars: bool = True,
+    mean_dims: int | None = None,
+    eps: float = EPS,
+    correction: int = 0,
 ) -> Tensor:
     """The function behind :class:`torchnorm.CMVN`.
 
@@ -30,6 +35,7 @@ def cmvn(
         mean_dims=checks.leading_columns(mean_dims, x.shape[-1]),
         norm_vars=checks.flag("norm_vars", norm_vars),
         eps=_checked_eps("eps", eps),
+        correction=checks.integer("correction", correction),
     )
     if batch.empty:
         return x.clone()
@@ -43,6 +49,7 @@ class CMVN(Layer):
         norm_vars: Also divide by the standard deviation.
         mean_dims: Remove the mean from this many leading columns only. All columns are still scaled.
         eps: The floor under the variance.
+        correction: The variance divides by the number of frames less this; 1 is Bessel's correction.
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
@@ -59,13 +66,17 @@ class CMVN(Layer):
         "norm_vars": checks.flag,
         "mean_dims": checks.optional_integer,
         "eps": _checked_eps,
+        "correction": checks.integer,
     }
 
-    def __init__(self, norm_vars: bool = True, mean_dims: int | None = None, eps: float = EPS) -> None:
+    def __init__(
+        self, norm_vars: bool = True, mean_dims: int | None = None, eps: float = EPS, correction: int = 0
+    ) -> None:
         super().__init__()
         self.norm_vars = norm_vars
         self.mean_dims = mean_dims
         self.eps = eps
+        self.correction = correction
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        return cmvn(x, lengths, self.norm_vars, self.mean_dims, self.eps)
+        return cmvn(x, lengths, self.norm_vars, self.mean_dims, self.eps, self.correction)

@@ -188,6 +188,7 @@ class HOCMN(Layer):
         _check_stages(odd, even)
         self.iterations = iterations
         self.learnable = checks.flag("learnable", learnable)
+        self._started_from = {"odd": odd, "even": even}
         self._roles = tuple(name for name, orders in (("odd", odd), ("even", even)) if orders is not None)
         self._halves: dict[str, list[int]] = {}
         self.odd_window = odd_window

@@ -103,6 +103,7 @@ class SpectralSubtraction(NoiseReducer):
         self._floor = checks.number("floor", floor, 0, 1)
         self._take_noise_from(noise_frames, noise, tracking)
         if learnable:
+            self._started_from = {"alpha": alpha, "floor": floor}
             inside = min(max(self._floor, _MARGIN), 1 - _MARGIN)
             self._learn("raw_alpha", [math.log(max(self._alpha, _MARGIN))])
             self._learn("raw_floor", [math.log(inside / (1 - inside))])

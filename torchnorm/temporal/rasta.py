@@ -81,6 +81,7 @@ class RASTA(Layer):
             self.pole = pole
             return
         share = checks.number("pole", pole, 0, _HIGHEST_LEARNED, "()") / _HIGHEST_LEARNED
+        self._started_from = {"pole": pole}
         self._learn("raw_pole", [math.log(share / (1 - share))])
         self.register_load_state_dict_pre_hook(accept_scalars)
 

@@ -38,10 +38,13 @@ def _split(value: Any, x: Any) -> tuple[Any, Any]:
 
 
 @loop
-def _normalize(x: Any, lengths: Any, centred: Any, scaled: bool, eps: float, y: Any, first: int, stop: int) -> None:
+def _normalize(
+    x: Any, lengths: Any, centred: Any, scaled: bool, eps: float, correction: int, y: Any, first: int, stop: int
+) -> None:
     for unit in range(first, stop):
         row, column = strip(unit, x.shape[2])
         mean, var, _, _ = _row_moments(x, row, lengths[row], column, y, None)
+        var *= lengths[row] / max(lengths[row] - correction, 1)
         high, low = _split(mean * load(centred, (column,)), x)
         scale = lanes_like(1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0), x)
         for t in range(lengths[row]):
@@ -51,15 +54,26 @@ def _normalize(x: Any, lengths: Any, centred: Any, scaled: bool, eps: float, y: 
 
 @loop
 def _normalize_backward(
-    x: Any, lengths: Any, centred: Any, scaled: bool, eps: float, grad: Any, grad_x: Any, first: int, stop: int
+    x: Any,
+    lengths: Any,
+    centred: Any,
+    scaled: bool,
+    eps: float,
+    correction: int,
+    grad: Any,
+    grad_x: Any,
+    first: int,
+    stop: int,
 ) -> None:
     for unit in range(first, stop):
         row, column = strip(unit, x.shape[2])
         count, centre = lengths[row], load(centred, (column,))
         mean, var, total, product = _row_moments(x, row, count, column, grad_x, grad)
+        divisor = max(count - correction, 1)
+        var *= count / divisor
         product += total * mean * (1.0 - centre)
         scale = 1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0)
-        slope = lanes_like(where(var < eps, 0.0, product * scale * scale / count) if scaled else wide(0.0), x)
+        slope = lanes_like(where(var < eps, 0.0, product * scale * scale / divisor) if scaled else wide(0.0), x)
         offset, gain = lanes_like(total * centre / count, x), lanes_like(scale, x)
         high, low = _split(mean, x)
         for t in range(count):
@@ -70,12 +84,16 @@ def _normalize_backward(
 
 def _forward(x: Tensor, lengths: Tensor, settings: Cmvn, y: Tensor) -> None:
     centred = centred_columns(settings.mean_dims, x)
-    run_on_strips(_normalize, [x, lengths, centred, settings.norm_vars, settings.eps], [y])
+    run_on_strips(_normalize, [x, lengths, centred, settings.norm_vars, settings.eps, settings.correction], [y])
 
 
 def _backward(x: Tensor, lengths: Tensor, settings: Cmvn, grad: Tensor, grad_x: Tensor, learn: bool) -> Cmvn:
     centred = centred_columns(settings.mean_dims, x)
-    run_on_strips(_normalize_backward, [x, lengths, centred, settings.norm_vars, settings.eps, grad], [grad_x])
+    run_on_strips(
+        _normalize_backward,
+        [x, lengths, centred, settings.norm_vars, settings.eps, settings.correction, grad],
+        [grad_x],
+    )
     return settings
 
 

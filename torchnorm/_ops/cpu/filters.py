@@ -128,7 +128,7 @@ def _backward(
     if learn and settings.column_taps is not None:
         settings = settings._replace(column_taps=of_taps.sum(0))
     if learn and settings.feedback_tensor is not None:
-        settings = settings._replace(feedback_tensor=of_feedback.sum())
+        settings = settings._replace(feedback_tensor=of_feedback.sum_to_size(settings.feedback_tensor.shape))
     return settings
 
 

@@ -5,7 +5,8 @@ With ``c`` 1 for a column whose mean is subtracted and otherwise 0, and ``r = 1 
     y = (x - c E[x]) r
     dx = (g - c E[g] - (x - E[x]) r E[g y]) r
 
-The last term comes from the variance. It is left out where that is floored or not used.
+The last term comes from the variance. It is left out where that is floored or not used. With a
+``correction``, the variance and that term divide by the number of frames less it, and at least by 1.
 """
 
 from typing import NamedTuple
@@ -25,6 +26,7 @@ class Cmvn(NamedTuple):
     mean_dims: int
     norm_vars: bool
     eps: float
+    correction: int
 
 
 def centred_columns(mean_dims: int, x: Tensor) -> Tensor:
@@ -52,5 +54,5 @@ def definition(x: Tensor, lengths: Tensor, settings: Cmvn) -> Tensor:
     if not settings.norm_vars:
         return y
     guard = overflow_guard(gap)
-    var = (gap / guard).square().sum(1, keepdim=True) / count
+    var = (gap / guard).square().sum(1, keepdim=True) / (count - settings.correction).clamp_min(1)
     return torch.where(mask, y / floored_deviation(var, guard, settings.eps), 0)

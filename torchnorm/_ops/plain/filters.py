@@ -39,7 +39,7 @@ class LinearFilter(NamedTuple):
     """The number of earlier outputs that are fed back."""
     feedback: float = 0.0
     feedback_tensor: Tensor | None = None
-    """A tensor without axes, instead of ``feedback``."""
+    """One value, or one for each column, instead of ``feedback``."""
     radius: float = 0.0
     """No pole is farther from the origin."""
     head: int = 0

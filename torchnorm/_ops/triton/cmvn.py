@@ -21,8 +21,6 @@ class _Centre(NamedTuple):
     shift: tl.tensor
     guard: tl.tensor
     """A divisor that keeps squares within float32."""
-    share: tl.tensor
-    """1 over the number of frames."""
 
 
 @helper
@@ -37,7 +35,7 @@ def _centre(x: tl.tensor, strip: Strip, TILE: tl.constexpr) -> _Centre:
         peaks = tl.maximum(peaks, tl.abs(gap))
     share = 1 / tl.maximum(strip.count, 1).to(TILE.dtype)
     guard = at_least(tl.max(peaks, 0, keep_dims=True) / LARGEST_SQUARED, 1)
-    return _Centre(origin, total(sums) * share, guard, share)
+    return _Centre(origin, total(sums) * share, guard)
 
 
 @helper
@@ -52,6 +50,7 @@ def _normalize(
     y: tl.tensor,
     frames: tl.int32,
     mean_dims: tl.int32,
+    correction: tl.int32,
     least_deviation: tl.float64,
     NORM_VARS: tl.constexpr,
     TILE: tl.constexpr,
@@ -66,7 +65,7 @@ def _normalize(
             t = frames_from(first, TILE)
             scaled = _gaps(read(x, strip, t), centre, strip, t) / centre.guard
             squares += scaled * scaled
-        deviation = tl.sqrt(total(squares) * centre.share) * centre.guard
+        deviation = tl.sqrt(total(squares) / tl.maximum(strip.count - correction, 1)) * centre.guard
         scale = 1 / at_least(deviation, tl.full((), least_deviation, TILE.dtype))
     for first in range(0, frames, TILE.frames):
         t = frames_from(first, TILE)
@@ -82,6 +81,7 @@ def _normalize_backward(
     grad_x: tl.tensor,
     frames: tl.int32,
     mean_dims: tl.int32,
+    correction: tl.int32,
     least_deviation: tl.float64,
     NORM_VARS: tl.constexpr,
     TILE: tl.constexpr,
@@ -105,10 +105,10 @@ def _normalize_backward(
             products += g * tl.where(centred, scaled, values / centre.guard)
     offset = tl.where(centred, total(grads) / tl.maximum(strip.count, 1), 0)
     if NORM_VARS:
-        deviation = tl.sqrt(total(squares) * centre.share) * centre.guard
+        deviation = tl.sqrt(total(squares) / tl.maximum(strip.count - correction, 1)) * centre.guard
         floor = tl.full((), least_deviation, TILE.dtype)
         scale = 1 / at_least(deviation, floor)
-        grad_times_output = total(products) * centre.share * (centre.guard * scale)
+        grad_times_output = total(products) / tl.maximum(strip.count - correction, 1) * (centre.guard * scale)
         slope = tl.where(deviation < floor, 0, grad_times_output * scale)
     for first in range(0, frames, TILE.frames):
         t = frames_from(first, TILE)
@@ -120,7 +120,7 @@ def _normalize_backward(
 
 def _run(which: object, x: Tensor, lengths: Tensor, settings: Cmvn, *tensors: Tensor) -> None:
     tile = tile_for(x)
-    options = (settings.mean_dims, settings.eps**0.5, settings.norm_vars, tile)
+    options = (settings.mean_dims, settings.correction, settings.eps**0.5, settings.norm_vars, tile)
     launch(which, tile.strip_count(x), tile.warps(), x, lengths, *tensors, x.shape[1], *options)
 
 

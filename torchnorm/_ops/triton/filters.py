@@ -241,4 +241,9 @@ def _backward(
     return settings if of_taps is None else settings._replace(column_taps=of_taps.sum(0))
 
 
-KERNEL: Kernel[LinearFilter] = Kernel(_forward, _backward, learns=True)
+def _accepts(x: Tensor, settings: LinearFilter) -> bool:
+    """A tile's columns share the matrices of the recurrence."""
+    return settings.feedback_tensor is None or settings.feedback_tensor.ndim == 0
+
+
+KERNEL: Kernel[LinearFilter] = Kernel(_forward, _backward, learns=True, accepts=_accepts)
