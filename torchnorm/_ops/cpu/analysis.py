@@ -17,11 +17,12 @@ from ..._core.precision import TINY
 from ..plain.analysis import Analysis
 from ..records import Kernel
 from .compiler import inlined, loop
-from .lanes import LANES, lanes_like, load, sqrt, store, where
+from .fft import IMAGINARY, LARGEST_RADIX, REAL, fft, radices_of
+from .lanes import LANES, lanes_like, load, sqrt, store, transpose, where
 from .launch import run
 
 _COST_OF_A_SAMPLE = 10  # in elements of a plain pass over memory
-_REAL, _IMAGINARY = range(2)
+_CACHE_LINE = 64  # bytes
 _FIRST_BIN, _PAST_LAST_BIN = range(2)
 
 
@@ -41,19 +42,69 @@ class _Tables(NamedTuple):
     roots: Any
     """The roots of unity."""
     order: Any
-    """The bit-reversed order."""
+    """The digit-reversed order."""
     bands: Any
     """Each channel's range of bins."""
+    radices: Any
+    work: Any
+    """Room for one butterfly."""
 
 
 @inlined
-def _tables(x: Any, bank: Any, fft_size: int) -> _Tables:
+def _room(x: Any, count: int) -> Any:
+    """Zeros of shape ``(count, LANES)`` that start on a cache line, so that no vector lies across two."""
+    memory = np.zeros((count + 1) * LANES, x.dtype)
+    skipped = -np.int64(memory.ctypes.data) % _CACHE_LINE // memory.itemsize
+    return memory[skipped : skipped + count * LANES].reshape(count, LANES)
+
+
+@inlined
+def _complex_room(x: Any, count: int) -> Any:
+    return _room(x, 2 * count).reshape(count, 2, LANES)
+
+
+@inlined
+def _gather_frames(samples: Any, t: int, count: int, layout: _Layout, frames: Any) -> None:
+    """Put each frame from ``t`` on into its lane. The last square overlaps the one before it."""
+    size, shift = layout.size, layout.shift
+    if t + LANES <= count and size >= LANES:
+        for start in range(0, size, LANES):
+            n = min(start, size - LANES)
+            transpose(samples, (t * shift + n,), shift, frames, (n, 0), LANES)
+        return
+    for lane in range(min(LANES, count - t)):
+        for n in range(size):
+            frames[n, lane] = samples[(t + lane) * shift + n]
+
+
+@inlined
+def _scatter_frames(result: Any, t: int, count: int, y: Any) -> None:
+    """Give each lane to its frame of the row ``y``."""
+    width = len(result)
+    if t + LANES <= count and width >= LANES:
+        for start in range(0, width, LANES):
+            column = min(start, width - LANES)
+            transpose(result, (column, 0), LANES, y, (t, column), width)
+        return
+    for lane in range(min(LANES, count - t)):
+        for column in range(width):
+            y[t + lane, column] = result[column, lane]
+
+
+@inlined
+def _tables(x: Any, bank: Any, fft_size: int, radices: Any) -> _Tables:
     half = fft_size // 2
-    roots, order = np.empty((half + 1, 2), x.dtype), np.zeros(half, np.int64)
-    for k in range(half + 1):
-        roots[k, _REAL], roots[k, _IMAGINARY] = math.cos(math.pi * k / half), -math.sin(math.pi * k / half)
-    for k in range(1, half):
-        order[k] = order[k >> 1] // 2 + (k & 1) * (half // 2)
+    roots = np.empty((fft_size, 2), x.dtype)
+    for k in range(fft_size):
+        roots[k, REAL] = math.cos(math.pi * k / half)
+        roots[k, IMAGINARY] = -math.sin(math.pi * k / half)
+    order = np.zeros(half, np.int64)
+    for k in range(half):
+        rest, size = k, half
+        for radix in radices[::-1]:
+            size //= radix
+            order[k] += rest % radix * size
+            rest //= radix
     bands = np.zeros((bank.shape[2], 2), np.int64)
     for matrix in bank:
         for k in range(half + 1):
@@ -62,25 +113,7 @@ def _tables(x: Any, bank: Any, fft_size: int) -> _Tables:
                     is_first = bands[channel, _PAST_LAST_BIN] == 0
                     bands[channel, _FIRST_BIN] = k if is_first else min(bands[channel, _FIRST_BIN], k)
                     bands[channel, _PAST_LAST_BIN] = max(bands[channel, _PAST_LAST_BIN], k + 1)
-    return _Tables(roots, order, bands)
-
-
-@inlined
-def _fft(z: Any, roots: Any) -> None:
-    """In place, from bit-reversed to natural order."""
-    span = 1
-    while span < len(z):
-        for j in range(span):
-            cos, sin = roots[j * (len(z) // span), _REAL], roots[j * (len(z) // span), _IMAGINARY]
-            for a in range(j, len(z), 2 * span):
-                re, im = load(z, (a + span, _REAL, 0)), load(z, (a + span, _IMAGINARY, 0))
-                re, im = re * cos - im * sin, re * sin + im * cos
-                old_re, old_im = load(z, (a, _REAL, 0)), load(z, (a, _IMAGINARY, 0))
-                store(z, (a, _REAL, 0), old_re + re)
-                store(z, (a, _IMAGINARY, 0), old_im + im)
-                store(z, (a + span, _REAL, 0), old_re - re)
-                store(z, (a + span, _IMAGINARY, 0), old_im - im)
-        span *= 2
+    return _Tables(roots, order, bands, radices, _complex_room(x, radices.max()))
 
 
 @inlined
@@ -89,10 +122,7 @@ def _transform(
 ) -> Any:
     """Leave the frames from ``t`` on in ``frames`` and their packed transform in ``z``; return their energies."""
     size = layout.size
-    for lane in range(min(LANES, count - t)):
-        frame = samples[(t + lane) * layout.shift :]
-        for n in range(size):
-            frames[n, lane] = frame[n]
+    _gather_frames(samples, t, count, layout, frames)
     mean = energy = lanes_like(0.0, z)
     for n in range(size if layout.zero_mean else 0):
         mean += load(frames, (n, 0))
@@ -103,35 +133,44 @@ def _transform(
         windowed = (current - previous * layout.preemphasis) * window[n]
         measured, previous = current * FULL_SCALE if layout.raw_energy else windowed, current
         energy += measured * measured
-        store(frames, (n, 0), current)
+        if layout.zero_mean:
+            store(frames, (n, 0), current)
         store(z, (tables.order[n >> 1], n & 1, 0), windowed)
     for n in range(size, 2 * len(z)):
         store(z, (tables.order[n >> 1], n & 1, 0), 0.0)
-    _fft(z, tables.roots)
+    fft(z, tables.roots, tables.radices, tables.work)
     return energy
 
 
 @inlined
+def _pair(k: int, size: int) -> tuple[int, int]:
+    """The two places of the packed transform that bin ``k`` is made from."""
+    return (0, 0) if k in (0, size) else (k, size - k)
+
+
+@inlined
 def _bin(z: Any, roots: Any, k: int) -> tuple[Any, Any]:
-    a, b = k & (len(z) - 1), -k & (len(z) - 1)
-    even_re = load(z, (a, _REAL, 0)) + load(z, (b, _REAL, 0))
-    even_im = load(z, (a, _IMAGINARY, 0)) - load(z, (b, _IMAGINARY, 0))
-    odd_re = load(z, (a, _IMAGINARY, 0)) + load(z, (b, _IMAGINARY, 0))
-    odd_im = load(z, (b, _REAL, 0)) - load(z, (a, _REAL, 0))
-    cos, sin = roots[k, _REAL], roots[k, _IMAGINARY]
+    a, b = _pair(k, len(z))
+    even_re = load(z, (a, REAL, 0)) + load(z, (b, REAL, 0))
+    even_im = load(z, (a, IMAGINARY, 0)) - load(z, (b, IMAGINARY, 0))
+    odd_re = load(z, (a, IMAGINARY, 0)) + load(z, (b, IMAGINARY, 0))
+    odd_im = load(z, (b, REAL, 0)) - load(z, (a, REAL, 0))
+    cos, sin = roots[k, REAL], roots[k, IMAGINARY]
     return (even_re + odd_re * cos - odd_im * sin) * 0.5, (even_im + odd_re * sin + odd_im * cos) * 0.5
 
 
 @loop
-def _analyse(x: Any, counts: Any, window: Any, bank: Any, layout: _Layout, y: Any, first: int, stop: int) -> None:
+def _analyse(
+    x: Any, counts: Any, window: Any, bank: Any, radices: Any, layout: _Layout, y: Any, first: int, stop: int
+) -> None:
     """``y`` gets the bins, or the channels if ``bank`` has any, and in its last column the energy."""
     if first == stop:
         return
     size = layout.size
-    tables = _tables(x, bank, layout.fft_size)
+    tables = _tables(x, bank, layout.fft_size, radices)
     roots, bands = tables.roots, tables.bands
-    frames, z = np.zeros((size, LANES), x.dtype), np.empty((layout.fft_size // 2, 2, LANES), x.dtype)
-    bins, channels = np.empty((len(z) + 2, LANES), x.dtype), np.empty((len(bands) + 1, LANES), x.dtype)
+    frames, z = _room(x, size), _complex_room(x, layout.fft_size // 2)
+    bins, channels = _room(x, len(z) + 2), _room(x, len(bands) + 1)
     result = channels if len(bands) else bins
     for unit in range(first, stop):
         row, tile = divmod(unit, (y.shape[1] + LANES - 1) // LANES)
@@ -149,9 +188,7 @@ def _analyse(x: Any, counts: Any, window: Any, bank: Any, layout: _Layout, y: An
             for k in range(bands[channel, _FIRST_BIN], bands[channel, _PAST_LAST_BIN]):
                 total += load(bins, (k, 0)) * bank[matrix, k, channel]
             store(channels, (channel, 0), total)
-        for lane in range(min(LANES, count - t)):
-            for column in range(len(result)):
-                y[row, t + lane, column] = result[column, lane]
+        _scatter_frames(result, t, count, y[row])
 
 
 @inlined
@@ -164,27 +201,28 @@ def _back_through_bins(z: Any, tables: _Tables, power: bool, of_bins: Any, back:
         squared, half = re * re + im * im, load(of_bins, (k, 0))
         if not power:
             half = where(squared < TINY, 0.0, half * 0.5 / sqrt(squared))
-        re, im, cos, sin = re * half, im * half, roots[k, _REAL], roots[k, _IMAGINARY]
+        re, im, cos, sin = re * half, im * half, roots[k, REAL], roots[k, IMAGINARY]
         odd_re, odd_im = re * cos + im * sin, im * cos - re * sin
-        a, b = order[k & (len(z) - 1)], order[-k & (len(z) - 1)]
-        store(back, (a, _REAL, 0), load(back, (a, _REAL, 0)) + re - odd_im)
-        store(back, (a, _IMAGINARY, 0), load(back, (a, _IMAGINARY, 0)) - im - odd_re)
-        store(back, (b, _REAL, 0), load(back, (b, _REAL, 0)) + re + odd_im)
-        store(back, (b, _IMAGINARY, 0), load(back, (b, _IMAGINARY, 0)) + im - odd_re)
-    _fft(back, roots)
+        a, b = _pair(k, len(z))
+        a, b = order[a], order[b]
+        store(back, (a, REAL, 0), load(back, (a, REAL, 0)) + re - odd_im)
+        store(back, (a, IMAGINARY, 0), load(back, (a, IMAGINARY, 0)) - im - odd_re)
+        store(back, (b, REAL, 0), load(back, (b, REAL, 0)) + re + odd_im)
+        store(back, (b, IMAGINARY, 0), load(back, (b, IMAGINARY, 0)) + im - odd_re)
+    fft(back, roots, tables.radices, tables.work)
 
 
 @loop
 def _analyse_backward(
-    x: Any, counts: Any, window: Any, bank: Any, layout: _Layout,
+    x: Any, counts: Any, window: Any, bank: Any, radices: Any, layout: _Layout,
     grad: Any, grad_x: Any, first: int, stop: int,
 ) -> None:  # fmt: skip
     size = layout.size
-    tables = _tables(x, bank, layout.fft_size)
+    tables = _tables(x, bank, layout.fft_size, radices)
     bands = tables.bands
-    frames, z = np.zeros((size, LANES), x.dtype), np.empty((layout.fft_size // 2, 2, LANES), x.dtype)
-    back, incoming = np.empty_like(z), np.zeros((grad.shape[2], LANES), x.dtype)
-    of_bins = np.empty((len(z) + 2, LANES), x.dtype) if len(bands) else incoming
+    frames, z = _room(x, size), _complex_room(x, layout.fft_size // 2)
+    back, incoming = _complex_room(x, len(z)), _room(x, grad.shape[2])
+    of_bins = _room(x, len(z) + 2) if len(bands) else incoming
     for row in range(first, stop):
         grad_x[row] = 0
         count, matrix = counts[row], min(row, len(bank) - 1)
@@ -223,7 +261,8 @@ def _analyse_backward(
 def _arguments(x: Tensor, lengths: Tensor, settings: Analysis) -> list[Any]:
     no_channels = x.new_empty(1, settings.fft_size // 2 + 1, 0)
     layout = _Layout(**{name: getattr(settings, name) for name in _Layout._fields})
-    return [x, lengths, settings.window, no_channels if settings.bank is None else settings.bank, layout]
+    bank = no_channels if settings.bank is None else settings.bank
+    return [x, lengths, settings.window, bank, radices_of(settings.fft_size // 2), layout]
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Analysis, y: Tensor) -> None:
@@ -237,4 +276,8 @@ def _backward(x: Tensor, lengths: Tensor, settings: Analysis, grad: Tensor, grad
     return settings
 
 
-KERNEL: Kernel[Analysis] = Kernel(_forward, _backward)
+def _accepts(x: Tensor, settings: Analysis) -> bool:
+    return settings.fft_size % 2 == 0 and radices_of(settings.fft_size // 2).max() <= LARGEST_RADIX
+
+
+KERNEL: Kernel[Analysis] = Kernel(_forward, _backward, accepts=_accepts)

@@ -101,6 +101,40 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), emit
 
 
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Interleaving the two halves of the rows turns the bits of (row, column) by one place. Half a turn swaps them."""
+    half = LANES // 2
+    indices = ir.VectorType(ir.IntType(32), LANES)
+    orders = [indices([start + k // 2 + k % 2 * LANES for k in range(LANES)]) for start in (0, half)]
+    for _ in range(int(math.log2(LANES))):
+        rows = [builder.shuffle_vector(rows[k], rows[half + k], order) for k in range(half) for order in orders]
+    return rows
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: Any, step: Any) -> Any:
+    """Copy a square of ``LANES`` rows, with rows and columns exchanged.
+
+    They begin at ``source[start]`` and ``target[place]``, and lie ``stride`` and ``step`` elements apart.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = context.get_value_type(_Lanes(source.dtype))
+
+        def addresses(kinds: Any, operands: Any) -> list[Any]:
+            first = _address(context, builder, types.void(*kinds), operands)
+            element = builder.bitcast(first, vector.element.as_pointer())
+            distance = context.cast(builder, operands[2], kinds[2], types.intp)
+            starts = (builder.gep(element, [builder.mul(distance, distance.type(k))]) for k in range(LANES))
+            return [builder.bitcast(address, vector.as_pointer()) for address in starts]
+
+        rows = [builder.load(address, align=4, typ=vector) for address in addresses(signature.args[:3], values[:3])]
+        for address, column in zip(addresses(signature.args[3:], values[3:]), _transposed(builder, rows), strict=True):
+            builder.store(column, address, align=4)
+
+    return types.void(source, start, stride, target, place, step), emit
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
