@@ -123,6 +123,7 @@ CEPSTRA = Operation(
     "cepstra",
     cepstra.Cepstra,
     plain=cepstra.definition,
+    cpu=lambda: _cpu.cepstra.KERNEL,
     triton=lambda: _triton.cepstra.KERNEL,
     output_shape=cepstra.output_shape,
 )

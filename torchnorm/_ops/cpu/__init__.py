@@ -4,6 +4,6 @@ A *loop* is a compiled function whose last two arguments, ``first`` and ``stop``
 on. Threads share out the units. Unless a module says otherwise, a unit is a *strip*: ``LANES`` columns of one row.
 """
 
-from . import analysis, cmvn, filters, global_cmvn, heq, hocmn, map_cmn, sliding, subtraction
+from . import analysis, cepstra, cmvn, filters, global_cmvn, heq, hocmn, map_cmn, sliding, subtraction
 
-__all__ = ["analysis", "cmvn", "filters", "global_cmvn", "heq", "hocmn", "map_cmn", "sliding", "subtraction"]
+__all__ = ["analysis", "cepstra", "cmvn", "filters", "global_cmvn", "heq", "hocmn", "map_cmn", "sliding", "subtraction"]
