@@ -1,6 +1,7 @@
 """The base class of all layers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
 import torch
@@ -20,6 +21,8 @@ class Layer(SelfInitializing):
     """What to do, for a layer that cannot stream."""
     _shown: tuple[str, ...] = ()
     """Attributes for ``repr``."""
+    _started_from: Mapping[str, Any] = MappingProxyType({})
+    """The arguments whose attributes have been learned since, as they were given."""
 
     @property
     def lookahead(self) -> int | None:

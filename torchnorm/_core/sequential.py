@@ -26,7 +26,7 @@ def call(layer: nn.Module | None, x: Tensor, lengths: Lengths) -> Any:
 class Sequential(nn.Sequential, Layer):
     """Layers in a row. It passes ``lengths`` to those that take it, and streams if they all do.
 
-    With a :class:`FrontEnd` among its layers it returns ``(features, lengths)``, as that does.
+    With a front end or a :class:`Stack` among its layers it returns ``(features, lengths)``, as those do.
 
     Example:
         >>> mva = torchnorm.Sequential(torchnorm.CMVN(), torchnorm.ARMA())
@@ -49,7 +49,7 @@ class Sequential(nn.Sequential, Layer):
     def lookahead(self) -> int | None:
         # Waveform layers count their delay in samples, so what comes before a front end is left out.
         layers = list(self)
-        first = max((k for k, layer in enumerate(layers) if hasattr(layer, "frame_shift")), default=0)
+        first = max((k for k, layer in enumerate(layers) if hasattr(layer, "fft_size")), default=0)
         return None if total_lookahead(*layers) is None else total_lookahead(*layers[first:])
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:

@@ -1,0 +1,230 @@
+"""Per-channel energy normalization."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _ops
+from .._core import checks
+from .._core.arguments import Settable
+from .._core.batch import Lengths, as_frames, zero_padding
+from .._core.constants import Constant, host_copy
+from .._core.layer import Layer, State
+from .._core.precision import TINY, like, widen
+from .._core.streaming import extend, last
+from .._ops.plain.filters import LinearFilter
+
+Values = float | Sequence[float] | Tensor
+
+
+class _Range(NamedTuple):
+    low: float
+    high: float
+
+
+_RANGES = {"smoothing": _Range(1e-3, 1), "gain": _Range(0, 1), "bias": _Range(1e-3, 1e3), "power": _Range(1e-2, 1)}
+_MARGIN = 1e-3  # of its range: a learned coefficient starts at least this far from the ends
+_checked_eps = partial(checks.number, low=TINY)
+_checked_initial = partial(checks.optional_number, low=0)
+
+
+def _checked(name: str, value: Any) -> float | Tensor:
+    """One number, or a tensor with one value or one for each channel."""
+    value = checks.number_or_tensor(
+        name, host_copy(value) if isinstance(value, (list, tuple)) else value, *_RANGES[name]
+    )
+    if isinstance(value, Tensor) and (value.ndim > 1 or not value.numel()):
+        raise ValueError(f"{name} must be one value, or one for each channel, got shape {tuple(value.shape)}")
+    return value
+
+
+class _Coefficients(NamedTuple):
+    smoothing: float | Tensor
+    gain: float | Tensor
+    bias: float | Tensor
+    power: float | Tensor
+
+    def like(self, x: Tensor) -> "_Coefficients":
+        for name, value in zip(self._fields, self, strict=True):
+            if isinstance(value, Tensor) and value.numel() != 1 and value.numel() != x.shape[2]:
+                raise ValueError(f"{name} has {value.numel()} values, but x has {x.shape[2]} channels")
+        return _Coefficients(*[like(value, x) if isinstance(value, Tensor) else value for value in self])
+
+
+def _smoothed(energies: Tensor, lengths: Tensor, before: Tensor, smoothing: float | Tensor) -> Tensor:
+    """``M`` for the frame ``before`` the first, and then for each frame."""
+    if isinstance(smoothing, Tensor):
+        by_channel = smoothing.expand(energies.shape[2])
+        slowest = 1 - _RANGES["smoothing"].low
+        settings = LinearFilter(column_taps=by_channel[None], feedback_tensor=1 - by_channel, radius=slowest)
+    else:
+        settings = LinearFilter((smoothing,), feedback=1 - smoothing, radius=1 - smoothing)
+    settings = settings._replace(order=1, head=1, keep_edges=True)
+    return _ops.LINEAR_FILTER(torch.cat([before, energies], 1), lengths + 1, settings)
+
+
+def _normalize(
+    x: Tensor, lengths: Tensor, before: Tensor | None, coefficients: _Coefficients, eps: float, initial: float | None
+) -> tuple[Tensor, Tensor]:
+    """The result, and ``M``."""
+    energies = zero_padding(x, lengths).clamp_min(0)
+    if before is None:
+        before = energies[:, :1] if initial is None else torch.full_like(energies[:, :1], initial)
+    smoothing, gain, bias, power = coefficients.like(x)
+    smoothed = _smoothed(energies, lengths, before, smoothing)[:, 1:]
+    # (a + d)^r - d^r is d^r (exp(r log(1 + a / d)) - 1), which does not cancel where a is small.
+    relative = energies * (-gain * (eps + smoothed).log()).exp() / bias
+    return zero_padding((power * relative.log1p()).expm1() * bias**power, lengths), smoothed
+
+
+def pcen(
+    x: Tensor,
+    lengths: Lengths = None,
+    smoothing: Values = 0.025,
+    gain: Values = 0.98,
+    bias: Values = 2.0,
+    power: Values = 0.5,
+    eps: float = 1e-6,
+    initial: float | None = None,
+) -> Tensor:
+    """PCEN of ``(batch, time, channels)`` energies, with the arguments of :class:`torchnorm.PCEN`.
+
+    Coefficients that are given as tensors receive gradients.
+
+    Example:
+        >>> torchnorm.functional.pcen(torch.full((2, 1), 50.0), gain=1.0, bias=1.0).flatten()
+        tensor([0.4142, 0.4142])
+    """
+    batch = as_frames(x, lengths)
+    coefficients = _Coefficients(*map(_checked, _RANGES, (smoothing, gain, bias, power)))
+    eps = _checked_eps("eps", eps)
+    initial = _checked_initial("initial", initial)
+    if batch.empty:
+        return x.clone()
+    return batch.restore(_normalize(batch.data, batch.lengths, None, coefficients, eps, initial)[0])
+
+
+class PCEN(Layer):
+    """Per-channel energy normalization (Wang et al., ICASSP 2017): a gain control and a root, in place of a logarithm.
+
+    ``y = (E / (eps + M)^gain + bias)^power - bias^power``, where ``M[t] = (1 - smoothing) M[t-1] + smoothing E[t]``.
+    To use it in a front end, turn the logarithm off and put it in the ``log_mel`` slot, as the preset ``pcen`` does.
+    Each of the four coefficients is one value, or one for each channel.
+
+    Args:
+        num_features: The number of channels. If it is given, learnable coefficients are learned for each channel.
+        smoothing: From 0.001 to 1; librosa's ``b``.
+        gain: From 0 to 1.
+        bias: From 0.001 to 1000.
+        power: From 0.01 to 1.
+        eps: Keeps silence from being amplified.
+        initial: ``M`` before the first frame. None is that frame itself, so nothing has to settle; librosa's is 1.
+        learnable: Train the four coefficients, which stay in their ranges.
+
+    Shape:
+        ``(batch, time, channels)`` or ``(time, channels)``, in and out. Negative values count as 0.
+
+    Example:
+        >>> front = torchnorm.LogMel(log=None, log_mel=torchnorm.PCEN(80, learnable=True))
+        >>> front(0.1 * torch.randn(16000))[0].shape, front.log_mel.gain.shape
+        (torch.Size([101, 80]), torch.Size([80]))
+    """
+
+    _shown = ("num_features", "learnable")
+    _settable: ClassVar[Settable] = {"eps": _checked_eps, "initial": _checked_initial}
+    _fixed = ("num_features", "learnable")
+
+    def __init__(
+        self,
+        num_features: int | None = None,
+        smoothing: Values = 0.025,
+        gain: Values = 0.98,
+        bias: Values = 2.0,
+        power: Values = 0.5,
+        eps: float = 1e-6,
+        initial: float | None = None,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.num_features = checks.optional_integer("num_features", num_features, 1)
+        self.learnable = checks.flag("learnable", learnable)
+        self.eps = eps
+        self.initial = initial
+        given = dict(zip(_RANGES, (smoothing, gain, bias, power), strict=True))
+        self._started_from = given if learnable else {}
+        for name, value in given.items():
+            if learnable:
+                self._learn(f"raw_{name}", self._unbounded(name, _checked(name, value)))
+            else:
+                setattr(self, name, value)
+
+    def _unbounded(self, name: str, value: float | Tensor) -> list[float]:
+        """The parameter for ``value``: the logarithm of the bias, and for the others the logit of their share."""
+        values = host_copy(value).reshape(-1)
+        if self.num_features is not None and len(values) == 1:
+            values = values.expand(self.num_features)
+        low, high = _RANGES[name]
+        return (values.log() if name == "bias" else ((values - low) / (high - low)).logit(_MARGIN)).tolist()
+
+    def _in_force(self, name: str) -> float | Tensor:
+        if not self.learnable:
+            value = getattr(self, f"_{name}")
+            return value.host if isinstance(value, Constant) else value
+        raw = widen(getattr(self, f"raw_{name}"))
+        low, high = _RANGES[name]
+        return raw.clamp(math.log(low), math.log(high)).exp() if name == "bias" else low + (high - low) * raw.sigmoid()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _RANGES:
+            super().__setattr__(name, value)
+            return
+        if self.learnable:
+            raise self._cannot_set(f"a learnable {name}")
+        value = _checked(name, value)
+        super().__setattr__(f"_{name}", Constant(name, value) if isinstance(value, Tensor) else value)
+
+    @property
+    def smoothing(self) -> float | Tensor:
+        """The coefficient in force; so are ``gain``, ``bias`` and ``power``."""
+        return self._in_force("smoothing")
+
+    @property
+    def gain(self) -> float | Tensor:
+        return self._in_force("gain")
+
+    @property
+    def bias(self) -> float | Tensor:
+        return self._in_force("bias")
+
+    @property
+    def power(self) -> float | Tensor:
+        return self._in_force("power")
+
+    def _coefficients(self, x: Tensor) -> _Coefficients:
+        if self.learnable:
+            return _Coefficients(*[self._in_force(name) for name in _RANGES])
+        values = [getattr(self, f"_{name}") for name in _RANGES]
+        return _Coefficients(*[value.like(x) if isinstance(value, Constant) else value for value in values])
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        batch = as_frames(x, lengths, self.num_features)
+        if batch.empty:
+            return x.clone()
+        y, _ = _normalize(batch.data, batch.lengths, None, self._coefficients(x), self.eps, self.initial)
+        return batch.restore(y)
+
+    @property
+    def lookahead(self) -> int:
+        return 0
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        batch = as_frames(chunk, None, self.num_features)
+        if batch.empty:
+            return chunk.clone(), {} if final else state or {}
+        before = extend(state, "smoothed", batch.data[:, :0]) if state else None
+        y, smoothed = _normalize(batch.data, batch.lengths, before, self._coefficients(chunk), self.eps, self.initial)
+        return batch.restore(y), {} if final else {"smoothed": last(smoothed, 1)}

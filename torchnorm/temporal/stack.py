@@ -1,0 +1,113 @@
+"""Stacking neighbouring frames, for splicing and for low frame rates."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.arguments import Settable
+from .._core.batch import Lengths, as_frames, take_frames, zero_padding
+from .._core.layer import Layer, State
+from .._core.streaming import extend
+
+
+def _frames_before(frames: int, before: int | None) -> int:
+    frames = checks.integer("frames", frames, 1)
+    return (frames - 1) // 2 if before is None else checks.integer("before", before, 0, frames - 1)
+
+
+def _stacked(x: Tensor, lengths: Tensor, count: int, frames: int, stride: int, first: int) -> Tensor:
+    """``count`` stacks, of which the first starts at frame ``first``. The edge frames stand in for those beyond."""
+    starts = first + stride * torch.arange(count, device=x.device)
+    index = (starts[:, None] + torch.arange(frames, device=x.device)).flatten()
+    index = torch.minimum(index, lengths[:, None] - 1).clamp_min(0)
+    return take_frames(x, index).reshape(x.shape[0], count, frames * x.shape[2])
+
+
+def stack(
+    x: Tensor,
+    lengths: Lengths = None,
+    frames: int = 2,
+    stride: int = 1,
+    before: int | None = None,
+    drop_last: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Join ``frames`` frames at every ``stride``-th one. The arguments are as in :class:`torchnorm.Stack`.
+
+    Returns:
+        ``(batch, stacks, frames * features)``, and each row's number of stacks.
+
+    Example:
+        >>> torchnorm.functional.stack(torch.arange(5.0)[:, None], frames=3, stride=2)[0]
+        tensor([[0., 0., 1.],
+                [1., 2., 3.],
+                [3., 4., 4.]])
+    """
+    batch = as_frames(x, lengths)
+    before = _frames_before(frames, before)
+    stride = checks.integer("stride", stride, 1)
+    needed_after = frames - 1 - before if checks.flag("drop_last", drop_last) else 0
+    counts = (batch.lengths - needed_after + stride - 1).clamp_min(0) // stride
+    most: Any = torch.sym_max(batch.data.shape[1] - needed_after + stride - 1, 0) // stride
+    y = _stacked(batch.data, batch.lengths, most, frames, stride, -before)
+    return batch.restore(zero_padding(y, counts)), counts[0] if batch.single else counts
+
+
+class Stack(Layer):
+    """Join neighbouring frames into one. Output t holds the frames from ``t * stride - before`` on, oldest first.
+
+    Edge frames are repeated. ``Stack(11, 1)`` is Kaldi's splicing of 5 frames on either side, and ``Stack(7, 6)`` is
+    FunASR's low frame rate (Pundak and Sainath, Interspeech 2016). It returns ``(output, lengths)``.
+
+    Args:
+        frames: The number of frames in a stack.
+        stride: The step between stacks. A row of n frames gives ``n / stride`` of them, rounded up.
+        before: How many of the frames come before frame ``t * stride``; None is ``(frames - 1) // 2``.
+        drop_last: Leave out the stacks that would reach past the row's end.
+
+    Shape:
+        ``(batch, time, features)`` in; ``(batch, stacks, frames * features)`` and ``(batch,)`` counts out.
+
+    Example:
+        >>> y, lengths = torchnorm.Stack(7, 6)(torch.randn(2, 100, 80), [100, 31])
+        >>> y.shape, lengths
+        (torch.Size([2, 17, 560]), tensor([17,  6]))
+    """
+
+    _shown = ("frames", "stride", "before", "drop_last")
+    _settable: ClassVar[Settable] = {
+        "frames": partial(checks.integer, minimum=1),
+        "stride": partial(checks.integer, minimum=1),
+        "before": checks.optional_integer,
+        "drop_last": checks.flag,
+    }
+
+    def __init__(self, frames: int, stride: int = 1, before: int | None = None, drop_last: bool = False) -> None:
+        super().__init__()
+        _frames_before(frames, before)
+        self.frames = frames
+        self.stride = stride
+        self.before = before
+        self.drop_last = drop_last
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
+        return stack(x, lengths, self.frames, self.stride, self.before, self.drop_last)
+
+    @property
+    def lookahead(self) -> int:
+        """In input frames, after frame ``t * stride``."""
+        return self.frames - 1 - _frames_before(self.frames, self.before)
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        # The state starts where the latest stack did, so the next starts one stride in, even if that is to come.
+        batch = as_frames(chunk)
+        before = _frames_before(self.frames, self.before)
+        x = extend(state, "frames", batch.data)
+        if x.shape[1] == batch.data.shape[1]:  # the first frames: copies stand in for an earlier stack
+            x = torch.cat([x[:, :1].repeat(1, self.stride + before, 1), x], 1)
+        needed = before + 1 if final and not self.drop_last else self.frames
+        count = max((x.shape[1] - needed) // self.stride, 0)
+        y = _stacked(x, torch.full_like(batch.lengths, x.shape[1]), count, self.frames, self.stride, self.stride)
+        return batch.restore(y), {} if final else {"frames": x[:, count * self.stride :].clone()}
