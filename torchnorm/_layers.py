@@ -3,6 +3,8 @@
 from ._core.sequential import Sequential
 from ._ops.backend import use_backend
 from .frontend.frontend import FrontEnd
+from .frontend.kaldi import KaldiFrontEnd
+from .frontend.log_mel import LogMel
 from .moments.cmvn import CMVN
 from .moments.global_cmvn import GlobalCMVN
 from .moments.heq import HEQ
@@ -10,11 +12,13 @@ from .moments.hocmn import HOCMN
 from .moments.map_cmn import MAPCMN
 from .moments.sliding import SlidingCMVN
 from .spectral.mmse import MMSEEstimator
+from .spectral.pcen import PCEN
 from .spectral.subtraction import SpectralSubtraction
 from .temporal.arma import ARMA
 from .temporal.deltas import Deltas
 from .temporal.fir import TemporalFilter
 from .temporal.rasta import RASTA
+from .temporal.stack import Stack
 from .waveform.add_noise import AddNoise
 from .waveform.channel import Channel
 from .waveform.denoise import Denoise
@@ -26,6 +30,7 @@ __all__ = [
     "HEQ",
     "HOCMN",
     "MAPCMN",
+    "PCEN",
     "RASTA",
     "AddNoise",
     "Channel",
@@ -33,11 +38,14 @@ __all__ = [
     "Denoise",
     "FrontEnd",
     "GlobalCMVN",
+    "KaldiFrontEnd",
+    "LogMel",
     "MMSEEstimator",
     "RemoveDC",
     "Sequential",
     "SlidingCMVN",
     "SpectralSubtraction",
+    "Stack",
     "TemporalFilter",
     "use_backend",
 ]

@@ -1,7 +1,7 @@
 """The mathematics of the layers, as functions without state."""
 
 from .adaptation.bias import remove_signal_bias
-from .frontend.functional import front_end
+from .frontend.functional import front_end, kaldi_front_end, log_mel
 from .moments.cmvn import cmvn
 from .moments.global_cmvn import global_cmvn
 from .moments.heq import heq
@@ -9,11 +9,13 @@ from .moments.hocmn import hocmn
 from .moments.map_cmn import map_cmn
 from .moments.sliding import sliding_cmvn
 from .spectral.mmse import mmse_estimate
+from .spectral.pcen import pcen
 from .spectral.subtraction import spectral_subtraction
 from .temporal.arma import arma
 from .temporal.deltas import deltas
 from .temporal.fir import temporal_filter
 from .temporal.rasta import rasta
+from .temporal.stack import stack
 from .waveform.add_noise import add_noise
 from .waveform.channel import channel
 from .waveform.denoise import denoise
@@ -32,12 +34,16 @@ __all__ = [
     "global_cmvn",
     "heq",
     "hocmn",
+    "kaldi_front_end",
+    "log_mel",
     "map_cmn",
     "mmse_estimate",
+    "pcen",
     "rasta",
     "remove_dc",
     "remove_signal_bias",
     "sliding_cmvn",
     "spectral_subtraction",
+    "stack",
     "temporal_filter",
 ]

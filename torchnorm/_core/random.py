@@ -6,6 +6,7 @@ that depends on the rank and on the worker's seed. That keeps no state, and leav
 """
 
 import hashlib
+import math
 import multiprocessing
 import os
 import warnings
@@ -136,6 +137,10 @@ class Draws:
             self._warn_of_unknown_workers()
         keys = _keys(self._rank, is_copy)
         return like(_permuted(draws, keys) if keys else draws, x)
+
+    def normal(self, count: int, x: Tensor) -> Tensor:
+        """The standard normal quantiles of uniform draws, each moved to the middle of its step so that none is 0."""
+        return (2 * self.uniform(count, x) - 1 + 2.0**-_BITS).erfinv() * math.sqrt(2)
 
 
 _with_generators: weakref.WeakSet[Draws] = weakref.WeakSet()

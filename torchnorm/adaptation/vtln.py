@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.batch import Lengths, as_waveforms
 from .._core.constants import host_copy
 from .._core.precision import like
-from ..frontend.frontend import FrontEnd
+from ..frontend._engine import Engine
 from .gmm import DiagonalGMM
 
 _USUAL_FACTORS = [percent / 100 for percent in range(80, 121, 2)]
@@ -18,7 +18,7 @@ def estimate_warp(
     waveform: Tensor,
     lengths: Lengths = None,
     *,
-    front_end: FrontEnd,
+    front_end: Engine,
     gmm: DiagonalGMM,
     speakers: Sequence[Hashable] | Tensor | None = None,
     factors: Sequence[float] | Tensor | None = None,

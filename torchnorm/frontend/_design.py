@@ -1,124 +1,49 @@
-"""The front end's arguments, checked, and all that follows from them."""
+"""The settings of the analysis engine. Each front end derives them from its own arguments."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from .._core import checks
-from .._core.constants import Constant, host_copy
-from .._core.random import interval
-from .._formats.kinds import Kind
-from .._ops.plain.framing import analysis_window, frame_geometry
+from torch import Tensor
+
+from .._core.constants import Constant
+from .._ops.plain.cepstra import Cepstra
 from ._analysis import Framing
-from ._filterbank import MelBank, cepstral_basis
+from ._edges import Edges
 
 LOWEST_WARP = 0.5
 HIGHEST_WARP = 2.0
-_KNEES = (0.0375, 0.85)  # shares of the band: 300 and 6800 Hz of 8000
-_NYQUIST_SLACK = 1.01  # HTK's sample period is rounded, so the rate that follows from it can be a little low
-_LONGEST_DELTA_WINDOW = 1000
 
 
-class Arguments(NamedTuple):
-    """The arguments of :class:`FrontEnd` that are plain values."""
-
-    sample_rate: float
-    kind: str
-    frame_ms: float
-    shift_ms: float
-    num_channels: int
-    num_ceps: int
-    low_freq: float
-    high_freq: float | None
-    preemphasis: float
-    lifter: float
-    hamming: bool
-    use_power: bool
-    zero_mean: bool
-    raw_energy: bool
-    normalize_energy: bool
-    energy_scale: float
-    silence_floor: float
-    delta_window: int
-    acc_window: int
-    warp: float
-    warp_cutoffs: tuple[float, float] | None
-    random_warp: tuple[float, float] | None
-
-    def checked(self) -> "Arguments":
-        """The same in their usual forms. Those that depend on one another are checked where they are used."""
-        random_warp = self.random_warp
-        return self._replace(
-            kind=str(Kind.computable(self.kind)),
-            num_channels=checks.integer("num_channels", self.num_channels, 1, 1024),
-            preemphasis=checks.fraction("preemphasis", self.preemphasis),
-            hamming=checks.flag("hamming", self.hamming),
-            use_power=checks.flag("use_power", self.use_power),
-            zero_mean=checks.flag("zero_mean", self.zero_mean),
-            raw_energy=checks.flag("raw_energy", self.raw_energy),
-            normalize_energy=checks.flag("normalize_energy", self.normalize_energy),
-            energy_scale=checks.number("energy_scale", self.energy_scale),
-            silence_floor=checks.number("silence_floor", self.silence_floor, 0),
-            delta_window=checks.integer("delta_window", self.delta_window, 1, _LONGEST_DELTA_WINDOW),
-            acc_window=checks.integer("acc_window", self.acc_window, 1, _LONGEST_DELTA_WINDOW),
-            warp=checks.number("warp", self.warp, LOWEST_WARP, HIGHEST_WARP),
-            random_warp=None
-            if random_warp is None
-            else interval("random_warp", random_warp, low=LOWEST_WARP, high=HIGHEST_WARP),
-        )
+class WarpedBank(Protocol):
+    def weights(self, warp: Tensor) -> Tensor:
+        """``(factors, bins, channels)``, in the dtype and on the device of ``warp``."""
 
 
 class Design(NamedTuple):
+    """The fields follow the signal."""
+
     framing: Framing
     window: Constant
-    bank: MelBank
+    """It includes the factor that brings samples to the toolkit's scale."""
+    power: bool
     triangles: Constant
     """``(1, bins, channels)``, at the layer's own warp."""
-    basis: Constant | None
-    spectral_columns: int
-    """The static columns without the energy."""
-    delta_halves: tuple[int, ...]
-    kind: Kind
+    statics: Cepstra
+    """Without its basis."""
+    num_features: int
+    least_samples: int = 0
+    """A shorter row has no frames."""
+    edges: Edges = Edges()
+    bank: WarpedBank | None = None
+    """None if there is no VTLN."""
+    lowest_share: float | None = None
+    """No channel stays under this share of the row's highest."""
+    basis: Constant | None = None
+    energy_first: bool = False
+    mean_dims: int = 0
+    """So many static columns have their mean subtracted."""
+    delta_halves: tuple[int, ...] = ()
+    drops_energy: bool = False
 
     @property
-    def num_features(self) -> int:
-        statics = self.spectral_columns + self.kind.has("E")
-        return statics * (1 + len(self.delta_halves)) - self.kind.has("N")
-
-
-def _mel_bank(arguments: Arguments, fft_size: int) -> MelBank:
-    nyquist = arguments.sample_rate / 2
-    high = nyquist if arguments.high_freq is None else arguments.high_freq
-    high = checks.number("high_freq", high, 0, nyquist * _NYQUIST_SLACK, "(]")
-    low = checks.number("low_freq", arguments.low_freq, 0, high, "[)")
-    knees = (
-        [low + share * (high - low) for share in _KNEES] if arguments.warp_cutoffs is None else arguments.warp_cutoffs
-    )
-    cutoffs = interval("warp_cutoffs", knees, low=1)
-    return MelBank(arguments.sample_rate, fft_size, arguments.num_channels, low, high, cutoffs)
-
-
-def _basis(arguments: Arguments, kind: Kind) -> Constant | None:
-    if kind.base != "MFCC":
-        return None
-    ceps = checks.integer("num_ceps", arguments.num_ceps, 1, arguments.num_channels)
-    lifter = checks.number("lifter", arguments.lifter, 0)
-    return Constant("basis", cepstral_basis(arguments.num_channels, ceps, lifter, kind.has("0")))
-
-
-def design(arguments: Arguments) -> Design:
-    """``arguments`` have been ``checked``."""
-    kind = Kind.computable(arguments.kind)
-    size, shift, fft_size = frame_geometry(arguments.sample_rate, arguments.frame_ms, arguments.shift_ms)
-    bank = _mel_bank(arguments, fft_size)
-    # The ends of the random range are tried too, so that a bad one is found now.
-    warps = host_copy([arguments.warp, *(arguments.random_warp or ())])
-    basis = _basis(arguments, kind)
-    return Design(
-        framing=Framing(size, shift, fft_size, arguments.preemphasis, arguments.zero_mean, arguments.raw_energy),
-        window=Constant("window", analysis_window(size, arguments.hamming, warps)),
-        bank=bank,
-        triangles=Constant("triangles", bank.weights(warps)[:1]),
-        basis=basis,
-        spectral_columns=arguments.num_channels if basis is None else basis.host.shape[1],
-        delta_halves=(arguments.delta_window, arguments.acc_window)[: kind.delta_order],
-        kind=kind,
-    )
+    def needs_whole_rows(self) -> bool:
+        return bool(self.least_samples) or self.lowest_share is not None or self.statics.energy_scale is not None

@@ -10,9 +10,22 @@ from .._core.fitted import FittedLayer
 from .._core.internals import is_readable
 from .._core.statistics import Moments, top_eigenvector
 
+HTK_MEL_FACTOR = 1127
+HTK_MEL_KNEE = 700  # hertz
 
-def _mel(hertz: Tensor) -> Tensor:
-    return 1127 * torch.log1p(hertz / 700)
+
+def htk_mel(hertz: Tensor) -> Tensor:
+    return HTK_MEL_FACTOR * torch.log1p(hertz / HTK_MEL_KNEE)
+
+
+def from_htk_mel(mel: Tensor) -> Tensor:
+    return HTK_MEL_KNEE * torch.expm1(mel / HTK_MEL_FACTOR)
+
+
+def triangles(positions: Tensor, edges: Tensor) -> Tensor:
+    """Each filter's height at ``(bins, 1)`` positions. Along the last axis, any three ``edges`` in a row make one."""
+    left, centre, right = edges[..., :-2], edges[..., 1:-1], edges[..., 2:]
+    return torch.minimum((positions - left) / (centre - left), (right - positions) / (right - centre)).clamp_min(0)
 
 
 class MelBank(NamedTuple):
@@ -42,16 +55,14 @@ class MelBank(NamedTuple):
 
     def weights(self, warp: Tensor) -> Tensor:
         """``(factors, bins, channels)``, in the dtype and on the device of ``warp``."""
-        low, high = (math.log1p(hertz / 700) for hertz in (self.low, self.high))
+        low, high = (math.log1p(hertz / HTK_MEL_KNEE) for hertz in (self.low, self.high))
         steps = torch.arange(self.channels + 2, device=warp.device, dtype=warp.dtype) / (self.channels + 1)
-        edges = _mel(self._warped(700 * torch.expm1(low + (high - low) * steps), warp))[:, None]
+        edges = htk_mel(self._warped(HTK_MEL_KNEE * torch.expm1(low + (high - low) * steps), warp))[:, None]
         bins = torch.arange(self.fft_size // 2 + 1, device=warp.device, dtype=warp.dtype)[:, None]
-        mels = _mel(bins * (self.rate / self.fft_size))
-        left, centre, right = edges[..., :-2], edges[..., 1:-1], edges[..., 2:]
-        triangles = torch.minimum((mels - left) / (centre - left), (right - mels) / (right - centre)).clamp_min(0)
+        heights = triangles(htk_mel(bins * (self.rate / self.fft_size)), edges)
         first = max(1, int(self.low * self.fft_size / self.rate + 1.5))
         last = min(self.fft_size // 2 - 1, int(self.high * self.fft_size / self.rate - 0.5))
-        return torch.where((bins >= first) & (bins <= last), triangles, 0)
+        return torch.where((bins >= first) & (bins <= last), heights, 0)
 
 
 class PCABank(FittedLayer):

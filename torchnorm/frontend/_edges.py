@@ -1,0 +1,87 @@
+"""What is done to the whole signal before it is cut into frames: pre-emphasis, and padding at each row's own ends."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.layer import State
+from .._core.memory import joined
+from .._core.streaming import extend, last
+
+PAD_MODES = ("reflect", "symmetric", "constant")
+"""``reflect`` mirrors about the edge sample, ``symmetric`` repeats that too, and ``constant`` adds zeros."""
+
+
+class Edges(NamedTuple):
+    left: int = 0
+    right: int = 0
+    """The samples added at either end. A negative ``right`` leaves so many out."""
+    mode: str = "constant"
+    preemphasis: float = 0.0
+
+    def padded_lengths(self, lengths: Tensor) -> Tensor:
+        if not (self.left or self.right):
+            return lengths
+        return torch.where(lengths > 0, lengths + (self.left + self.right), 0)
+
+    def _beyond(self, x: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+        """The samples that stand at ``positions`` outside each row. A short row is mirrored again and again."""
+        positions = positions.expand(x.shape[0], -1)
+        if self.mode == "constant":
+            return x.new_zeros(positions.shape)
+        counts = lengths[:, None].clamp_min(1)
+        repeats_edge = int(self.mode == "symmetric")
+        period = (2 * (counts - 1 + repeats_edge)).clamp_min(1)
+        phase = positions % period
+        return x.gather(1, torch.where(phase < counts, phase, period - repeats_edge - phase))
+
+    def _start(self, x: Tensor, lengths: Tensor) -> Tensor:
+        return self._beyond(x, lengths, torch.arange(-self.left, 0, device=x.device))
+
+    def _emphasized(self, x: Tensor, previous: Tensor | None = None) -> Tensor:
+        if not self.preemphasis:
+            return x
+        before = x.new_zeros(x.shape[0], 1) if previous is None else previous
+        return x - self.preemphasis * torch.cat([before, x], 1).narrow(1, 0, x.shape[1])
+
+    def _padded(self, x: Tensor, lengths: Tensor) -> Tensor:
+        if not (self.left or self.right) or x.shape[1] == 0:
+            return x
+        if self.right <= 0:
+            return joined(self._start(x, lengths), x)[:, : self.right or None]
+        after = lengths[:, None] + torch.arange(self.right, device=x.device)
+        end = self._beyond(x, lengths, after)
+        return joined(self._start(x, lengths), x, end).scatter_(1, self.left + after, end)
+
+    def apply(self, x: Tensor, lengths: Tensor) -> Tensor:
+        """The batch, with rows of ``padded_lengths``. What lies past those is still padding."""
+        return self._padded(self._emphasized(x), lengths)
+
+    def stream(self, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
+        """The next samples of what ``apply`` gives. The first wait until there are enough to mirror."""
+        state = state or {}
+        new: State = {}
+        x = chunk
+        if self.preemphasis:
+            previous = state.get("previous", chunk.new_zeros(len(chunk), 1))
+            x = self._emphasized(chunk, previous)
+            new["previous"] = last(torch.cat([previous, chunk], 1), 1)
+        if not (self.left or self.right):
+            return x, new
+        mirrored = max(self.left, self.right) + 1
+        recent = extend(state, "recent", x)
+        lengths = torch.full((len(x),), recent.shape[1], device=x.device)
+        new["recent"] = last(recent, mirrored)
+        if recent.shape[1] < mirrored:
+            return self._padded(recent, lengths) if final else x[:, :0], new
+        if recent.shape[1] - x.shape[1] < mirrored:  # nothing has been given out yet
+            x = torch.cat([self._start(recent, lengths), recent], 1)
+        if self.right < 0:
+            x = extend(state, "held", x)
+            new["held"] = last(x, -self.right)
+            return x[:, : self.right], new
+        if final:
+            after = lengths[:, None] + torch.arange(self.right, device=x.device)
+            x = torch.cat([x, self._beyond(recent, lengths, after)], 1)
+        return x, new

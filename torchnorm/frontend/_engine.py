@@ -1,0 +1,227 @@
+"""The one analysis engine behind all front ends."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .. import _ops
+from .._core import checks
+from .._core.arguments import Settable
+from .._core.batch import Batch, Lengths, given_waveforms, warn_if_misread, zero_padding
+from .._core.constants import host_copy
+from .._core.layer import Layer, State
+from .._core.memory import is_untracked
+from .._core.precision import computing_dtype, number_like, safe_sqrt, widen
+from .._core.sequential import call
+from .._core.streaming import extend, named, part_of, stream_child, total_lookahead
+from .._ops.plain.analysis import apply_bank
+from .._ops.plain.deltas import DeltaWindows
+from ..moments.cmvn import CMVN
+from ..temporal.deltas import Deltas
+from ._design import HIGHEST_WARP, LOWEST_WARP, Design
+from ._edges import Edges
+
+Warp = float | Tensor | None
+SLOTS = ("spectral", "mel", "log_mel", "static", "normalize")
+_Apply = Callable[[str, Tensor], Tensor]
+"""``apply(name, x)`` runs a sublayer, offline or streaming."""
+_MatchEnergy = Callable[[Tensor, int], Tensor]
+"""``match_energy(energy, frames)`` gives the energies of the frames that came out of the slots."""
+
+
+def _split_energy(both: Tensor) -> tuple[Tensor, Tensor]:
+    spectrum, energy = both.split([both.shape[2] - 1, 1], 2)
+    return spectrum, energy
+
+
+class Engine(Layer):
+    """From waveforms to features, with five slots for other layers. A subclass turns its arguments into a design."""
+
+    _settable: ClassVar[Settable] = dict.fromkeys(SLOTS, checks.optional_module)
+    _fixed: ClassVar[tuple[str, ...]] = ("frame_size", "fft_size", "num_features")
+    sample_rate: float
+    frame_size: int
+    fft_size: int
+    num_features: int
+
+    def __init__(self, arguments: Any, *slots: nn.Module | None) -> None:
+        """``arguments`` is a ``NamedTuple`` with ``checked`` and ``design`` methods. Its fields become attributes."""
+        super().__init__()
+        self._configure(arguments.checked())
+        self.spectral, self.mel, self.log_mel, self.static, self.normalize = slots
+
+    def _configure(self, arguments: Any) -> None:
+        """Take on the arguments and what follows from them. If they are refused, nothing has changed."""
+        design: Design = arguments.design()
+        vars(self).update(arguments._asdict())
+        vars(self).update(frame_size=design.framing.size, fft_size=design.framing.fft_size)
+        vars(self).update(num_features=design.num_features)
+        self._arguments = arguments
+        self._design = design
+        # As attributes, the constants follow the layer to its device.
+        self._window = design.window
+        self._triangles = design.triangles
+        self._basis = design.basis
+        self._cmn = CMVN(norm_vars=False, mean_dims=design.mean_dims) if design.mean_dims else None
+        self._deltas = Deltas(len(design.delta_halves), design.delta_halves) if design.delta_halves else None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_arguments" in vars(self) and name in self._arguments._fields:
+            self._configure(self._arguments._replace(**{name: value}).checked())
+        else:
+            super().__setattr__(name, value)
+
+    def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
+        """The filter bank, ``(1 or batch, bins, channels)``."""
+        if warp is None:
+            return self._triangles.like(samples)
+        if self._design.bank is None:
+            raise ValueError(f"warp cannot be used with {type(self).__name__}, which has no VTLN")
+        if isinstance(warp, (int, float)):
+            warp = checks.number("warp", warp, LOWEST_WARP, HIGHEST_WARP)
+        elif not isinstance(warp, Tensor):
+            warp = host_copy(warp)
+        factors = number_like(warp, samples).reshape(-1)
+        if factors.shape[0] != 1 and factors.shape[0] != samples.shape[0]:
+            raise ValueError(
+                f"warp must be one factor, or one for each of the {samples.shape[0]} rows, got {len(factors)}"
+            )
+        return self._design.bank.weights(factors)
+
+    def _drawn_warp(self, samples: Tensor) -> Tensor | None:
+        return None
+
+    def _dithered(self, samples: Tensor) -> Tensor:
+        return samples
+
+    def _checked(self, waveform: Tensor, lengths: Lengths) -> Batch:
+        batch = given_waveforms(waveform, lengths)
+        warn_if_misread(batch)
+        return Batch(batch.data, batch.lengths, batch.data.dtype, batch.single)  # int16 gives float32
+
+    def _signal_and_counts(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The samples that are cut into frames, and each row's number of frames."""
+        design = self._design
+        counts = design.framing.frame_counts(design.edges.padded_lengths(lengths))
+        if design.least_samples:
+            counts = torch.where(lengths < design.least_samples, 0, counts)
+        return samples if design.edges == Edges() else design.edges.apply(widen(samples), lengths), counts
+
+    def _analyse(self, samples: Tensor, counts: Tensor, power: bool, bank: Tensor | None) -> Tensor:
+        return self._design.framing.analyse(samples, counts, self._window.like(samples), power, bank)
+
+    def _within_range(self, both: Tensor) -> Tensor:
+        """Raise the channels that are too far under their row's highest. The padding, which is 0, never is that."""
+        share, offset = self._design.lowest_share, self._design.statics.offset
+        if share is None or 0 in both.shape:
+            return both
+        peak = both[..., :-1].amax((1, 2), keepdim=True)
+        lowest = (peak + offset) * share - offset
+        return both.clamp_min_(lowest) if is_untracked(both) else torch.maximum(both, lowest)
+
+    def _channels_and_energy(
+        self, samples: Tensor, counts: Tensor, warp: Warp, apply: _Apply, match_energy: _MatchEnergy
+    ) -> Tensor:
+        """The channels after the first three slots, and each frame's energy in one more column."""
+        power = self._design.power
+        weights = self._weights(samples, warp)
+        if self.spectral is None:
+            both = self._analyse(samples, counts, power, weights)
+            if self.mel is None and self.log_mel is None:
+                return self._within_range(both)
+            x, energy = _split_energy(both)
+        else:
+            x, energy = _split_energy(self._analyse(samples, counts, False, None))
+            x = apply("spectral", x)
+            x = apply_bank(x.square() if power else x, weights)
+        if self.mel is not None:
+            x = apply("mel", safe_sqrt(x)).square() if power else apply("mel", x)
+        if self._design.lowest_share is not None:
+            x, _ = _split_energy(self._within_range(torch.cat([x, energy], 2)))
+        if self.log_mel is not None:
+            x = apply("log_mel", self._design.statics.compressed(x))
+        return torch.cat([x, match_energy(energy, x.shape[1])], 2)
+
+    def _statics(self, both: Tensor, counts: Tensor, dtype: torch.dtype) -> Tensor:
+        settings = self._design.statics
+        basis = None if self._basis is None else self._basis.like(both)
+        settings = settings._replace(basis=basis, logarithm=settings.logarithm and self.log_mel is None)
+        x = _ops.CEPSTRA(both, counts, settings, dtype)
+        return x.roll(1, 2) if self._design.energy_first else x
+
+    def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
+        """The features and frame counts. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
+        batch = self._checked(waveform, lengths)
+        samples, counts = self._signal_and_counts(self._dithered(batch.data), batch.lengths)
+        warp = self._drawn_warp(samples) if warp is None else warp
+
+        def apply(name: str, x: Tensor) -> Tensor:
+            y = call(getattr(self, name), x, counts)
+            if isinstance(y, tuple):
+                raise ValueError(
+                    f"{name} must keep the number of frames: put a Stack after the front end, in a Sequential"
+                )
+            return y
+
+        def dtype_before(*later: nn.Module | None) -> torch.dtype:
+            """Only the last step may round to half precision."""
+            return batch.dtype if all(layer is None for layer in later) else computing_dtype(batch.dtype)
+
+        both = self._channels_and_energy(samples, counts, warp, apply, lambda energy, frames: energy)
+        x = self._statics(both, counts, dtype_before(self.static, self._cmn, self._deltas, self.normalize))
+        x = apply("_cmn", apply("static", x))
+        if self._deltas is not None:
+            windows = DeltaWindows(self._design.delta_halves, dropped=int(self._design.drops_energy))
+            x = _ops.DELTAS(x, counts, windows, dtype_before(self.normalize))
+        x = apply("normalize", x)
+        if self.normalize is not None or (self.static is not None and self._deltas is None):
+            x = zero_padding(x, counts)  # a slot may hold a module that writes to the padding
+        return batch.restore(x), counts[0] if batch.single else counts
+
+    def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:
+        """The FFT magnitudes, or with ``mel`` the channels' amplitudes, without any slot; and the frame counts."""
+        batch = self._checked(waveform, lengths)
+        samples, counts = self._signal_and_counts(batch.data, batch.lengths)
+        power = mel and self._design.power
+        x, _ = _split_energy(self._analyse(samples, counts, power, self._weights(samples, None) if mel else None))
+        return batch.restore(safe_sqrt(x) if power else x.contiguous()), counts[0] if batch.single else counts
+
+    @property
+    def lookahead(self) -> int | None:
+        """The delay after a frame's last sample has come, in frames."""
+        if self._design.needs_whole_rows:
+            return None
+        return total_lookahead(self._cmn, self._deltas, *(getattr(self, name) for name in SLOTS))
+
+    def stream(
+        self, chunk: Tensor, state: State | None = None, final: bool = False, warp: Warp = None
+    ) -> tuple[Tensor, State]:
+        """Samples in, frames out; otherwise as for every layer."""
+        if self._cmn is not None or self._design.needs_whole_rows:
+            raise self._cannot_stream()
+        batch = self._checked(chunk, None).widened()
+        size, shift = self._design.framing.size, self._design.framing.shift
+        signal, edge_state = self._design.edges.stream(self._dithered(batch.data), part_of(state, "edges"), final)
+        samples = extend(state, "samples", signal)
+        frames = max(samples.shape[1] - size + shift, 0) // shift
+        new = named("edges", edge_state) | {"samples": samples[:, frames * shift :].clone()}
+        if warp is None and (warp := state.get("warp") if state else self._drawn_warp(samples)) is not None:
+            new["warp"] = warp
+
+        def match_energy(energy: Tensor, frames: int) -> Tensor:
+            energy = extend(state, "energy", energy)  # it waits for the frames that the slots hold back
+            new["energy"] = energy[:, frames:].clone()
+            return energy[:, :frames]
+
+        def apply(name: str, x: Tensor) -> Tensor:
+            return stream_child(name, getattr(self, name), x, state, new, final)
+
+        counts = torch.full_like(batch.lengths, frames)
+        both = self._channels_and_energy(samples, counts, warp, apply, match_energy)
+        statics = apply("static", self._statics(both, torch.full_like(counts, both.shape[1]), both.dtype))
+        x = apply("_deltas", statics)
+        if self._design.drops_energy:
+            x = torch.cat([x[..., : statics.shape[2] - 1], x[..., statics.shape[2] :]], 2)
+        return batch.restore(apply("normalize", x)), {} if final else new

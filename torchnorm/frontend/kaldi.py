@@ -1,0 +1,171 @@
+"""Kaldi's filter-bank and MFCC features."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._core.batch import FULL_SCALE
+from .._core.precision import widen
+from .._core.random import Augmentation
+from .._formats.files import FileFormatError, PathLike
+from .._formats.kaldi_config import kaldi_defaults, kind_of, read_options
+from ._engine import Engine
+from ._kaldi_design import Arguments
+
+_USUAL_RATE = 16000
+
+
+class KaldiFrontEnd(Engine, Augmentation):
+    """Batched, differentiable features that equal Kaldi's ``compute-fbank-feats`` and ``compute-mfcc-feats``.
+
+    The options have the names and defaults of ``torchaudio.compliance.kaldi``. Float waveforms are in [-1, 1] and are
+    scaled by 32768 here, as Kaldi reads 16-bit samples. Each row's result is Kaldi's for that row alone.
+
+    Args:
+        sample_rate: In Hz. ``sample_frequency`` is another name for it.
+        kind: ``"fbank"`` or ``"mfcc"``.
+        frame_length: In milliseconds, like ``frame_shift``.
+        snip_edges: Keep only the frames that fit in the row. Otherwise the row is mirrored at its ends, and has its
+            length over the shift, rounded, in frames.
+        min_duration: A row of fewer seconds has no frames.
+        channel: -1 or 0: a row is one channel.
+        dither: The deviation of Gaussian noise, on the 16-bit scale, drawn from ``generator``. It is an augmentation,
+            and does nothing in ``eval()``. Kaldi draws it for each frame; here overlapping frames share it.
+        remove_dc_offset: Subtract each frame's mean.
+        preemphasis_coefficient: Applied inside each frame.
+        window_type: ``"povey"``, ``"hamming"``, ``"hanning"``, ``"sine"``, ``"rectangular"``, or ``"blackman"`` with
+            ``blackman_coeff``.
+        round_to_power_of_two: Pad each frame with zeros to such an FFT size.
+        num_mel_bins: The number of filters, from ``low_freq`` to ``high_freq``. A ``high_freq`` of 0 or less counts
+            down from half the sample rate.
+        vtln_warp: The VTLN factor, with its knees at ``vtln_low`` and ``vtln_high``, which may also count down.
+        use_power: Filter the power instead of the magnitude. Only for ``"fbank"``, like ``use_log_fbank``.
+        num_ceps: The number of cepstra, c0 included. ``cepstral_lifter`` of 0 turns the lifter off.
+        use_energy: Add the log energy as the first column; for ``"mfcc"`` it replaces c0. It is at least that of
+            ``energy_floor``, and with ``raw_energy`` is taken before pre-emphasis and windowing.
+        htk_compat: Put the energy or c0 last, and scale c0 as HTK does.
+        subtract_mean: Subtract each column's mean over the row.
+        spectral: A slot, as in :class:`FrontEnd`; so are ``mel``, ``log_mel``, ``static`` and ``normalize``.
+
+    Shape:
+        ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
+        axis for ``(samples,)``.
+
+    Example:
+        >>> features, lengths = torchnorm.KaldiFrontEnd(num_mel_bins=80)(0.1 * torch.randn(2, 16000), [16000, 8000])
+        >>> features.shape, lengths
+        (torch.Size([2, 98, 80]), tensor([98, 48]))
+    """
+
+    _instead = "drop subtract_mean and min_duration, and use MAPCMN or SlidingCMVN in the normalize slot"
+    _shown = ("sample_rate", "kind", "num_mel_bins")
+    dither: float
+
+    def __init__(
+        self,
+        sample_rate: float = _USUAL_RATE,
+        kind: str = "fbank",
+        *,
+        blackman_coeff: float = 0.42,
+        cepstral_lifter: float = 22.0,
+        channel: int = -1,
+        dither: float = 0.0,
+        energy_floor: float = 1.0,
+        frame_length: float = 25.0,
+        frame_shift: float = 10.0,
+        high_freq: float = 0.0,
+        htk_compat: bool = False,
+        low_freq: float = 20.0,
+        min_duration: float = 0.0,
+        num_ceps: int = 13,
+        num_mel_bins: int = 23,
+        preemphasis_coefficient: float = 0.97,
+        raw_energy: bool = True,
+        remove_dc_offset: bool = True,
+        round_to_power_of_two: bool = True,
+        snip_edges: bool = True,
+        subtract_mean: bool = False,
+        use_energy: bool = False,
+        use_log_fbank: bool = True,
+        use_power: bool = True,
+        vtln_high: float = -500.0,
+        vtln_low: float = 100.0,
+        vtln_warp: float = 1.0,
+        window_type: str = "povey",
+        sample_frequency: float | None = None,
+        generator: torch.Generator | None = None,
+        spectral: nn.Module | None = None,
+        mel: nn.Module | None = None,
+        log_mel: nn.Module | None = None,
+        static: nn.Module | None = None,
+        normalize: nn.Module | None = None,
+    ) -> None:
+        if sample_frequency is not None and sample_rate not in (_USUAL_RATE, sample_frequency):
+            raise ValueError(
+                f"sample_rate and sample_frequency are one option, got {sample_rate} and {sample_frequency}"
+            )
+        arguments = Arguments(
+            sample_rate=sample_rate if sample_frequency is None else sample_frequency,
+            kind=kind,
+            blackman_coeff=blackman_coeff,
+            cepstral_lifter=cepstral_lifter,
+            channel=channel,
+            dither=dither,
+            energy_floor=energy_floor,
+            frame_length=frame_length,
+            frame_shift=frame_shift,
+            high_freq=high_freq,
+            htk_compat=htk_compat,
+            low_freq=low_freq,
+            min_duration=min_duration,
+            num_ceps=num_ceps,
+            num_mel_bins=num_mel_bins,
+            preemphasis_coefficient=preemphasis_coefficient,
+            raw_energy=raw_energy,
+            remove_dc_offset=remove_dc_offset,
+            round_to_power_of_two=round_to_power_of_two,
+            snip_edges=snip_edges,
+            subtract_mean=subtract_mean,
+            use_energy=use_energy,
+            use_log_fbank=use_log_fbank,
+            use_power=use_power,
+            vtln_high=vtln_high,
+            vtln_low=vtln_low,
+            vtln_warp=vtln_warp,
+            window_type=window_type,
+        )
+        super().__init__(arguments, spectral, mel, log_mel, static, normalize)
+        self.generator = generator
+
+    def _dithered(self, samples: Tensor) -> Tensor:
+        if not (self.dither and self.training):
+            return samples
+        return widen(samples) + self._draws.normal(samples.shape[1], samples) * (self.dither / FULL_SCALE)
+
+    @property
+    def sample_frequency(self) -> float:
+        return self.sample_rate
+
+    @sample_frequency.setter
+    def sample_frequency(self, rate: float) -> None:
+        self.sample_rate = rate
+
+    @classmethod
+    def from_conf(cls, path: PathLike, **overrides: Any) -> Self:
+        """Build what Kaldi computes with ``--config=path``. ``overrides`` are arguments of the class.
+
+        What the file leaves out has Kaldi's own default, not torchaudio's: a dither of 1, no energy floor, and for MFCC
+        the energy in place of c0. Unless ``kind`` is given, it is ``"mfcc"`` if the file has options of the cepstra, or
+        if its name holds "mfcc".
+        """
+        options = read_options(path)
+        if "sample_frequency" in options:
+            options["sample_rate"] = options.pop("sample_frequency")
+        if "sample_frequency" in overrides:
+            options.pop("sample_rate", None)
+        kind = overrides.pop("kind", kind_of(path, options))
+        try:
+            return cls(kind=kind, **kaldi_defaults(kind) | options | overrides)
+        except ValueError as error:
+            raise FileFormatError(path, str(error)) from None

@@ -1,0 +1,106 @@
+"""Log-mel features from a short-time Fourier transform, as Whisper, NeMo, ESPnet and SpeechBrain compute them."""
+
+from torch import nn
+
+from ._engine import Engine
+from ._stft_design import Arguments
+
+
+class LogMel(Engine):
+    """``scale * log(max(mel + log_offset, floor)) + offset``, for the mel spectrogram of samples in [-1, 1].
+
+    The spectrogram's defaults are those of torchaudio's ``MelSpectrogram``. Each row is padded at its own ends, so its
+    result is what it gives alone. The presets ``whisper``, ``nemo``, ``espnet`` and ``speechbrain`` are settings of it.
+
+    Args:
+        sample_rate: In Hz.
+        n_fft: The size of a frame and of its FFT, in samples.
+        hop_length: The step between frames.
+        win_length: A window shorter than ``n_fft``, in the middle of the frame.
+        n_mels: The number of filters, from ``f_min`` to ``f_max``; None is half the sample rate.
+        window: ``"hann"``, ``"hamming"``, ``"blackman"``, ``"povey"``, ``"sine"`` or ``"boxcar"``.
+        periodic: A periodic window, as in PyTorch and librosa, or else a symmetric one.
+        center: Pad ``n_fft // 2`` samples at either end, so that frame t is centred on sample ``t * hop_length``.
+        pad_mode: ``"reflect"``, ``"symmetric"``, or ``"constant"`` for zeros.
+        drop_last_frame: Leave out each row's last frame, as Whisper and NeMo do.
+        preemphasis: The coefficient, applied over the whole signal before it is padded.
+        power: 2 filters the power, and 1 the magnitude.
+        mel_scale: ``"htk"`` or ``"slaney"``.
+        norm: ``"slaney"`` gives the filters equal areas; None gives them equal heights.
+        symmetric_filters: Give each filter the width of its lower side on both sides, as SpeechBrain does.
+        log: ``"ln"``, ``"log10"`` or ``"db"``. None leaves the channels as they are, as for a :class:`PCEN` in the
+            ``log_mel`` slot.
+        top_db: Raise what is more than this many decibels under the row's highest value. The layer then cannot stream.
+        spectral: A slot, as in :class:`FrontEnd`; so are ``mel``, ``log_mel``, ``static`` and ``normalize``.
+
+    Shape:
+        ``(batch, samples)`` in; ``(batch, time, n_mels)`` and ``(batch,)`` frame counts out. Both lose the batch
+        axis for ``(samples,)``.
+
+    Example:
+        >>> features, lengths = torchnorm.LogMel()(0.1 * torch.randn(2, 16000), [16000, 8000])
+        >>> features.shape, lengths
+        (torch.Size([2, 101, 80]), tensor([101,  51]))
+    """
+
+    _instead = "drop top_db"
+    _shown = ("sample_rate", "n_fft", "hop_length", "n_mels")
+
+    def __init__(
+        self,
+        sample_rate: float = 16000,
+        n_fft: int = 400,
+        hop_length: int = 160,
+        win_length: int | None = None,
+        n_mels: int = 80,
+        *,
+        f_min: float = 0.0,
+        f_max: float | None = None,
+        window: str = "hann",
+        periodic: bool = True,
+        center: bool = True,
+        pad_mode: str = "reflect",
+        drop_last_frame: bool = False,
+        preemphasis: float = 0.0,
+        power: float = 2.0,
+        mel_scale: str = "htk",
+        norm: str | None = None,
+        symmetric_filters: bool = False,
+        log: str | None = "ln",
+        log_offset: float = 0.0,
+        floor: float = 1e-10,
+        top_db: float | None = None,
+        scale: float = 1.0,
+        offset: float = 0.0,
+        spectral: nn.Module | None = None,
+        mel: nn.Module | None = None,
+        log_mel: nn.Module | None = None,
+        static: nn.Module | None = None,
+        normalize: nn.Module | None = None,
+    ) -> None:
+        arguments = Arguments(
+            sample_rate=sample_rate,
+            n_fft=n_fft,
+            hop_length=hop_length,
+            win_length=win_length,
+            n_mels=n_mels,
+            f_min=f_min,
+            f_max=f_max,
+            window=window,
+            periodic=periodic,
+            center=center,
+            pad_mode=pad_mode,
+            drop_last_frame=drop_last_frame,
+            preemphasis=preemphasis,
+            power=power,
+            mel_scale=mel_scale,
+            norm=norm,
+            symmetric_filters=symmetric_filters,
+            log=log,
+            log_offset=log_offset,
+            floor=floor,
+            top_db=top_db,
+            scale=scale,
+            offset=offset,
+        )
+        super().__init__(arguments, spectral, mel, log_mel, static, normalize)
