@@ -5,6 +5,7 @@ from .._formats.noise import read_noise_spectrum, write_noise_spectrum
 from .._formats.statistics import Statistics, read_speaker_statistics, read_statistics, write_statistics
 from ._audio import read_audio, write_audio
 from ._config import load_config
+from ._describe import save_config, to_config
 from ._features import read_ark, read_features, read_scp, write_ark, write_npy
 from ._htk import HTKFeatures, read_htk, write_htk
 
@@ -21,6 +22,8 @@ __all__ = [
     "read_scp",
     "read_speaker_statistics",
     "read_statistics",
+    "save_config",
+    "to_config",
     "write_ark",
     "write_audio",
     "write_htk",

@@ -15,6 +15,7 @@ from .._formats.files import FileFormatError, PathLike, read_text
 from ._lists import locate
 
 _MAX_VALUES, _MAX_DEPTH = 200_000, 40
+_FILE_CONSTRUCTORS = ("from_file", "from_htk", "from_conf")
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -100,11 +101,11 @@ def build(spec: Any, source: PathLike) -> Any:
         raise ValueError(f"a layer is a class_path and a mapping of init_args, but found the keys {list(spec)}")
     kind: Any = _module_class(spec["class_path"])
     arguments = {name: build(value, source) for name, value in arguments.items()}
-    for name in ("noise", "from_file", "from_htk"):
+    for name in ("noise", *_FILE_CONSTRUCTORS):
         if isinstance(arguments.get(name), str):
             arguments[name] = locate(arguments[name], source)
     try:
-        for name in ("from_file", "from_htk"):
+        for name in _FILE_CONSTRUCTORS:
             if name in arguments and kind.__module__.startswith("torchnorm.") and hasattr(kind, name):
                 return getattr(kind, name)(arguments.pop(name), **arguments)
         starred = [p.name for p in inspect.signature(kind).parameters.values() if p.kind is p.VAR_POSITIONAL]

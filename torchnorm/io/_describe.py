@@ -1,0 +1,57 @@
+"""Writing a layer's configuration back out, in the form that ``load_config`` reads."""
+
+import inspect
+from typing import Any
+
+import yaml
+from torch import Tensor, nn
+
+from .._core.sequential import Sequential
+from .._formats.files import PathLike, write_bytes
+
+_LEFT_OUT = ("generator", "sample_frequency")  # a source of random numbers, and another name for sample_rate
+
+
+def _class_path(kind: type) -> str:
+    if not kind.__module__.startswith("torchnorm.") or kind.__module__.startswith("torchnorm.compat"):
+        raise ValueError(f"layer must be made of torchnorm's layers, whose arguments are known; got a {kind.__name__}")
+    namespace = "torchnorm.adaptation" if kind.__module__.startswith("torchnorm.adaptation") else "torchnorm"
+    return f"{namespace}.{kind.__name__}"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, nn.Module):
+        return to_config(value)
+    if isinstance(value, (list, tuple)):
+        return [_plain(item) for item in value]
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def to_config(layer: nn.Module) -> dict[str, Any]:
+    """The ``class_path`` and all the ``init_args`` of a layer or chain, as plain values that JSON can hold too.
+
+    ``load_config`` builds the same layer from it. Statistics and learned coefficients are in the state dict, and a
+    ``generator`` is left out.
+
+    Example:
+        >>> torchnorm.io.to_config(torchnorm.ARMA(3))
+        {'class_path': 'torchnorm.ARMA', 'init_args': {'order': 3}}
+    """
+    if type(layer) is nn.Identity:
+        return {"class_path": "torch.nn.Identity"}
+    class_path = _class_path(type(layer))
+    if isinstance(layer, Sequential):
+        return {"class_path": class_path, "init_args": {"layers": _plain(list(layer))}}
+    names = [name for name in inspect.signature(type(layer)).parameters if name not in (*_LEFT_OUT, *layer._buffers)]
+    if "noises" in names:
+        raise ValueError("layer holds an AddNoise, whose recordings do not belong in a configuration: leave it out")
+    started_from = getattr(layer, "_started_from", {})
+    arguments = {name: _plain(started_from.get(name, getattr(layer, name))) for name in names}
+    return {"class_path": class_path, "init_args": arguments}
+
+
+def save_config(path: PathLike, layer: nn.Module) -> None:
+    """Write :func:`to_config` as YAML, so that the features that a model was trained on can be stored beside it."""
+    write_bytes(path, yaml.safe_dump(to_config(layer), sort_keys=False, default_flow_style=None).encode())
