@@ -1,3 +1,4 @@
+import json
 import math
 import shutil
 import subprocess
@@ -178,6 +179,23 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch, capsys, format):
             assert_close(reader["b"].copy(), mfcc("a", "cmvn"), 1e-4)
 
 
+@pytest.mark.parametrize("preset", ["hocmn", "kaldi_mfcc", "funasr", "whisper", "pcen"])
+def test_the_same_preset_is_not_computed_twice(capsys, preset):
+    assert run(f"extract in --out out --config {preset}") == run(f"extract in --out out --config {preset}") == 0
+    assert "0 written to out, 3 already done" in capsys.readouterr().out
+
+
+def test_the_journal_of_the_first_release_keeps_its_names(tmp_path):
+    source = ["a", str((tmp_path / "in/a.wav").resolve())]
+    record = {"version": 1, "run": 1, "name": "a-2", "source": source, "stamp": "0123456789abcdef 1 1 None"}
+    (tmp_path / "out/.torchnorm").mkdir(parents=True)
+    (tmp_path / "out/.torchnorm/npy.0.jsonl").write_text("\n" + json.dumps(record))
+    np.save("out/a-2.npy", np.zeros((1, 39), np.float32))
+    assert run("extract in --out out") == 0
+    assert visible(tmp_path / "out") == ["a-2.npy", "b.npy", "c.npy"]
+    assert_close(np.load("out/a-2.npy"), mfcc("a"), 1e-4)
+
+
 @pytest.mark.parametrize("name", ["cmvn.txt", "cmvn.json", "cmvn.npz", "cmvn.ark"])
 def test_global_statistics(name):
     assert run(f"stats in --out {name}") == run(f"extract in/a.wav --stats {name} --out out") == 0
@@ -250,3 +268,20 @@ def test_help_imports_nothing_heavy():
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "--julius" in done.stdout and "argparse" in imported and not imported & {"torch", "numpy"}
+
+
+@pytest.mark.parametrize("name", ["kaldi_mfcc", "funasr", "w2v_bert", "whisper", "nemo", "pcen", "fbank.conf"])
+def test_the_commands_take_every_kind_of_front_end(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fbank.conf").write_text("--num-mel-bins=40\n--snip-edges=false\n")
+    layer = tn.KaldiFrontEnd(num_mel_bins=40, snip_edges=False) if name == "fbank.conf" else tn.io.load_config(name)
+    files = [str(DATA / "julius" / f"{key}.wav") for key in "ab"]
+    expected = [layer(tn.io.read_audio(file, 16000)[0])[0] for file in files]
+    assert main(["extract", *files, "--config", name, "--format", "htk", "--out", "out"]) == 0
+    for path, features in zip(sorted((tmp_path / "out").glob("[ab].*")), expected, strict=True):
+        written = tn.io.read_htk(path)
+        assert (written.kind, written.shift_ms) == ("USER", {"funasr": 60, "w2v_bert": 20}.get(name, 10))
+        assert_close(written.features, features, 1e-4)
+    assert main(["stats", *files, "--config", name, "--out", "stats"]) == 0
+    assert_close(tn.io.read_statistics("stats").var, torch.cat(expected).var(0, correction=0), 1e-4)
+    assert main(["plot", files[0], "--config", name, "--out", "plot.png"]) == 0

@@ -5,7 +5,10 @@ from pathlib import Path
 
 from .. import __version__
 
-_CONFIG = "a YAML file, an HTK configuration, or a preset: mfcc, cmvn, map_cmn, rasta, hocmn, heq, mva, fbank"
+_CONFIG = (
+    "a YAML file, an HTK or Kaldi configuration, or a preset: mfcc, cmvn, map_cmn, rasta, hocmn, heq, mva, fbank, "
+    "kaldi_fbank, kaldi_mfcc, funasr, w2v_bert, whisper, whisper_v3, nemo, espnet, speechbrain, pcen"
+)
 
 
 def _channel(text: str) -> int | str:

@@ -8,6 +8,7 @@ from functools import cache
 from torch import Tensor
 
 from .. import __version__
+from .._core.constants import Constant
 from .._core.ranks import from_all_ranks
 from .._formats.files import FileFormatError
 from .._formats.noise import read_noise_for
@@ -44,6 +45,13 @@ def _pipeline(arguments: Namespace, ranks: Ranks) -> Pipeline:
     return pipeline
 
 
+def _is_plain(value: object) -> bool:
+    """Whether its ``repr`` is the same in every process, unlike that of an object, which shows its address."""
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, (int, float, str))
+
+
 def _fingerprint(arguments: Namespace, pipeline: Pipeline) -> str:
     """Everything but the input that an output depends on."""
     names = ("julius", "kind", "dim", "stream", "mean_only", "channel", "raw_rate", "byte_order")
@@ -51,11 +59,11 @@ def _fingerprint(arguments: Namespace, pipeline: Pipeline) -> str:
     for path in (arguments.config and find_config(arguments.config), arguments.stats, arguments.utt2spk):
         digest.update(path.read_bytes() if path else b"-")
     for module in pipeline.modules.modules():  # covers the files that a configuration names
-        digest.update(
-            repr([(k, v) for k, v in vars(module).items() if isinstance(v, (int, float, str, tuple))]).encode()
-        )
-        for buffer in module.buffers(recurse=False):
-            digest.update(buffer.cpu().float().numpy().tobytes())
+        attributes = vars(module)
+        digest.update(repr([(name, value) for name, value in attributes.items() if _is_plain(value)]).encode())
+        constants = [value.host for value in attributes.values() if isinstance(value, Constant)]
+        for tensor in (*module.buffers(recurse=False), *constants):
+            digest.update(tensor.cpu().float().numpy().tobytes())
     return digest.hexdigest()[:16]
 
 

@@ -1,5 +1,6 @@
 """Running a configuration over a corpus, in batches of similar length."""
 
+import math
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,14 +12,29 @@ from tqdm import tqdm
 
 from .._core.sequential import Sequential, call
 from .._formats.files import read_text
+from .._formats.kaldi_config import is_kaldi_config
 from ..compat import Julius
+from ..frontend._engine import Engine
 from ..frontend.frontend import FrontEnd
+from ..frontend.kaldi import KaldiFrontEnd
 from ..io._config import find_config, load_config
 from ..io._lists import Entry
+from ..temporal.stack import Stack
 from ._inputs import Reader, Utterance
 from ._ranks import Ranks
 
 _POOLED_BATCHES = 16  # so many batches' worth is loaded, then sorted by length
+
+
+def _load(config: str) -> nn.Module:
+    path = find_config(config)
+    if path.suffix.lower() in (".yaml", ".yml") or "class_path" in read_text(path):
+        return load_config(path)
+    return KaldiFrontEnd.from_conf(path) if is_kaldi_config(path) else FrontEnd.from_htk(path)
+
+
+def _flattened(layer: nn.Module) -> list[nn.Module]:
+    return [part for child in layer for part in _flattened(child)] if isinstance(layer, Sequential) else [layer]
 
 
 class Pipeline:
@@ -26,25 +42,20 @@ class Pipeline:
 
     def __init__(self, config: str | None, device: torch.device | str = "cpu", julius: Julius | None = None) -> None:
         self.device, self.julius = device, julius
-        layer: nn.Module = Sequential()
-        if config is not None:
-            path = find_config(config)
-            is_htk = path.suffix.lower() not in (".yaml", ".yml") and "class_path" not in read_text(path)
-            layer = FrontEnd.from_htk(path) if is_htk else load_config(path)
-        parts = list(layer) if isinstance(layer, Sequential) else [layer]
-        if not any(isinstance(part, FrontEnd) for part in parts):
+        parts = [] if config is None else _flattened(_load(config))
+        if not any(isinstance(part, Engine) for part in parts):
             parts.insert(0, load_config("mfcc") if julius is None else julius.front_end)
-        at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, FrontEnd))
+        at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, Engine))
         self.before, self.after = Sequential(*parts[:at]), Sequential(*parts[at + 1 :])
         self.modules = nn.ModuleList([*parts, *([julius] if julius else [])]).eval().to(device)
         self.sample_rate = julius.sample_rate if julius else round(self.front_end.sample_rate)
 
     def check(self, utterance: Utterance) -> None:
         if utterance.data.ndim == 1:
-            if len(utterance.data) < self.front_end.frame_size:
-                raise ValueError(
-                    f"its {len(utterance.data)} samples are shorter than one frame of {self.front_end.frame_size}"
-                )
+            design = self.front_end._design
+            needed = max(design.framing.size - design.edges.left - design.edges.right, design.least_samples, 1)
+            if len(utterance.data) < needed:
+                raise ValueError(f"its {len(utterance.data)} samples are shorter than one frame of {needed}")
             return
         front = self.front_end
         if (
@@ -62,15 +73,17 @@ class Pipeline:
             x, lengths = self.front_end(self.before(data, lengths), lengths)
         else:
             x = call(self.front_end.normalize, data, lengths)
-        return self.after(x, lengths), lengths
+        result = self.after(x, lengths)
+        return result if isinstance(result, tuple) else (result, lengths)
 
     def label(self, utterance: Utterance, width: int) -> tuple[str, float]:
         """The HTK kind and the frame shift of an utterance's result."""
         front = self.front_end
+        stride = math.prod(layer.stride for layer in self.after if isinstance(layer, Stack))
         if utterance.data.ndim == 2:
-            return utterance.kind if width == utterance.data.shape[1] else "USER", utterance.shift_ms
-        kind = (self.julius or front).kind if width == front.num_features else "USER"
-        return kind, 1000 * front.frame_shift / front.sample_rate
+            return utterance.kind if width == utterance.data.shape[1] else "USER", utterance.shift_ms * stride
+        kind = (self.julius or front).kind if isinstance(front, FrontEnd) and width == front.num_features else "USER"
+        return kind, 1000 * front._design.framing.shift * stride / front.sample_rate
 
     def seconds(self, utterance: Utterance) -> float:
         return len(utterance.data) * (1 / self.sample_rate if utterance.data.ndim == 1 else utterance.shift_ms / 1000)
