@@ -87,6 +87,12 @@ def spectrum(x, lengths, width):
     return tn.FrontEnd(1000, frame_ms=130 + width // 2, shift_ms=SHIFT).to(x.device).spectrum(x, lengths)[0]
 
 
+def log_mel(x, lengths, width):
+    """Its FFT has the factors 2, 3 and 5, and it has enough channels for the CPU's kernel of the logarithm."""
+    options = {"n_mels": 15 + width, "log": "log10", "log_offset": 1e-3, "floor": 2e-3, "offset": 1.0}
+    return tn.LogMel(1000, 60, SHIFT, **options).to(x.device)(x, lengths)[0]
+
+
 def fixed(x):
     return [tensor.to(x.device) for tensor in moments(None, x.shape[2])]
 
@@ -94,7 +100,7 @@ def fixed(x):
 FILTER, WINDOWED, WHOLE = {"linear_filter"}, {"windowed_hocmn_stage"}, {"whole_hocmn_stage"}
 SUBTRACTION, FRONT = {"subtraction"}, {"analysis", "cepstra"}
 CALLS = {
-    "cmvn": Call(lambda x, n: F.cmvn(x, n, mean_dims=x.shape[2] * 2 // 3), {"cmvn"}),
+    "cmvn": Call(lambda x, n: F.cmvn(x, n, mean_dims=x.shape[2] * 2 // 3, correction=1), {"cmvn"}),
     "cmn": Call(lambda x, n: F.cmvn(x, n, norm_vars=False, mean_dims=(x.shape[2] + 1) // 2), {"cmvn"}),
     "global": Call(lambda x, n: F.global_cmvn(x, n, mean=fixed(x)[0], var=fixed(x)[1] + 1), {"global_cmvn"}),
     "global_learned": Call(
@@ -161,6 +167,7 @@ CALLS = {
         {"analysis", *FILTER},
         takes="waveform",
     ),
+    "log_mel": Call(log_mel, FRONT, takes="waveform"),
     "spectrum": Call(spectrum, {"analysis"}, takes="waveform"),
 }
 

@@ -1,6 +1,7 @@
 """Arguments are checked alike in constructors, in assignments and in functions, and an assignment is never ignored."""
 
 import inspect
+import json
 
 import pytest
 import torch
@@ -23,7 +24,7 @@ def seeded():
 
 # For each layer: a case of the zoo, the arguments to start from, and another value for every argument.
 CHANGES = {
-    tn.CMVN: ("cmvn", {}, {"norm_vars": False, "mean_dims": 2, "eps": 50.0}),
+    tn.CMVN: ("cmvn", {}, {"norm_vars": False, "mean_dims": 2, "eps": 50.0, "correction": 1}),
     tn.SlidingCMVN: (
         "sliding",
         {"window": 9, "min_window": 4},
@@ -59,6 +60,41 @@ CHANGES = {
         {"alpha": 0.3, "floor": 0.1, "rule": "magnitude", "learnable": True} | SPECTRAL,
     ),
     tn.MMSEEstimator: ("mmse", {}, {"criterion": "power", "effective_bins": 3.0, "snr_db": 3.0} | SPECTRAL),
+    tn.Stack: ("stack", {"frames": 3}, {"frames": 4, "stride": 2, "before": 0, "drop_last": True}),
+    tn.PCEN: (
+        "pcen",
+        {},
+        {
+            "num_features": 3,
+            "smoothing": [0.5] * WIDTH,
+            "gain": 0.2,
+            "bias": 9,
+            "power": 1,
+            "eps": 1,
+            "initial": 7,
+            "learnable": True,
+        },
+    ),
+    tn.KaldiFrontEnd: (
+        "kaldi",
+        {"num_ceps": 4, "frame_length": 4, "frame_shift": 1, "num_mel_bins": 5},
+        {"sample_rate": 8000, "kind": "mfcc", "blackman_coeff": 0.4, "cepstral_lifter": 0, "channel": 0, "dither": 9}
+        | {"energy_floor": 0, "frame_length": 5, "frame_shift": 2, "high_freq": -90, "htk_compat": True, "low_freq": 0}
+        | {"min_duration": 0.014, "num_ceps": 2, "num_mel_bins": 6, "preemphasis_coefficient": 0, "raw_energy": False}
+        | {"remove_dc_offset": False, "round_to_power_of_two": False, "snip_edges": False, "subtract_mean": True}
+        | {"use_energy": True, "use_log_fbank": False, "use_power": False, "vtln_high": 7000, "vtln_low": 50}
+        | {"vtln_warp": 0.9, "window_type": "hamming", "sample_frequency": 8000, "generator": seeded}
+        | SLOTS,
+    ),
+    tn.LogMel: (
+        "log_mel",
+        {"n_fft": 32, "hop_length": 8, "n_mels": 4},
+        {"sample_rate": 8000, "n_fft": 20, "hop_length": 5, "win_length": 16, "n_mels": 3, "f_min": 90, "f_max": 7000}
+        | {"window": "hamming", "periodic": False, "center": False, "pad_mode": "constant", "drop_last_frame": True}
+        | {"preemphasis": 0.5, "power": 1, "mel_scale": "slaney", "norm": "slaney", "symmetric_filters": True}
+        | {"log": None, "log_offset": 1, "floor": 0.1, "top_db": 3, "scale": 2, "offset": 2}
+        | SLOTS,
+    ),
     tn.RemoveDC: ("remove_dc", {}, {"max_samples": 9}),
     tn.Denoise: (
         "denoise",
@@ -205,6 +241,8 @@ FUNCTIONS = {
     tn.TemporalFilter: (F.temporal_filter, {"taps": torch.ones(WIDTH, 3)}),
     tn.SpectralSubtraction: (F.spectral_subtraction, {}),
     tn.MMSEEstimator: (F.mmse_estimate, {"noise_rms": ONES, "tables": TABLES}),
+    tn.Stack: (F.stack, {}),
+    tn.PCEN: (F.pcen, {}),
     tn.RemoveDC: (F.remove_dc, {}),
     tn.Denoise: (F.denoise, {"spectral": lambda magnitudes, counts: magnitudes}),
     tn.Channel: (F.channel, {"impulse_response": ONES}),
@@ -229,3 +267,22 @@ def test_a_function_refuses_what_its_layer_refuses(kind):
             except (TypeError, ValueError, OSError):
                 with pytest.raises((TypeError, ValueError), match=argument):
                     function(x, **needed | {argument: value})
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("add_noise")])
+def test_a_written_configuration_and_the_state_dict_give_the_layer_back(name, tmp_path):
+    layer, x = CASES[name].build(), CASES[name].input(2, 30)
+    for parameter in layer.parameters():
+        parameter.data += 30  # as far as training can take it
+    tn.io.save_config(tmp_path / "layer.yaml", layer)
+    for config in (tmp_path / "layer.yaml", json.loads(json.dumps(tn.io.to_config(layer)))):
+        rebuilt = tn.io.load_config(config)
+        rebuilt.load_state_dict(layer.state_dict())
+        assert torch.equal(run(rebuilt, x), run(layer, x))
+
+
+def test_what_a_configuration_cannot_hold_is_refused(tmp_path):
+    for layer, message in ((tn.AddNoise(ONES), "AddNoise"), (tn.LogMel(normalize=torch.nn.Linear(80, 2)), "Linear")):
+        with pytest.raises(ValueError, match=message):
+            tn.io.save_config(tmp_path / "layer.yaml", layer)
+    assert not list(tmp_path.iterdir())

@@ -75,7 +75,9 @@ def test_operations_do_not_grow_with_the_batch_and_slowly_with_time(name):
     few, more_rows, longer = (watched(name, *size).operations for size in ((2, 300), (7, 300), (2, 3000)))
     assert len(more_rows) == len(few)
     assert len(longer) <= 1.4 * len(few)
-    if not name.startswith(("front_end", "bias")):  # TF32 rounds only products, so it cannot reach sums and filters
+    if not name.startswith(
+        ("front_end", "kaldi", "log_mel", "bias")
+    ):  # TF32 rounds only products, so it cannot reach sums and filters
         assert not set(few) & set(PRODUCTS)
 
 
@@ -221,7 +223,7 @@ def test_the_size_of_the_pieces_does_not_matter(layer, monkeypatch):
 @pytest.mark.parametrize("name", TRACED)
 def test_exports_with_dynamic_batch_and_time(name):
     layer, rows = CASES[name].build(), Dim("rows")
-    time = Dim.DYNAMIC if CASES[name].takes == "waveform" else Dim("time")
+    time = Dim.DYNAMIC if CASES[name].takes == "waveform" or name == "stack" else Dim("time")  # two frames at least
     program = torch.export.export(layer, example(name, 3, 37), dynamic_shapes=({0: rows, 1: time}, {0: rows}))
     assert "torchnorm" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
     for size in (*SIZES, (1, 12)):
@@ -267,3 +269,13 @@ def test_a_streaming_step_of_map_cmn_in_onnxruntime(name, tmp_path):
         y, *state = session(chunk, *state)
         outputs.append(y)
     assert_close(np.concatenate(outputs, 1), step.layer(x), 1e-5)
+
+
+@pytest.mark.parametrize("preset", ["funasr", "whisper"])
+def test_presets_in_onnxruntime(preset, tmp_path):
+    front = tn.io.load_config(preset)
+    shapes = ({0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC})
+    session = onnx_session(front, (0.1 * torch.randn(2, 8000), torch.tensor([8000, 5000])), shapes, tmp_path / "f.onnx")
+    x, lengths = 0.1 * torch.randn(3, 20000), torch.tensor([20000, 9001, 300])
+    for actual, expected in zip(session(x, lengths), front(x, lengths), strict=True):
+        assert_close(actual, expected, 2e-3)

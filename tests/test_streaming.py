@@ -35,7 +35,7 @@ def test_any_cut_equals_offline(name, device):
     check()
 
 
-@pytest.mark.parametrize("name", STREAMING)
+@pytest.mark.parametrize("name", [name for name in STREAMING if name not in ("stack", "kaldi", "log_mel")])
 def test_frame_by_frame_the_delay_is_the_lookahead_and_the_state_is_bounded(name):
     case = CASES[name]
     layer, x = case.build(), case.input(1, 330)[0]
@@ -94,3 +94,40 @@ def test_a_change_of_rows_is_refused():
     layer = tn.ARMA()
     with pytest.raises(ValueError, match="chunk must have the rows"):
         layer.stream(torch.zeros(3, 5, 4), layer.stream(torch.zeros(2, 5, 4))[1])
+
+
+@pytest.mark.parametrize(
+    ("layer", "first_sample"),
+    [
+        (tn.KaldiFrontEnd(snip_edges=False), 280),
+        (tn.LogMel(preemphasis=0.9), 201),
+        (tn.LogMel(pad_mode="constant", drop_last_frame=True), 201),
+        (tn.LogMel(center=False, drop_last_frame=True), 560),
+    ],
+)
+def test_padded_front_ends_give_each_frame_when_its_last_sample_comes(layer, first_sample):
+    x, state, times, outputs = 0.1 * torch.randn(1000), None, [], []
+    for count, sample in enumerate(x.split(1), 1):
+        y, state = layer.stream(sample, state)
+        times += [count] * len(y)
+        outputs.append(y)
+        assert sum(value.untyped_storage().nbytes() for value in state.values()) < 4 * 800
+    assert times[0] == first_sample and {b - a for a, b in itertools.pairwise(times[1:])} == {160}
+    assert_close(torch.cat([*outputs, layer.stream(x[:0], state, final=True)[0]]), layer(x)[0], 1e-5)
+
+
+@pytest.mark.parametrize("drop_last", [False, True])
+@pytest.mark.parametrize(("frames", "stride", "before"), [(7, 6, None), (2, 2, 0), (1, 3, 0), (2, 5, 1), (5, 1, 4)])
+def test_stacks_against_a_loop_offline_and_frame_by_frame(frames, stride, before, drop_last):
+    layer = tn.Stack(frames, stride, before, drop_last)
+    before = 3 if before is None else before
+    for size in range(15):
+        x = torch.arange(float(size))[None, :, None]
+        starts = [t - before for t in range(0, size, stride) if not drop_last or t - before + frames <= size]
+        expected = [[min(max(start + k, 0), size - 1) for k in range(frames)] for start in starts]
+        y, counts = layer(torch.nn.functional.pad(x, (0, 0, 0, 9), value=torch.nan), [size])
+        assert y[0, : counts[0]].tolist() == expected
+        assert streamed(layer, x, range(size))[0].tolist() == expected
+    _, state = layer.stream(torch.ones(1000, 1))
+    assert state["frames"].shape[1] < frames + stride
+    assert [len(layer.stream(torch.ones(layer.lookahead + more, 1))[0]) for more in (0, 1)] == [0, 1]

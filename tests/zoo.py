@@ -56,6 +56,14 @@ def front_end(kind="MFCC_E_D_A", **options):
     return tn.FrontEnd(1000, kind, frame_ms=16, shift_ms=6, num_channels=4, num_ceps=3, **options)
 
 
+def kaldi(**options):
+    return tn.KaldiFrontEnd(1000, frame_length=16, frame_shift=6, num_mel_bins=4, vtln_high=-50, **options)
+
+
+def log_mel(**options):
+    return tn.LogMel(1000, 20, 6, n_mels=4, **options)
+
+
 class Case(NamedTuple):
     construct: Callable
     takes: str = "features"
@@ -104,6 +112,7 @@ CASES = {
     "deltas": Case(lambda: tn.Deltas(2, (3, 2))),
     "fir": Case(lambda: tn.TemporalFilter(WIDTH, 7), fit=fit_pca),
     "fir_learnable": Case(lambda: tn.TemporalFilter(WIDTH, 5, learnable=True), fit=fit_pca),
+    "stack": Case(lambda: tn.Stack(5, 2)),
     "sequential": normalizer(lambda: tn.Sequential(tn.SlidingCMVN(8, 3), tn.ARMA(1), tn.Deltas(1))),
     "bias": Case(lambda: SignalBiasRemoval(DiagonalGMM(2, WIDTH), 2), fit=fit_gmm),
     "subtraction": Case(lambda: tn.SpectralSubtraction(noise_frames=6), "spectrum"),
@@ -113,6 +122,8 @@ CASES = {
     "subtraction_tracked": Case(
         lambda: tn.SpectralSubtraction(0.5, rule="magnitude", noise_frames=3, tracking=0.8, learnable=True), "spectrum"
     ),
+    "pcen": Case(tn.PCEN, "spectrum"),
+    "pcen_learnable": Case(lambda: tn.PCEN(WIDTH, 0.2, initial=1, learnable=True), "spectrum"),
     "mmse": Case(lambda: tn.MMSEEstimator(noise_frames=6), "spectrum", fit=load_tables),
     "mmse_fixed_snr": Case(lambda: tn.MMSEEstimator(noise_frames=6, snr_db=5), "spectrum", fit=load_tables),
     "remove_dc": Case(tn.RemoveDC, "waveform", True),
@@ -126,6 +137,9 @@ CASES = {
     "front_end_utterance": Case(
         lambda: front_end("MFCC_E_0_N_D_Z", zero_mean=True, raw_energy=True, normalize_energy=True), "waveform"
     ),
+    "kaldi": Case(lambda: kaldi(kind="mfcc", num_ceps=3, use_energy=True, snip_edges=False), "waveform"),
+    "log_mel": Case(lambda: log_mel(preemphasis=0.9, log_offset=1e-3, log="db"), "waveform"),
+    "log_mel_ranged": Case(lambda: log_mel(pad_mode="constant", drop_last_frame=True, top_db=9, scale=0.3), "waveform"),
     "front_end_pca": Case(lambda: front_end("FBANK", filterbank="pca"), "waveform", fit=fit_filterbank),
     "front_end_slots": Case(
         lambda: front_end(
@@ -142,8 +156,10 @@ CASES = {
     ),
 }
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
-_WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading")
-ON_TRITON = [name for name in CASES if name not in _WITHOUT_KERNELS and not name.startswith(("add_noise", "channel"))]
+_WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "stack")
+ON_TRITON = [
+    name for name in CASES if name not in _WITHOUT_KERNELS and not name.startswith(("add_noise", "channel", "pcen_l"))
+]
 USUALLY_ON_TRITON = [
     *("cmvn", "sliding", "global", "map_updated", "hocmn_learnable", "heq_windowed"),
     *("rasta_learnable", "fir_learnable", "subtraction_tracked", "front_end_utterance"),
@@ -151,6 +167,7 @@ USUALLY_ON_TRITON = [
 AUGMENTATIONS = {
     "add_noise": lambda generator: tn.AddNoise(noise(500), generator=generator),
     "channel": lambda generator: tn.Channel("random", 1000, generator=generator),
+    "dither": lambda generator: kaldi(dither=100.0, generator=generator),
     "random_warp": lambda generator: front_end(random_warp=(0.9, 1.1), generator=generator),
 }
 
