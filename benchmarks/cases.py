@@ -36,13 +36,14 @@ class Case(NamedTuple):
         return y[0] if isinstance(y, tuple) else y
 
 
+FRONT_ENDS = ("FrontEnd", "KaldiFrontEnd", "LogMel")
 NAMES = (
     "CMVN",
     "SlidingCMVN",
     "MAPCMN",
     "RASTA",
     "HOCMN",
-    "FrontEnd",
+    *FRONT_ENDS,
     "SpectralSubtraction",
     "HEQ",
     "HEQ, window 86",
@@ -53,9 +54,8 @@ NAMES = (
 
 def build(name: str, rows: int, frames: int, device: torch.device, with_peers: bool = True) -> Case:
     generator = torch.Generator().manual_seed(0)
-    shape = {"FrontEnd": (160 * frames,), "HOCMN": (frames, 39), "SpectralSubtraction": (frames, 257)}.get(
-        name, (frames, 80)
-    )
+    columns = {"HOCMN": 39, "SpectralSubtraction": 257}.get(name, 80)
+    shape = (160 * frames,) if name in FRONT_ENDS else (frames, columns)
     x, lengths, others = torch.randn(rows, *shape, generator=generator).to(device), None, list[Peer]()
     layer: nn.Module
     if name == "CMVN":
@@ -92,6 +92,21 @@ def build(name: str, rows: int, frames: int, device: torch.device, with_peers: b
             others = [
                 Peer("torchaudio", peers.torchaudio_mfcc(device), 3, comparable=None),
                 Peer("kaldi-native-fbank", peers.kaldi_mfcc(front), None, False),
+            ]
+    elif name == "KaldiFrontEnd":
+        layer, x = torchnorm.io.load_config("kaldi_fbank"), 0.1 * x
+        if with_peers:
+            others = [
+                Peer("torchaudio", peers.torchaudio_kaldi_loop, 4),
+                Peer("Lhotse", peers.lhotse_fbank(device), 4, comparable=None),
+                Peer("kaldi-native-fbank", peers.kaldi_fbank(), 4, False),
+            ]
+    elif name == "LogMel":
+        layer, x = torchnorm.io.load_config("whisper"), 0.1 * x
+        if with_peers:
+            others = [
+                Peer("transformers", peers.transformers_whisper(), 4, False),
+                Peer("torchaudio", peers.torchaudio_mel_spectrogram(device), 4, comparable=None),
             ]
     elif name == "SpectralSubtraction":
         layer, x, others = torchnorm.SpectralSubtraction(), x.abs(), [Peer("direct PyTorch", peers.direct_subtraction)]

@@ -124,4 +124,8 @@ CASES = {
     ),
     "FrontEnd, MFCC_E_D_A": GpuCase(torchnorm.FrontEnd, 12, None),
     "FrontEnd, MFCC_E_N_D_A_Z, normalized energy": GpuCase(_busiest_front_end, 12, None),
+    "kaldi_fbank": GpuCase(lambda: torchnorm.io.load_config("kaldi_fbank"), 12, None),
+    "whisper": GpuCase(
+        lambda: torchnorm.io.load_config("whisper"), 31, None, GpuPeer("torchaudio", peers.torchaudio_mel_spectrogram)
+    ),
 }

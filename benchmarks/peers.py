@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.signal
@@ -102,9 +103,12 @@ def kaldi_mfcc(front: FrontEnd) -> Function:
     options.frame_opts.dither, options.frame_opts.window_type, options.frame_opts.remove_dc_offset = 0, "hamming", False
     options.mel_opts.num_bins, options.mel_opts.low_freq = front.num_channels, 0
     options.use_energy, options.htk_compat = False, True
+    return _row_by_row(lambda: kaldi_native_fbank.OnlineMfcc(options))
 
+
+def _row_by_row(new_computer: Callable[[], Any]) -> Function:
     def one(row: Tensor) -> np.ndarray:
-        computer = kaldi_native_fbank.OnlineMfcc(options)
+        computer = new_computer()
         computer.accept_waveform(16000, (row * 32768).tolist())
         computer.input_finished()
         return np.array([computer.get_frame(t) for t in range(computer.num_frames_ready)])
@@ -120,3 +124,39 @@ def direct_global_cmvn(x: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
 def torchaudio_deltas(x: Tensor) -> Tensor:
     first = torchaudio.functional.compute_deltas(x.mT)
     return torch.cat([x, first.mT, torchaudio.functional.compute_deltas(first).mT], 2)
+
+
+def torchaudio_kaldi_loop(x: Tensor) -> Tensor:
+    return torch.stack([torchaudio.compliance.kaldi.fbank(row[None] * 32768, num_mel_bins=80) for row in x])
+
+
+def lhotse_fbank(device: torch.device) -> Function:
+    """Its batched layer, which is Lhotse's fastest way. It always mirrors the ends."""
+    from lhotse.features.kaldi.layers import Wav2LogFilterBank
+
+    layer = Wav2LogFilterBank(num_filters=80, high_freq=0).to(device)
+    return lambda x: layer(x * 32768)
+
+
+def kaldi_fbank() -> Function:
+    import kaldi_native_fbank
+
+    options = kaldi_native_fbank.FbankOptions()
+    options.frame_opts.dither = 0
+    options.mel_opts.num_bins = 80
+    return _row_by_row(lambda: kaldi_native_fbank.OnlineFbank(options))
+
+
+def transformers_whisper() -> Function:
+    """Only its batched PyTorch core: the padding and the conversions around that would cost it more."""
+    from transformers import WhisperFeatureExtractor
+
+    extractor = WhisperFeatureExtractor()
+    return lambda x: torch.from_numpy(extractor._torch_extract_fbank_features(x.numpy())).mT
+
+
+def torchaudio_mel_spectrogram(device: torch.device) -> Function:
+    """It stops before the logarithm, so it does less than the layer that it is timed against."""
+    return torchaudio.transforms.MelSpectrogram(
+        16000, 400, hop_length=160, n_mels=80, norm="slaney", mel_scale="slaney"
+    ).to(device)

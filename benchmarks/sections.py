@@ -11,7 +11,7 @@ import torch
 from recipes.markdown import table
 from torchnorm import use_backend
 
-from .cases import Case, Peer, build
+from .cases import FRONT_ENDS, Case, Peer, build
 from .measure import in_fresh_process, in_turns, with_backward
 
 _AGREEMENT = 2e-3
@@ -79,7 +79,7 @@ def latency(run: Run) -> str:
         layer: Any = case.layer
         jobs: list[Any] = [partial(function, case.x) for function in (case.ours, *(p.function for p in case.peers[:1]))]
         if layer.lookahead is not None:
-            jobs.append(partial(layer.stream, case.x[:, : 160 if name == "FrontEnd" else 1], layer.stream(case.x)[1]))
+            jobs.append(partial(layer.stream, case.x[:, : 160 if name in FRONT_ENDS else 1], layer.stream(case.x)[1]))
         times = in_turns(jobs, run.device, run.seconds / 4)
         with tempfile.TemporaryDirectory() as folder:
             first, cached = (in_fresh_process("first call", run.device, name, NUMBA_CACHE_DIR=folder) for _ in range(2))
