@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_frames, check_frames, given_frames, zero_padding
+from .._core.batch import Lengths, as_frames, given_frames, zero_padding
 from .._core.fitted import is_set
 from .._core.layer import State
 from .._core.precision import like
@@ -90,9 +90,8 @@ class GlobalCMVN(StoredMoments):
         self._adopt(total.mean, total.var, total.total)
         return self
 
-    def _checked(self, x: Tensor) -> Tensor | None:
+    def _fitted_variance(self) -> Tensor | None:
         self._require_fitted("call fit or update, use from_file")
-        check_frames(x, self.num_features)
         return self.var if self.norm_vars else None
 
     def forward(self, x: Tensor, lengths: Tensor | list[int] | None = None) -> Tensor:
@@ -101,14 +100,15 @@ class GlobalCMVN(StoredMoments):
                 raise RuntimeError("GlobalCMVN is not fitted: call fit or update before torch.jit.script")
             return scripted_global_cmvn(x, lengths, self.mean, self.var if self.norm_vars else None, self.mean_dims)
         else:
-            var = self._checked(x)
+            var = self._fitted_variance()
+            batch = given_frames(x, lengths, self.num_features)
             settings = _settings(x, self.mean, var, self.mean_dims)
-            batch = given_frames(x, lengths)
             return batch.restore(_ops.GLOBAL_CMVN(batch.data, batch.lengths, settings))
 
     def inverse(self, y: Tensor, lengths: Lengths = None) -> Tensor:
         """Undo ``forward``."""
-        var, batch = self._checked(y), as_frames(y, lengths)
+        var = self._fitted_variance()
+        batch = as_frames(y, lengths, self.num_features)
         settings = _settings(y, self.mean, var, self.mean_dims)
         x = batch.masked() / scale_of(settings.var, batch.data) + offset_of(settings)
         return batch.restore(zero_padding(x, batch.lengths))
