@@ -64,9 +64,9 @@ def _complex_room(x: Any, count: int) -> Any:
 
 
 @inlined
-def _gather_frames(samples: Any, t: int, count: int, layout: _Layout, frames: Any) -> None:
+def _gather_frames(samples: Any, t: int, count: int, shift: int, frames: Any) -> None:
     """Put each frame from ``t`` on into its lane. The last square overlaps the one before it."""
-    size, shift = layout.size, layout.shift
+    size = len(frames)
     if t + LANES <= count and size >= LANES:
         for start in range(0, size, LANES):
             n = min(start, size - LANES)
@@ -122,7 +122,7 @@ def _transform(
 ) -> Any:
     """Leave the frames from ``t`` on in ``frames`` and their packed transform in ``z``; return their energies."""
     size = layout.size
-    _gather_frames(samples, t, count, layout, frames)
+    _gather_frames(samples, t, count, layout.shift, frames)
     mean = energy = lanes_like(0.0, z)
     for n in range(size if layout.zero_mean else 0):
         mean += load(frames, (n, 0))
@@ -229,9 +229,7 @@ def _analyse_backward(
         for t in range(0, count, LANES):
             _transform(x[row], t, count, window, layout, tables, frames, z)
             of_bins[:] = 0
-            for lane in range(min(LANES, count - t)):
-                for column in range(len(incoming)):
-                    incoming[column, lane] = grad[row, t + lane, column]
+            _gather_frames(grad[row].ravel(), t, count, len(incoming), incoming)  # frames that do not overlap
             for channel in range(len(bands)):
                 for k in range(bands[channel, _FIRST_BIN], bands[channel, _PAST_LAST_BIN]):
                     store(
