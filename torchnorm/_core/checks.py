@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .internals import is_readable
+from .precision import TINY
 
 
 def integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int:
@@ -66,6 +67,16 @@ def positive(name: str, value: Any) -> Any:
 
 def fraction(name: str, value: Any) -> float:
     return number(name, value, 0, 1)
+
+
+def epsilon(name: str, value: Any) -> float:
+    """A floor or an offset that keeps a division or a logarithm finite."""
+    return number(name, value, TINY)
+
+
+def sample_rate(name: str, value: Any) -> float:
+    """In hertz."""
+    return number(name, value, 100, 1e6)
 
 
 def generator(name: str, value: Any) -> torch.Generator | None:

@@ -24,6 +24,7 @@ from . import checks
 from .internals import constant_when_compiled, in_backward_pass
 from .layer import Layer
 from .precision import like
+from .ranks import in_process_group
 
 _BITS = 24  # a float32 draw is a multiple of 2^-24
 _MASK = (1 << _BITS) - 1
@@ -33,7 +34,7 @@ _KEPT_DRAWS = 4  # calls
 
 def _rank(known: int = 0) -> int:
     """A spawned worker has no process group, so there the ``known`` rank of the process that sent the layer counts."""
-    if dist.is_available() and dist.is_initialized():
+    if in_process_group():
         return dist.get_rank()
     if get_worker_info() is None:
         return 0
@@ -117,7 +118,7 @@ class Draws:
 
     def _warn_of_unknown_workers(self) -> None:
         is_child = multiprocessing.parent_process() is not None
-        if is_child and get_worker_info() is None and not (dist.is_available() and dist.is_initialized()):
+        if is_child and get_worker_info() is None and not in_process_group():
             warnings.warn(
                 "this process has a copy of an augmentation's generator, so it draws what the other copies draw. "
                 "Call layer.generator.manual_seed with another seed in each process",

@@ -10,6 +10,10 @@ _T = TypeVar("_T")
 _host_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
+def in_process_group() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 def _group_for_the_host() -> Any:
     """The default group if it can send from the host, and otherwise a Gloo group beside it.
 
@@ -25,7 +29,7 @@ def _group_for_the_host() -> Any:
 
 def from_all_ranks(value: _T, sync: bool = True) -> list[_T]:
     """Every rank's value in rank order, so that all ranks merge them to the same bits."""
-    if not (sync and dist.is_available() and dist.is_initialized()):
+    if not (sync and in_process_group()):
         return [value]
     values: list[Any] = [None] * dist.get_world_size()
     with torch.device("cpu"):

@@ -20,6 +20,7 @@ from .._formats.kinds import Kind
 from .._formats.noise import read_noise_for
 from .._formats.statistics import Statistics, read_statistics, write_statistics
 from .._ops.plain.cepstra import normalized_energy
+from .._ops.plain.framing import next_power_of_two
 from ..frontend.frontend import FrontEnd
 from ..moments.cmvn import CMVN
 from ..moments.global_cmvn import GlobalCMVN
@@ -81,7 +82,7 @@ def _subtraction(
         )
     if path is None:
         return None
-    return SpectralSubtraction(alpha, floor, "julius", noise=read_noise_for(path, 1 << (size - 1).bit_length()))
+    return SpectralSubtraction(alpha, floor, "julius", noise=read_noise_for(path, next_power_of_two(size)))
 
 
 class Julius(CheckedModule):

@@ -12,6 +12,7 @@ from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
 from .._formats.kaldi_config import FLAGS
 from .._ops.plain.cepstra import Cepstra
+from .._ops.plain.framing import next_power_of_two
 from ._analysis import Framing
 from ._design import HIGHEST_WARP, LOWEST_WARP, Design
 from ._edges import Edges
@@ -90,7 +91,7 @@ class Arguments(NamedTuple):
     window_type: str
 
     def checked(self) -> "Arguments":
-        checks.number("sample_rate", self.sample_rate, 100, 1e6)
+        checks.sample_rate("sample_rate", self.sample_rate)
         checks.choice("kind", self.kind, ("fbank", "mfcc"))
         checks.choice("window_type", self.window_type, WINDOWS)
         checks.integer("channel", self.channel, -1, 0)  # a row is one channel
@@ -117,7 +118,7 @@ class Arguments(NamedTuple):
                 f"frame_length must span at least 4 samples, and frame_shift from one sample to that; got {size} and "
                 f"{shift} samples"
             )
-        fft_size = 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
+        fft_size = next_power_of_two(size) if self.round_to_power_of_two else size
         preemphasis = float(self.preemphasis_coefficient)
         return Framing(size, shift, fft_size, preemphasis, self.remove_dc_offset, self.raw_energy)
 

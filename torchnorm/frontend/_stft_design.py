@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.constants import Constant, host_copy
-from .._core.precision import TINY
 from .._ops.plain.cepstra import Cepstra
 from ._analysis import Framing
 from ._design import Design
@@ -63,7 +62,7 @@ class Arguments(NamedTuple):
     offset: float
 
     def checked(self) -> "Arguments":
-        nyquist = checks.number("sample_rate", self.sample_rate, 100, 1e6) / 2
+        nyquist = checks.sample_rate("sample_rate", self.sample_rate) / 2
         checks.integer("n_fft", self.n_fft, 4, 1 << 20)
         checks.integer("hop_length", self.hop_length, 1, self.n_fft)
         checks.optional_integer("win_length", self.win_length, 2, self.n_fft)
@@ -88,7 +87,7 @@ class Arguments(NamedTuple):
             symmetric_filters=checks.flag("symmetric_filters", self.symmetric_filters),
             preemphasis=checks.fraction("preemphasis", self.preemphasis),
             log_offset=checks.number("log_offset", self.log_offset, 0),
-            floor=checks.number("floor", self.floor, TINY),
+            floor=checks.epsilon("floor", self.floor),
             top_db=checks.optional_number("top_db", self.top_db, low=0),
             scale=checks.number("scale", self.scale),
             offset=checks.number("offset", self.offset),

@@ -1,6 +1,5 @@
 """Mean and variance normalization over the whole utterance."""
 
-from functools import partial
 from typing import ClassVar
 
 from torch import Tensor
@@ -10,10 +9,8 @@ from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, given_frames
 from .._core.layer import Layer
-from .._core.precision import EPS, TINY
+from .._core.precision import EPS
 from .._ops.plain.cmvn import Cmvn
-
-_checked_eps = partial(checks.number, low=TINY)
 
 
 def cmvn(
@@ -34,7 +31,7 @@ def cmvn(
     settings = Cmvn(
         mean_dims=checks.leading_columns(mean_dims, x.shape[-1]),
         norm_vars=checks.flag("norm_vars", norm_vars),
-        eps=_checked_eps("eps", eps),
+        eps=checks.epsilon("eps", eps),
         correction=checks.integer("correction", correction),
     )
     if batch.empty:
@@ -65,7 +62,7 @@ class CMVN(Layer):
     _settable: ClassVar[Settable] = {
         "norm_vars": checks.flag,
         "mean_dims": checks.optional_integer,
-        "eps": _checked_eps,
+        "eps": checks.epsilon,
         "correction": checks.integer,
     }
 

@@ -14,7 +14,7 @@ from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.constants import Constant, host_copy
 from .._core.layer import Layer, State
-from .._core.precision import TINY, like, widen
+from .._core.precision import like, widen
 from .._core.streaming import extend, last
 from .._ops.plain.filters import LinearFilter
 
@@ -28,7 +28,6 @@ class _Range(NamedTuple):
 
 _RANGES = {"smoothing": _Range(1e-3, 1), "gain": _Range(0, 1), "bias": _Range(1e-3, 1e3), "power": _Range(1e-2, 1)}
 _MARGIN = 1e-3  # of its range: a learned coefficient starts at least this far from the ends
-_checked_eps = partial(checks.number, low=TINY)
 _checked_initial = partial(checks.optional_number, low=0)
 
 
@@ -101,7 +100,7 @@ def pcen(
     """
     batch = as_frames(x, lengths)
     coefficients = _Coefficients(*map(_checked, _RANGES, (smoothing, gain, bias, power)))
-    eps = _checked_eps("eps", eps)
+    eps = checks.epsilon("eps", eps)
     initial = _checked_initial("initial", initial)
     if batch.empty:
         return x.clone()
@@ -135,7 +134,7 @@ class PCEN(Layer):
     """
 
     _shown = ("num_features", "learnable")
-    _settable: ClassVar[Settable] = {"eps": _checked_eps, "initial": _checked_initial}
+    _settable: ClassVar[Settable] = {"eps": checks.epsilon, "initial": _checked_initial}
     _fixed = ("num_features", "learnable")
 
     def __init__(

@@ -25,7 +25,7 @@ def active_level(x: Tensor, lengths: Lengths = None, sample_rate: float = 16000)
         -20
     """
     batch = as_waveforms(x, lengths)
-    step = max(round(checks.number("sample_rate", sample_rate, 100, 1e6) / 1000), 1)
+    step = max(round(checks.sample_rate("sample_rate", sample_rate) / 1000), 1)
     samples = torch.nn.functional.pad(batch.masked(), (0, 2 * step))
     pole = math.exp(-step / (sample_rate * _TIME_CONSTANT))
     envelope = samples.detach().abs().unfold(1, step, step).mean(2, keepdim=True)

@@ -9,9 +9,14 @@ from ..._core import checks
 from ..._core.batch import FULL_SCALE
 
 
+def next_power_of_two(size: int) -> int:
+    """The usual FFT size for a frame of ``size`` samples."""
+    return 1 << (size - 1).bit_length()
+
+
 def frame_geometry(sample_rate: float, frame_ms: float, shift_ms: float) -> tuple[int, int, int]:
     """The frame size, the shift and the FFT size, in samples."""
-    rate = checks.number("sample_rate", sample_rate, 100, 1e6)
+    rate = checks.sample_rate("sample_rate", sample_rate)
     size, shift = (
         int(checks.number(name, value, 0, 1000, "(]") * rate / 1000 + 1e-6)
         for name, value in (("frame_ms", frame_ms), ("shift_ms", shift_ms))
@@ -20,7 +25,7 @@ def frame_geometry(sample_rate: float, frame_ms: float, shift_ms: float) -> tupl
         raise ValueError(f"frame_ms must span at least 4 samples, got {frame_ms} at {rate:g} Hz")
     if not 1 <= shift <= size:
         raise ValueError(f"shift_ms must be from one sample to frame_ms={frame_ms}, got {shift_ms}")
-    return size, shift, 1 << (size - 1).bit_length()
+    return size, shift, next_power_of_two(size)
 
 
 def analysis_window(size: int, hamming: bool, x: Tensor) -> Tensor:
