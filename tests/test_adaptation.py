@@ -5,9 +5,9 @@ import torch
 from zoo import assert_close
 
 import torchnorm as tn
+from torchnorm._formats.resampling import resample
 from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval, estimate_warp, noise_immune_distance, pmc, vts
 from torchnorm.io import read_audio
-from torchnorm.io._audio import resample
 
 WEIGHTS, MEANS = torch.tensor([0.5, 0.3, 0.2]), torch.tensor([[0.0, 60], [6, 64], [-5, 52]])
 VARIANCES = torch.tensor([[1.0, 2], [0.5, 1], [2, 0.3]])

@@ -16,6 +16,7 @@ from zoo import DATA
 
 import torchnorm as tn
 from recipes.digits.data.manifest import read_items
+from torchnorm._formats.lists import read_list, read_utt2spk
 from torchnorm.io import (
     FileFormatError,
     load_config,
@@ -25,7 +26,6 @@ from torchnorm.io import (
     read_noise_spectrum,
     read_speaker_statistics,
 )
-from torchnorm.io._lists import read_list, read_utt2spk
 
 
 def statistics(path):

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
+from .._formats.audio import write_audio
 from .._formats.files import FileFormatError
 from .._formats.noise import read_noise_for
 from .._ops.plain.framing import frame_geometry
-from ..io._audio import write_audio
 from ..spectral.subtraction import SpectralSubtraction
 from ..waveform.denoise import Denoise
 from ._inputs import Reader

@@ -1,27 +1,21 @@
 """Finding the utterances that the inputs name, and loading them."""
 
-import os
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._core.batch import SUSPICIOUS_PEAK
-from .._formats import kaldi
-from .._formats.files import FileFormatError, wide_encoding
-from ..io._audio import read_audio, resample
-from ..io._containers import is_audio
-from ..io._features import is_features, read_features, read_head
-from ..io._htk import is_htk, read_htk
-from ..io._lists import Entry, read_list
+from .._formats.audio import read_audio
+from .._formats.containers import is_audio
+from .._formats.corpus import FEATURE_SUFFIXES, entries_in
+from .._formats.features import is_features, read_features, read_head
+from .._formats.files import FileFormatError
+from .._formats.htk import is_htk, read_htk
+from .._formats.lists import Entry
+from .._formats.resampling import resample
 from ._report import describe, say
-
-_AUDIO = {".wav", ".flac", ".ogg", ".opus", ".sph", ".aif", ".aiff", ".au", ".mp3"}
-_FEATURES = {".npy", ".htk", ".mfc", ".mfcc", ".fbk", ".fbank", ".plp", ".ark"}
-_HEADERLESS = {".raw", ".pcm", ".08", ".16"}
-_LISTS = {".scp", ".lst", ".list", ".txt"}
 
 
 class Utterance(NamedTuple):
@@ -32,62 +26,10 @@ class Utterance(NamedTuple):
     shift_ms: float = 10.0
 
 
-def _is_list(path: Path, head: bytes, headerless: bool) -> bool:
-    if is_audio(head) or is_features(head) or path.suffix.lower() in _AUDIO | _FEATURES | _HEADERLESS:
-        return False
-    if path.suffix.lower() in _LISTS:
-        return True
-    return all(byte >= 32 or byte in b"\t\n\r" for byte in head) or (not headerless and wide_encoding(head) is not None)
-
-
-def _in_file(path: Path, key: str, may_be_list: bool, headerless: bool) -> Iterator[Entry]:
-    try:
-        head = read_head(path)
-        if kaldi.is_archive(head) and not is_audio(head):
-            with open(path, "rb") as file:
-                yield from (Entry(name, path, offset) for name, offset, _ in kaldi.read_entries(file, path))
-        elif may_be_list and _is_list(path, head, headerless):
-            yield from read_list(path)
-        else:
-            yield Entry(key, path)
-    except FileFormatError as error:
-        yield Entry(key, path, problem=error.cause if error.line is None else f"line {error.line}: {error.cause}")
-    except OSError as error:
-        yield Entry(key, path, problem=error.strerror)
-
-
-def _in_folder(folder: Path, headerless: bool, out: Path | None, written: set[str]) -> Iterator[Entry]:
-    visited = {os.path.realpath(out)} - {os.path.realpath(folder)} if out else set()
-    unreadable: list[OSError] = []
-    for parent, folders, names in os.walk(folder, onerror=unreadable.append, followlinks=True):
-        real = os.path.realpath(parent)
-        folders[:] = [] if real in visited else sorted(name for name in folders if not name.startswith("."))
-        for name in () if real in visited else sorted(names):
-            path = Path(parent, name)
-            if (
-                path.suffix.lower() in _AUDIO | _FEATURES | _HEADERLESS
-                and not name.startswith(".")
-                and os.path.join(real, name) not in written
-            ):
-                key = path.relative_to(folder).with_suffix("").as_posix()
-                yield from (
-                    _in_file(path, key, False, headerless) if path.suffix.lower() == ".ark" else [Entry(key, path)]
-                )
-        visited.add(real)
-    yield from (Entry("", Path(error.filename), problem=error.strerror) for error in unreadable)
-
-
 def find_entries(arguments: Namespace, out: Path | None = None, written: set[str] | None = None) -> list[Entry]:
     """Every utterance, in the order given. Folders are searched without ``out`` and what was ``written`` before."""
-    entries: list[Entry] = []
     headerless = arguments.raw_rate is not None
-    for path in arguments.inputs:
-        if path.is_dir():
-            found = list(_in_folder(path, headerless, out, written or set()))
-            entries += found or [Entry(path.name, path, problem="it holds no audio or feature files")]
-        else:
-            entries += _in_file(path, path.stem, True, headerless)
-    return entries
+    return [entry for path in arguments.inputs for entry in entries_in(path, headerless, out, written or ())]
 
 
 class Reader:
@@ -120,8 +62,10 @@ class Reader:
         if entry.problem:
             raise FileFormatError(entry.path, entry.problem)
         head, suffix = read_head(entry.path), entry.path.suffix.lower()
-        headerless = self.options["raw_rate"] is not None and suffix not in _FEATURES
-        if entry.offset is None and (is_audio(head) or headerless or not (is_features(head) or suffix in _FEATURES)):
+        headerless = self.options["raw_rate"] is not None and suffix not in FEATURE_SUFFIXES
+        if entry.offset is None and (
+            is_audio(head) or headerless or not (is_features(head) or suffix in FEATURE_SUFFIXES)
+        ):
             return Utterance(entry, self.audio(entry.path, rate)[0])
         if entry.offset is None and is_htk(head):
             utterance = Utterance(entry, *read_htk(entry.path))

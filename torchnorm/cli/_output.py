@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._formats import kaldi
 from .._formats.arrays import npy_bytes
+from .._formats.features import read_features, write_ark
 from .._formats.files import PARTIAL_SUFFIX, FileFormatError, write_bytes
-from ..io._features import read_features, write_ark
-from ..io._htk import as_matrix, htk_bytes
-from ..io._lists import Entry
+from .._formats.htk import as_matrix, htk_bytes
+from .._formats.lists import Entry
 from ._report import say
 
 _JOURNAL_VERSION = 1

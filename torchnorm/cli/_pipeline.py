@@ -13,12 +13,12 @@ from tqdm import tqdm
 from .._core.sequential import Sequential, call
 from .._formats.files import read_text
 from .._formats.kaldi_config import is_kaldi_config
+from .._formats.lists import Entry
 from ..compat import Julius
 from ..frontend._engine import Engine
 from ..frontend.frontend import FrontEnd
 from ..frontend.kaldi import KaldiFrontEnd
 from ..io._config import find_config, load_config
-from ..io._lists import Entry
 from ..temporal.stack import Stack
 from ._inputs import Reader, Utterance
 from ._ranks import Ranks

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from .._formats.files import FileFormatError
-from ..io._lists import Entry
+from .._formats.lists import Entry
 from ._figures import save
 from ._inputs import Reader
 from ._pipeline import Pipeline

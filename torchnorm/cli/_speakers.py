@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..io._lists import Entry, read_utt2spk
+from .._formats.lists import Entry, read_utt2spk
 
 
 class Speakers:

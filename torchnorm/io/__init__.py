@@ -1,13 +1,13 @@
 """Audio, features, statistics, noise spectra and layer configurations, in the forms that users have."""
 
+from .._formats.audio import read_audio, write_audio
+from .._formats.features import read_ark, read_features, read_scp, write_ark, write_npy
 from .._formats.files import FileFormatError
+from .._formats.htk import HTKFeatures, read_htk, write_htk
 from .._formats.noise import read_noise_spectrum, write_noise_spectrum
 from .._formats.statistics import Statistics, read_speaker_statistics, read_statistics, write_statistics
-from ._audio import read_audio, write_audio
 from ._config import load_config
 from ._describe import save_config, to_config
-from ._features import read_ark, read_features, read_scp, write_ark, write_npy
-from ._htk import HTKFeatures, read_htk, write_htk
 
 __all__ = [
     "FileFormatError",

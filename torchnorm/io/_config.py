@@ -12,7 +12,7 @@ import yaml
 from torch import nn
 
 from .._formats.files import FileFormatError, PathLike, read_text
-from ._lists import locate
+from .._formats.lists import locate
 
 _MAX_VALUES, _MAX_DEPTH = 200_000, 40
 _FILE_CONSTRUCTORS = ("from_file", "from_htk", "from_conf")

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchnorm._formats.files import MAX_TABLE_BYTES, read_text, require_unicode
+from torchnorm._formats.lists import locate
 from torchnorm.io import FileFormatError, read_audio
-from torchnorm.io._lists import locate
 
 from .corpus import SPLITS, Utterance
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._formats import kaldi
-from .._formats.arrays import NPY_MAGIC, npy_bytes, parse_npy
-from .._formats.files import FileFormatError, PathLike, replacing, write_bytes
-from ._htk import as_matrix, is_htk, read_htk
-from ._lists import read_list
+from . import kaldi
+from .arrays import NPY_MAGIC, npy_bytes, parse_npy
+from .files import FileFormatError, PathLike, replacing, write_bytes
+from .htk import as_matrix, is_htk, read_htk
+from .lists import read_list
 
 HEAD_BYTES = 4200  # enough to see past the longest key of an archive
 

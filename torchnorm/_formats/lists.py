@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from .._formats.files import FileFormatError, PathLike, read_lines, unquote
+from .files import FileFormatError, PathLike, read_lines, unquote
 
 
 class Entry(NamedTuple):

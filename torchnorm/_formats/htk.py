@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._formats.files import FileFormatError, PathLike, write_bytes
-from .._formats.kinds import Kind
+from .files import FileFormatError, PathLike, write_bytes
+from .kinds import Kind
 
 _HEADER = struct.Struct(">iihH")
 _CRC_MODULUS = 36897
