@@ -79,6 +79,14 @@ def _conv1d(device: torch.device) -> Function:
     return partial(peers.conv_filter, taps=torch.ones(80, 15, device=device))
 
 
+def _recordings() -> Tensor:
+    return torch.ones(4, 32000)
+
+
+def _bare_add_noise(device: torch.device) -> Function:
+    return peers.torchaudio_add_noise(torch.ones(ROWS, FRAMES * _SAMPLES_IN_A_FRAME, device=device))
+
+
 def _busiest_front_end() -> nn.Module:
     return torchnorm.FrontEnd(kind="MFCC_E_N_D_A_Z", zero_mean=True, raw_energy=True, normalize_energy=True)
 
@@ -128,4 +136,9 @@ CASES = {
     "whisper": GpuCase(
         lambda: torchnorm.io.load_config("whisper"), 31, None, GpuPeer("torchaudio", peers.torchaudio_mel_spectrogram)
     ),
+    "AddNoise": GpuCase(lambda: torchnorm.AddNoise(_recordings()), 3, None, GpuPeer("torchaudio", _bare_add_noise)),
+    "AddNoise, active level": GpuCase(lambda: torchnorm.AddNoise(_recordings(), level="active"), 99, None),
+    "SpeedPerturb": GpuCase(torchnorm.SpeedPerturb, 2, None),
+    "Reverb": GpuCase(lambda: torchnorm.Reverb(_recordings()), 99, None),
+    "SpecAugment": GpuCase(torchnorm.SpecAugment, 99),
 }

@@ -160,3 +160,9 @@ def torchaudio_mel_spectrogram(device: torch.device) -> Function:
     return torchaudio.transforms.MelSpectrogram(
         16000, 400, hop_length=160, n_mels=80, norm="slaney", mel_scale="slaney"
     ).to(device)
+
+
+def torchaudio_add_noise(noise: Tensor) -> Function:
+    """Only the mixing: its stretches of noise are cut, and its SNRs drawn, beforehand."""
+    snr = torch.linspace(0, 20, len(noise), device=noise.device)
+    return lambda x: torchaudio.functional.add_noise(x, noise[: len(x)], snr[: len(x)])

@@ -93,6 +93,16 @@ def log_mel(x, lengths, width):
     return tn.LogMel(1000, 60, SHIFT, **options).to(x.device)(x, lengths)[0]
 
 
+def add_noise(x, lengths, width):
+    clips = [noise(1), noise(7 * width), noise(3000)]
+    return tn.AddNoise(clips, p=0.8, generator=torch.Generator().manual_seed(3)).to(x.device)(x, lengths)
+
+
+def speed(x, lengths, width):
+    factors = [(0.9, 1.0, 1.999, 0.5, 1.1, 0.873)[(row + width) % 6] for row in range(len(x))]
+    return F.speed_perturb(x, lengths, factor=torch.tensor(factors))[0]
+
+
 def fixed(x):
     return [tensor.to(x.device) for tensor in moments(None, x.shape[2])]
 
@@ -158,6 +168,8 @@ CALLS = {
         factors,
         "complex",
     ),
+    "add_noise": Call(add_noise, {"mixing"}, takes="waveform"),
+    "speed": Call(speed, {"speed"}, takes="waveform"),
     "mfcc": Call(front_end("MFCC_E_0", warp=0.9), FRONT, {"analysis"}, takes="waveform"),
     "fbank": Call(
         front_end(
@@ -170,6 +182,15 @@ CALLS = {
     "log_mel": Call(log_mel, FRONT, takes="waveform"),
     "spectrum": Call(spectrum, {"analysis"}, takes="waveform"),
 }
+
+WITHOUT_GRADIENT = {
+    "activity": Call(lambda x, n, width: F.active_level(x, n, 1000 * width), set(), takes="waveform"),
+    "reverberation": Call(
+        lambda x, n, width: F.reverb(x, n, impulse_response=noise(len(x), 13 * width)), set(), takes="waveform"
+    ),
+    "trailing_minimum": Call(lambda x, n: F.spectral_subtraction(x, n, noise_from="minimum"), set(), takes="spectrum"),
+}
+"""The operations whose only kernel is the CPU's, for the forward pass."""
 
 
 def assert_same_results(actual, expected, tolerance):

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from zoo import CASES, ON_TRITON, assert_close, run
+from zoo import CASES, ON_TRITON, ONLY_ON_THE_CPU, assert_close, run
 
 import torchnorm as tn
 
@@ -32,7 +32,7 @@ def repeatability(device):
 
 def test_every_public_layer_is_covered():
     covered = {type(case.build()).__name__ for case in CASES.values()}
-    assert covered >= {name for name in tn.__all__ if name[0].isupper()}
+    assert covered >= {name for name in tn.__all__ if name[0].isupper()} - {"SoundBank"}
 
 
 @every_layer
@@ -157,7 +157,7 @@ def test_kernels_equal_their_definitions(name, ran):
     assert not ran
     fused = output_and_gradients(layer, x, lengths)
     assert bool(ran) == (
-        name in ("heq", "pcen_learnable", *ON_TRITON) and name != "hocmn"
+        name in (*ONLY_ON_THE_CPU, *ON_TRITON) and name != "hocmn"
     )  # whole-row HOCMN has no CPU kernel
     for actual, expected in zip(fused, plain, strict=True):
         assert_close(actual, expected, 1e-5)  # the slope of two-frame rows is near 1 / sqrt(eps)

@@ -5,7 +5,7 @@ import json
 
 import pytest
 import torch
-from zoo import CASES, CORPUS, ONES, WIDTH, assert_close, noise, run
+from zoo import CASES, CORPUS, ONES, WIDTH, assert_close, noise, run, steady
 
 import torchnorm as tn
 from torchnorm import functional as F
@@ -13,7 +13,7 @@ from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval
 
 GMM = DiagonalGMM(2, WIDTH).fit(CORPUS, 2)
 TABLES = CASES["mmse"].build().tables
-SPECTRAL = {"noise_frames": 3, "noise": ONES * 2, "tracking": 0.8}
+SPECTRAL = {"noise_frames": 3, "noise": ONES * 2, "tracking": 0.8, "noise_from": "minimum"}
 SLOTS = {name: tn.ARMA(1) for name in ("spectral", "mel", "log_mel", "static", "normalize")}
 FRONT_END = {"sample_rate": 1000, "frame_ms": 16, "shift_ms": 6, "num_channels": 4, "num_ceps": 3}
 
@@ -126,6 +126,18 @@ CHANGES = {
             "rescale": True,
         }
         | {"sample_rate": 2000, "generator": seeded},
+    ),
+    tn.Reverb: (
+        "reverb",
+        {"impulse_responses": noise(300)},
+        {"impulse_responses": [noise(9, seed=5)], "p": 0.0, "align": "peak", "sample_rate": 1000, "generator": seeded},
+    ),
+    tn.SpeedPerturb: ("speed", {}, {"factors": [0.7, 2], "continuous": True, "p": 0.0, "generator": seeded}),
+    tn.SpecAugment: (
+        "spec_augment",
+        {},
+        {"freq_masks": 0, "freq_width": 1, "freq_share": 0.2, "time_masks": 5, "time_width": 1, "time_share": 1}
+        | {"time_warp": 0, "fill": "mean", "p": 0.0, "generator": seeded},
     ),
     SignalBiasRemoval: (
         "bias",
@@ -247,6 +259,9 @@ FUNCTIONS = {
     tn.Denoise: (F.denoise, {"spectral": lambda magnitudes, counts: magnitudes}),
     tn.Channel: (F.channel, {"impulse_response": ONES}),
     tn.AddNoise: (F.add_noise, {"noise": noise(2, 240), "snr": 10}),
+    tn.Reverb: (F.reverb, {"impulse_response": ONES}),
+    tn.SpeedPerturb: (F.speed_perturb, {"factor": 0.9}),
+    tn.SpecAugment: (F.spec_augment, {}),
     SignalBiasRemoval: (F.remove_signal_bias, {"gmm": GMM}),
 }
 BAD_VALUES = ["false", -1, 2.5, float("nan"), torch.full((WIDTH,), torch.nan), -ONES]
@@ -269,7 +284,7 @@ def test_a_function_refuses_what_its_layer_refuses(kind):
                     function(x, **needed | {argument: value})
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("add_noise")])
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith(("add_noise", "reverb"))])
 def test_a_written_configuration_and_the_state_dict_give_the_layer_back(name, tmp_path):
     layer, x = CASES[name].build(), CASES[name].input(2, 30)
     for parameter in layer.parameters():
@@ -278,7 +293,7 @@ def test_a_written_configuration_and_the_state_dict_give_the_layer_back(name, tm
     for config in (tmp_path / "layer.yaml", json.loads(json.dumps(tn.io.to_config(layer)))):
         rebuilt = tn.io.load_config(config)
         rebuilt.load_state_dict(layer.state_dict())
-        assert torch.equal(run(rebuilt, x), run(layer, x))
+        assert torch.equal(run(steady(rebuilt) if name == "spec_augment" else rebuilt, x), run(layer, x))
 
 
 def test_what_a_configuration_cannot_hold_is_refused(tmp_path):

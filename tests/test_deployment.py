@@ -139,7 +139,7 @@ def test_products_are_split_only_when_tf32_is_on(compiled, request):
     assert products("tf32") == 3
 
 
-TRACED = [name for name, case in CASES.items() if not name.startswith(("add_noise", "channel"))]
+TRACED = [name for name, case in CASES.items() if not name.startswith(("add_noise", "channel", "reverb", "speed"))]
 SIZES = ((3, 37), (4, 64), (2, 700))
 
 

@@ -20,7 +20,8 @@ PUBLIC = {
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_docstring_examples(name):
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(
         PUBLIC[name].__doc__, {"torch": torch, "torchnorm": torchnorm}, name, None, 0
     )

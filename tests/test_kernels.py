@@ -4,7 +4,7 @@ import os
 
 import pytest
 import torch
-from operations import CALLS, assert_same_results
+from operations import CALLS, WITHOUT_GRADIENT, assert_same_results
 
 import torchnorm as tn
 from torchnorm import _ops
@@ -35,7 +35,7 @@ def test_the_calls_reach_every_kernel():
     on_triton = set().union(*(call.operations for call in CALLS.values()))
     on_cpu = set().union(*(call.operations if call.on_cpu is None else call.on_cpu for call in CALLS.values()))
     assert on_triton == {operation.name for operation in OPERATIONS if operation.triton}
-    assert on_cpu == {operation.name for operation in OPERATIONS if operation.cpu}
+    assert on_cpu | set(WITHOUT_GRADIENT) == {operation.name for operation in OPERATIONS if operation.cpu}
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -46,6 +46,18 @@ def test_cpu_kernels(name, width, ran):
     expected = call.operations if call.on_cpu is None else call.on_cpu
     assert names_of(ran, "cpu", "forward") == expected
     assert names_of(ran, "cpu", "backward") == expected - {"rank_balance"}
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("name", WITHOUT_GRADIENT)
+def test_cpu_kernels_without_a_gradient(name, width, ran):
+    call = WITHOUT_GRADIENT[name]
+    x, lengths, _ = call.inputs([3000 if call.takes == "waveform" else 460, 300, 150, *LENGTHS], width)
+    arguments = (x, lengths, width) if call.takes == "waveform" else (x, lengths)
+    found = call.function(*arguments)
+    assert name in names_of(ran, "cpu", "forward")
+    with tn.use_backend("plain"):
+        assert_same_results([found], [call.function(*arguments)], 1e-8)
 
 
 @pytest.mark.parametrize("width", WIDTHS)

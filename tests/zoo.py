@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 import torchnorm as tn
+from torchnorm._core.random import Draws
 from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval
 
 DATA = Path(__file__).parent / "data"
@@ -62,6 +63,19 @@ def kaldi(**options):
 
 def log_mel(**options):
     return tn.LogMel(1000, 20, 6, n_mels=4, **options)
+
+
+class SameDraws(Draws):
+    """Every row of every call gets the same draws, so that a row can be compared with itself alone."""
+
+    def uniform(self, count, x):
+        columns = torch.arange(count, device=x.device, dtype=x.dtype)
+        return ((0.95 + 0.618 * columns) % 1).expand(x.shape[0], count)
+
+
+def steady(layer):
+    layer._draws = SameDraws(None)
+    return layer
 
 
 class Case(NamedTuple):
@@ -122,6 +136,9 @@ CASES = {
     "subtraction_tracked": Case(
         lambda: tn.SpectralSubtraction(0.5, rule="magnitude", noise_frames=3, tracking=0.8, learnable=True), "spectrum"
     ),
+    "subtraction_quietest": Case(lambda: tn.SpectralSubtraction(0.7, noise_from="quietest"), "spectrum"),
+    "subtraction_minimum": Case(lambda: tn.SpectralSubtraction(0.7, noise_from="minimum"), "spectrum"),
+    "spec_augment": Case(lambda: steady(tn.SpecAugment(1, 2, time_warp=2, fill="mean"))),
     "pcen": Case(tn.PCEN, "spectrum"),
     "pcen_learnable": Case(lambda: tn.PCEN(WIDTH, 0.2, initial=1, learnable=True), "spectrum"),
     "mmse": Case(lambda: tn.MMSEEstimator(noise_frames=6), "spectrum", fit=load_tables),
@@ -133,6 +150,8 @@ CASES = {
     "channel_given": Case(lambda: tn.Channel(impulse_response=[0.8, 0.0, -0.3]), "waveform"),
     "add_noise": Case(lambda: tn.AddNoise(ONES[:1], 10), "waveform"),
     "add_noise_active": Case(lambda: tn.AddNoise(ONES[:1], 10, level="active", sample_rate=1000), "waveform"),
+    "reverb": Case(lambda: tn.Reverb(noise(40) * 0.9 ** (torch.arange(40) - 9).abs()), "waveform"),
+    "speed": Case(lambda: tn.SpeedPerturb(0.9), "waveform"),
     "front_end": Case(front_end, "waveform"),
     "front_end_utterance": Case(
         lambda: front_end("MFCC_E_0_N_D_Z", zero_mean=True, raw_energy=True, normalize_energy=True), "waveform"
@@ -157,9 +176,9 @@ CASES = {
 }
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
 _WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "stack")
-ON_TRITON = [
-    name for name in CASES if name not in _WITHOUT_KERNELS and not name.startswith(("add_noise", "channel", "pcen_l"))
-]
+_WITHOUT_KERNELS += ("channel", "channel_given", "spec_augment")
+ONLY_ON_THE_CPU = ("heq", "pcen_learnable")
+ON_TRITON = [name for name in CASES if name not in (*_WITHOUT_KERNELS, "pcen_learnable", "reverb")]
 USUALLY_ON_TRITON = [
     *("cmvn", "sliding", "global", "map_updated", "hocmn_learnable", "heq_windowed"),
     *("rasta_learnable", "fir_learnable", "subtraction_tracked", "front_end_utterance"),
@@ -167,6 +186,9 @@ USUALLY_ON_TRITON = [
 AUGMENTATIONS = {
     "add_noise": lambda generator: tn.AddNoise(noise(500), generator=generator),
     "channel": lambda generator: tn.Channel("random", 1000, generator=generator),
+    "reverb": lambda generator: tn.Reverb(noise(200, 9), generator=generator),
+    "speed": lambda generator: tn.SpeedPerturb(continuous=True, generator=generator),
+    "spec_augment": lambda generator: tn.SpecAugment(generator=generator),
     "dither": lambda generator: kaldi(dither=100.0, generator=generator),
     "random_warp": lambda generator: front_end(random_warp=(0.9, 1.1), generator=generator),
 }

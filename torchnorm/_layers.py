@@ -13,6 +13,7 @@ from .moments.map_cmn import MAPCMN
 from .moments.sliding import SlidingCMVN
 from .spectral.mmse import MMSEEstimator
 from .spectral.pcen import PCEN
+from .spectral.spec_augment import SpecAugment
 from .spectral.subtraction import SpectralSubtraction
 from .temporal.arma import ARMA
 from .temporal.deltas import Deltas
@@ -23,6 +24,9 @@ from .waveform.add_noise import AddNoise
 from .waveform.channel import Channel
 from .waveform.denoise import Denoise
 from .waveform.remove_dc import RemoveDC
+from .waveform.reverb import Reverb
+from .waveform.sound_bank import SoundBank
+from .waveform.speed import SpeedPerturb
 
 __all__ = [
     "ARMA",
@@ -42,9 +46,13 @@ __all__ = [
     "LogMel",
     "MMSEEstimator",
     "RemoveDC",
+    "Reverb",
     "Sequential",
     "SlidingCMVN",
+    "SoundBank",
+    "SpecAugment",
     "SpectralSubtraction",
+    "SpeedPerturb",
     "Stack",
     "TemporalFilter",
     "use_backend",

@@ -10,6 +10,7 @@ from .moments.map_cmn import map_cmn
 from .moments.sliding import sliding_cmvn
 from .spectral.mmse import mmse_estimate
 from .spectral.pcen import pcen
+from .spectral.spec_augment import spec_augment
 from .spectral.subtraction import spectral_subtraction
 from .temporal.arma import arma
 from .temporal.deltas import deltas
@@ -21,6 +22,8 @@ from .waveform.channel import channel
 from .waveform.denoise import denoise
 from .waveform.level import active_level
 from .waveform.remove_dc import remove_dc
+from .waveform.reverb import reverb
+from .waveform.speed import speed_perturb
 
 __all__ = [
     "active_level",
@@ -42,8 +45,11 @@ __all__ = [
     "rasta",
     "remove_dc",
     "remove_signal_bias",
+    "reverb",
     "sliding_cmvn",
+    "spec_augment",
     "spectral_subtraction",
+    "speed_perturb",
     "stack",
     "temporal_filter",
 ]

@@ -22,8 +22,8 @@ from torch.utils.data import get_worker_info
 
 from . import checks
 from .internals import constant_when_compiled, in_backward_pass
-from .layer import Layer
-from .precision import like
+from .layer import Layer, State
+from .precision import like, real_dtype
 from .ranks import in_process_group
 
 _BITS = 24  # a float32 draw is a multiple of 2^-24
@@ -139,6 +139,21 @@ class Draws:
         keys = _keys(self._rank, is_copy)
         return like(_permuted(draws, keys) if keys else draws, x)
 
+    def uniform_on_host(self, count: int, x: Tensor) -> Tensor:
+        """``uniform`` for draws that the host must know, whatever the device of ``x``."""
+        if self.generator is not None and self.generator.device.type != "cpu":
+            warnings.warn(
+                f"the generator is on {self.generator.device}, so the host must wait for it to read a SoundBank. "
+                "Use a generator on the CPU, or generator=None",
+                stacklevel=4,
+            )
+        return self.uniform(count, torch.empty(x.shape[0], 0, dtype=real_dtype(x), device="cpu"))
+
+    @property
+    def latest(self) -> Tensor:
+        """What the generator gave in the last call."""
+        return self._recent[-1]
+
     def normal(self, count: int, x: Tensor) -> Tensor:
         """The standard normal quantiles of uniform draws, each moved to the middle of its step so that none is 0."""
         return (2 * self.uniform(count, x) - 1 + 2.0**-_BITS).erfinv() * math.sqrt(2)
@@ -179,6 +194,30 @@ class Augmentation(Layer):
     @generator.setter
     def generator(self, generator: torch.Generator | None) -> None:
         self._draws = Draws(generator)
+
+
+class PureAugmentation(Augmentation):
+    """An augmentation that returns its input in ``eval()``. There it streams, so a trained chain can go live whole."""
+
+    _instead = "call eval(), in which it does nothing, or apply it before streaming"
+
+    @property
+    def lookahead(self) -> int | None:
+        return None if self.training else 0
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        if self.training:
+            raise self._cannot_stream()
+        return chunk.clone(), {}
+
+    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
+        """What one row's ``draws`` did to it, in plain values; None if it was left as it is."""
+        raise NotImplementedError
+
+
+def pick(draw: Tensor, count: Tensor | int) -> Tensor:
+    """An integer from 0 to ``count - 1``. The product alone could be rounded up to ``count``."""
+    return (draw * count).long().clamp(max=count - 1)
 
 
 def interval(name: str, value: Any, **limits: Any) -> tuple[float, float]:

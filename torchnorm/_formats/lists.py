@@ -19,17 +19,18 @@ class Entry(NamedTuple):
     """Tells apart repeats of one input, where each has its own result."""
 
 
-def locate(name: str, table: PathLike, by_name: bool = False) -> Path:
+def locate(name: str, table: PathLike, by_name: bool = False, may_be_folder: bool = False) -> Path:
     """A listed file, from the working directory (as in Kaldi) or the list's. ``by_name`` also looks beside it."""
     folder = Path(table).parent
+    exists = os.path.exists if may_be_folder else os.path.isfile
     for spelling in (name, name.replace("\\", "/")):
         here, there = Path(spelling), folder / spelling
-        if os.path.isfile(here) and os.path.isfile(there) and not here.samefile(there):
+        if exists(here) and exists(there) and not here.samefile(there):
             raise FileFormatError(
                 table, f"{name} could be {here.absolute()} or {there.absolute()}: use an absolute path"
             )
         for candidate in (here, there, *([folder / here.name] if by_name else [])):
-            if os.path.isfile(candidate):
+            if exists(candidate):
                 return candidate
     return Path(name)
 

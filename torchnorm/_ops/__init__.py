@@ -5,7 +5,24 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .operation import Operation
-from .plain import analysis, cepstra, cmvn, deltas, filters, global_cmvn, heq, hocmn, map_cmn, sliding, subtraction
+from .plain import (
+    activity,
+    analysis,
+    cepstra,
+    cmvn,
+    convolution,
+    deltas,
+    filters,
+    global_cmvn,
+    heq,
+    hocmn,
+    map_cmn,
+    minimum,
+    mixing,
+    sliding,
+    speed,
+    subtraction,
+)
 
 
 class _OnFirstUse:
@@ -126,4 +143,42 @@ CEPSTRA = Operation(
     cpu=lambda: _cpu.cepstra.KERNEL,
     triton=lambda: _triton.cepstra.KERNEL,
     output_shape=cepstra.output_shape,
+)
+MIXING = Operation(
+    "mixing",
+    mixing.Mixing,
+    plain=mixing.definition,
+    cpu=lambda: _cpu.mixing.KERNEL,
+    triton=lambda: _triton.mixing.KERNEL,
+    sizes_vary=True,
+)
+ACTIVITY = Operation(
+    "activity",
+    activity.Activity,
+    plain=activity.definition,
+    cpu=lambda: _cpu.activity.KERNEL,
+    output_shape=activity.output_shape,
+)
+SPEED = Operation(
+    "speed",
+    speed.Speed,
+    plain=speed.definition,
+    cpu=lambda: _cpu.speed.KERNEL,
+    triton=lambda: _triton.speed.KERNEL,
+    output_shape=speed.output_shape,
+    sample=speed.sample,
+    in_pieces=True,
+    sizes_vary=True,
+)
+REVERBERATION = Operation(
+    "reverberation",
+    convolution.Room,
+    plain=convolution.definition,
+    cpu=lambda: _cpu.convolution.KERNEL,
+)
+TRAILING_MINIMUM = Operation(
+    "trailing_minimum",
+    minimum.Trailing,
+    plain=minimum.definition,
+    cpu=lambda: _cpu.minimum.KERNEL,
 )

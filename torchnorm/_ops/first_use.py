@@ -48,10 +48,10 @@ def _is_capturing(x: Tensor) -> bool:
     return x.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
-def _variant(value: Any) -> Hashable:
+def _variant(value: Any, sizes_vary: bool) -> Hashable:
     """What of a setting can change the compiled code."""
     if isinstance(value, Tensor):
-        return value.shape[-1:]
+        return value.dtype if sizes_vary else value.shape[-1:]
     return float if isinstance(value, float) else value
 
 
@@ -125,7 +125,8 @@ def is_trusted(bound: BoundKernel, x: Tensor, settings: Any, dtype: torch.dtype,
     if (name, x.device) in _failed:
         return False
     size, settings = bound.operation.sample(settings)
-    variant = (name, x.device, x.dtype, dtype, x.shape[2:], need, *map(_variant, settings))
+    of_settings = (_variant(value, bound.operation.sizes_vary) for value in settings)
+    variant = (name, x.device, x.dtype, dtype, x.shape[2:], need, *of_settings)
     if variant in _passed:
         return True
     if _is_capturing(x):  # the comparison waits for the device, which a CUDA graph cannot record

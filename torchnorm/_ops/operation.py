@@ -62,6 +62,8 @@ class Operation(Implementations[Settings]):
         kernel = load()
         if not kernel.accepts(x, settings) or (need is Need.ALL_GRADIENTS and not kernel.learns):
             return None
+        if need is not Need.OUTPUT and kernel.backward is None:
+            return None
         bound = BoundKernel(self, kernel, takes_half=chosen is Backend.TRITON)
         if chosen is Backend.TRITON and not is_trusted(bound, x, settings, dtype, need):
             return None

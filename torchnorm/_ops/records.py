@@ -65,6 +65,8 @@ class Implementations(Generic[Settings]):
     """The input length and the settings on which a kernel is first checked."""
     in_pieces: bool = False
     """The plain definition loops over pieces of the time axis, which ``torch.compile`` must not unroll."""
+    sizes_vary: bool = False
+    """The sizes of its tensors change from call to call, and the compiled code does not depend on them."""
 
     def by_definition(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
         return saturate(self.plain(widen(x), lengths, settings), dtype)

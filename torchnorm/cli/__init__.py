@@ -30,7 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error", describe(error))
         return 1
     except KeyboardInterrupt:
-        say("error", "interrupted" + "; run the same command again to resume" * (arguments.command == "extract"))
+        say(
+            "error",
+            "interrupted" + "; run the same command again to resume" * (arguments.command in ("extract", "augment")),
+        )
         return 130
     finally:
         if handler is not None:

@@ -76,7 +76,7 @@ def parser() -> argparse.ArgumentParser:
     )
     stats.add_argument("--noise", action="store_true", help="write the mean magnitude spectrum, as Julius's mkss does")
 
-    denoise = add("denoise", "reduce the noise in a recording that starts without speech")
+    denoise = add("denoise", "reduce the noise in a recording")
     denoise.add_argument("input", type=Path, metavar="IN")
     denoise.add_argument("output", type=Path, metavar="OUT", help=".wav, .flac, .ogg or .sph")
     denoise.add_argument("--alpha", type=float, default=2.0, help="how much noise to subtract (default: 2)")
@@ -84,7 +84,22 @@ def parser() -> argparse.ArgumentParser:
     denoise.add_argument("--rule", choices=("power", "julius", "magnitude"), default="power", help="(default: power)")
     denoise.add_argument("--noise", type=Path, metavar="FILE", help="a noise spectrum, instead of the first 300 ms")
     denoise.add_argument("--tracking", type=float, metavar="BETA", help="follow changing noise, such as with 0.95")
+    denoise.add_argument(
+        "--noise-from",
+        choices=("leading", "quietest", "minimum"),
+        default="leading",
+        help="measure the noise in the first 300 ms (default), in the quietest frames, or by a running minimum",
+    )
     _add_audio(denoise)
+
+    augment = add("augment", "write augmented audio, and a record of the draws; an interrupted run resumes")
+    augment.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="audio files, folders or lists")
+    augment.add_argument("--config", required=True, help="a YAML file; its layers before any front end are applied")
+    augment.add_argument("--out", type=Path, required=True, metavar="DIR")
+    augment.add_argument("--format", choices=("wav", "flac"), default="wav", help="(default: wav)")
+    augment.add_argument("--seed", type=int, default=0, help="with an input's name, it fixes the draws (default: 0)")
+    augment.add_argument("--copies", type=int, default=1, metavar="N", help="versions of each input (default: 1)")
+    _add_audio(augment)
 
     plot = add("plot", "draw features before and after a configuration")
     plot.add_argument("input", type=Path, metavar="INPUT", help="an audio or feature file")

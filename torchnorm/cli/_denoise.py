@@ -17,7 +17,12 @@ def run(arguments: Namespace) -> int:
         raise FileFormatError(arguments.output, "it is the input, which would be lost: choose another name")
     noise = read_noise_for(arguments.noise, frame_geometry(rate, 25, 10)[2]) if arguments.noise else None
     layer = SpectralSubtraction(
-        arguments.alpha, arguments.floor, arguments.rule, noise=noise, tracking=arguments.tracking
+        arguments.alpha,
+        arguments.floor,
+        arguments.rule,
+        noise=noise,
+        tracking=arguments.tracking,
+        noise_from=arguments.noise_from,
     )
     write_audio(arguments.output, Denoise(layer, rate)(waveform), rate)
     print(f"wrote {arguments.output}")

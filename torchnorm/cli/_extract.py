@@ -1,24 +1,20 @@
 """``torchnorm extract``."""
 
-import hashlib
 import time
 from argparse import Namespace
 from functools import cache
 
 from torch import Tensor
 
-from .. import __version__
-from .._core.constants import Constant
 from .._core.ranks import from_all_ranks
 from .._formats.files import FileFormatError
 from .._formats.noise import read_noise_for
 from .._formats.statistics import read_speaker_statistics
 from ..compat import Julius
-from ..io._config import find_config
 from ..moments.global_cmvn import GlobalCMVN
 from ..spectral.subtraction import SpectralSubtraction
 from ._inputs import Reader, Utterance, find_entries
-from ._output import Output
+from ._output import Output, fingerprint
 from ._pipeline import Pipeline, process
 from ._ranks import Ranks, join_ranks
 from ._speakers import Speakers
@@ -45,28 +41,6 @@ def _pipeline(arguments: Namespace, ranks: Ranks) -> Pipeline:
     return pipeline
 
 
-def _is_plain(value: object) -> bool:
-    """Whether its ``repr`` is the same in every process, unlike that of an object, which shows its address."""
-    if isinstance(value, tuple):
-        return all(map(_is_plain, value))
-    return value is None or isinstance(value, (int, float, str))
-
-
-def _fingerprint(arguments: Namespace, pipeline: Pipeline) -> str:
-    """Everything but the input that an output depends on."""
-    names = ("julius", "kind", "dim", "stream", "mean_only", "channel", "raw_rate", "byte_order")
-    digest = hashlib.sha256(repr([__version__, *(getattr(arguments, name) for name in names)]).encode())
-    for path in (arguments.config and find_config(arguments.config), arguments.stats, arguments.utt2spk):
-        digest.update(path.read_bytes() if path else b"-")
-    for module in pipeline.modules.modules():  # covers the files that a configuration names
-        attributes = vars(module)
-        digest.update(repr([(name, value) for name, value in attributes.items() if _is_plain(value)]).encode())
-        constants = [value.host for value in attributes.values() if isinstance(value, Constant)]
-        for tensor in (*module.buffers(recurse=False), *constants):
-            digest.update(tensor.cpu().float().numpy().tobytes())
-    return digest.hexdigest()[:16]
-
-
 def run(arguments: Namespace) -> int:
     with join_ranks(arguments.device) as ranks:
         pipeline, reader, speakers = _pipeline(arguments, ranks), Reader(arguments), Speakers(arguments.utt2spk)
@@ -74,7 +48,9 @@ def run(arguments: Namespace) -> int:
         if "" in statistics and arguments.utt2spk:
             raise FileFormatError(arguments.stats, "--utt2spk needs an archive with statistics for each speaker")
         started = time.perf_counter()
-        output = Output(arguments.out, arguments.format, ranks.rank, _fingerprint(arguments, pipeline))
+        flags = ["julius", "kind", "dim", "stream", "mean_only"]
+        settings = fingerprint(arguments, flags, pipeline.modules, [arguments.stats, arguments.utt2spk])
+        output = Output(arguments.out, arguments.format, ranks.rank, settings)
         entries = find_entries(arguments, arguments.out, output.written())
         # A Julius that carries state must hear every input, in order and in one process.
         sequential = pipeline.julius is not None and (arguments.stream or pipeline.julius._save_to is not None)
@@ -100,7 +76,7 @@ def run(arguments: Namespace) -> int:
                 entry, only = utterance.entry, next(iter(statistics)) if len(statistics) == 1 else None
                 speaker = speakers.of(entry) if arguments.utt2spk else entry.key if only is None else only
                 features = normalizer(speaker, features.shape[1])(features)
-            output.write(utterance.entry, features, *pipeline.label(utterance, features.shape[1]))
+            output.write_features(utterance.entry, features, *pipeline.label(utterance, features.shape[1]))
 
         share = (waiting if ranks.rank == 0 else []) if sequential else waiting[ranks.rank :: ranks.size]
         process(share, pipeline, reader, ranks, arguments, consume)

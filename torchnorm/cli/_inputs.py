@@ -58,6 +58,11 @@ class Reader:
         self.seconds += len(waveform) / own_rate
         return resample(waveform, own_rate, rate or own_rate), rate or own_rate
 
+    def load_audio(self, entry: Entry, rate: int | None) -> tuple[Tensor, int]:
+        if entry.problem or entry.offset is not None or entry.path.suffix.lower() in FEATURE_SUFFIXES:
+            raise FileFormatError(entry.path, entry.problem or "it holds features, not audio")
+        return self.audio(entry.path, rate)
+
     def load(self, entry: Entry, rate: int) -> Utterance:
         if entry.problem:
             raise FileFormatError(entry.path, entry.problem)

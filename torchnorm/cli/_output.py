@@ -1,26 +1,58 @@
-"""The folder that ``extract`` writes: unique names, whole files, and a journal to resume from."""
+"""The folder that ``extract`` or ``augment`` writes: unique names, whole files, and a journal to resume from."""
 
 import hashlib
 import json
 import os
 import re
 import shutil
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from .. import __version__
+from .._core.constants import Constant
 from .._formats import kaldi
 from .._formats.arrays import npy_bytes
 from .._formats.features import read_features, write_ark
 from .._formats.files import PARTIAL_SUFFIX, FileFormatError, write_bytes
 from .._formats.htk import as_matrix, htk_bytes
 from .._formats.lists import Entry
+from ..io._config import find_config
+from ..waveform._sounds import OnDisk
 from ._report import say
 
 _JOURNAL_VERSION = 1
 _LONGEST_NAME = 200  # bytes; file systems allow 255
+_FILE_FORMATS = ("npy", "htk", "wav", "flac")
+
+
+def _is_plain(value: object) -> bool:
+    """Whether its ``repr`` is the same in every process, unlike that of an object, which shows its address."""
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, (int, float, str))
+
+
+def fingerprint(
+    arguments: Namespace, flags: Sequence[str], layers: nn.Module, files: Sequence[Path | None] = ()
+) -> str:
+    """Everything but the input that an output depends on."""
+    names = (*flags, "channel", "raw_rate", "byte_order")
+    digest = hashlib.sha256(repr([__version__, *(getattr(arguments, name) for name in names)]).encode())
+    for path in (arguments.config and find_config(arguments.config), *files):
+        digest.update(path.read_bytes() if path else b"-")
+    for module in layers.modules():  # covers the files that a configuration names
+        attributes = vars(module)
+        digest.update(repr([(name, value) for name, value in attributes.items() if _is_plain(value)]).encode())
+        constants = [value.host for value in attributes.values() if isinstance(value, Constant)]
+        for tensor in (*module.buffers(recurse=False), *constants):
+            digest.update(tensor.cpu().float().numpy().tobytes())
+        if isinstance(module, OnDisk):
+            digest.update(module.bank._file.index.stamp.encode())
+    return digest.hexdigest()[:16]
 
 
 def _file_name(key: str) -> str:
@@ -44,14 +76,20 @@ class Output:
         self.folder, self.format, self.rank, self.settings = folder, format, rank, settings
         self.private = folder / ".torchnorm"
         self.archive, self.table = folder / "feats.ark", folder / "feats.scp"
+        self._journal = self.private / f"{format}.{rank}.jsonl"
         self.records = self._read_journals(format)
-        if format == "ark" and not self.records:
-            for path in (self.archive, self.table):
-                if path.exists():
-                    raise FileFormatError(path, "it exists and was not written by extract: choose another --out")
+        if format == "ark":
+            self.refuse_to_replace(self.archive.name, self.table.name)
         self.names: dict[Entry, str] = {}
         self.archived = self._index()
         self._run = 1 + max((record["run"] for record in self.records.values()), default=0)
+
+    def refuse_to_replace(self, *names: str) -> None:
+        """These files describe the whole folder. They are ours only if an earlier run left a journal."""
+        for name in () if self._journal.with_name(f"{self.format}.0.jsonl").exists() or self.records else names:
+            if (self.folder / name).exists():
+                cause = f"it exists and was not written with --format {self.format}: choose another --out"
+                raise FileFormatError(self.folder / name, cause)
 
     def _read_journals(self, format: str) -> dict[str, dict[str, Any]]:
         records: dict[str, dict[str, Any]] = {}
@@ -77,7 +115,7 @@ class Output:
         """The real paths of what earlier runs wrote, in any format."""
         root = os.path.realpath(self.folder)
         files = {
-            os.path.join(root, f"{name}.{format}") for format in ("npy", "htk") for name in self._read_journals(format)
+            os.path.join(root, f"{name}.{format}") for format in _FILE_FORMATS for name in self._read_journals(format)
         }
         return files | ({os.path.join(root, self.archive.name)} if self._read_journals("ark") else set())
 
@@ -127,10 +165,11 @@ class Output:
 
     def prepare(self) -> None:
         self.private.mkdir(parents=True, exist_ok=True)
+        self._journal.touch()
         for leftover in self.private.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
 
-    def _note(self, entry: Entry, stamp: str | None) -> None:
+    def _note(self, entry: Entry, stamp: str | None, details: dict[str, Any] | None = None) -> None:
         record = {
             "version": _JOURNAL_VERSION,
             "run": self._run,
@@ -138,20 +177,28 @@ class Output:
             "source": self._source(entry),
             "stamp": stamp,
         }
-        with open(self.private / f"{self.format}.{self.rank}.jsonl", "a") as journal:
+        if details is not None:
+            record["details"] = details
+        with open(self._journal, "a") as journal:
             journal.write("\n" + json.dumps(record))
 
-    def write(self, entry: Entry, features: Tensor, kind: str, shift_ms: float) -> None:
+    def details(self) -> list[tuple[str, dict[str, Any]]]:
+        """What was noted with each finished file, by this run or an earlier one."""
+        records = sorted(self._read_journals(self.format).items())
+        return [(name, record["details"]) for name, record in records if record["stamp"] and self._path(name).exists()]
+
+    def write_features(self, entry: Entry, features: Tensor, kind: str, shift_ms: float) -> None:
+        self.write(
+            entry, htk_bytes(features, kind, shift_ms) if self.format == "htk" else npy_bytes(as_matrix(features))
+        )
+
+    def write(self, entry: Entry, data: bytes, details: dict[str, Any] | None = None) -> None:
         path = self._path(self.names[entry])
         if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(self.folder)):
             raise FileFormatError(path, "a link would lead it outside --out")
         self._note(entry, None)
-        write_bytes(
-            path,
-            htk_bytes(features, kind, shift_ms) if self.format == "htk" else npy_bytes(as_matrix(features)),
-            self.private,
-        )
-        self._note(entry, self._stamp(entry))
+        write_bytes(path, data, self.private)
+        self._note(entry, self._stamp(entry), details)
 
     def finish(self) -> None:
         """Join the waiting entries and those of an earlier archive, in Kaldi's sorted order."""

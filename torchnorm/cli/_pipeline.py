@@ -37,12 +37,21 @@ def _flattened(layer: nn.Module) -> list[nn.Module]:
     return [part for child in layer for part in _flattened(child)] if isinstance(layer, Sequential) else [layer]
 
 
+def layers_of(config: str) -> list[nn.Module]:
+    return _flattened(_load(config))
+
+
+def _with_lengths(layers: Sequential, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    result = layers(x, lengths)
+    return result if isinstance(result, tuple) else (result, lengths)
+
+
 class Pipeline:
     """A configuration, as it applies to audio and to features that are already computed."""
 
     def __init__(self, config: str | None, device: torch.device | str = "cpu", julius: Julius | None = None) -> None:
         self.device, self.julius = device, julius
-        parts = [] if config is None else _flattened(_load(config))
+        parts = [] if config is None else layers_of(config)
         if not any(isinstance(part, Engine) for part in parts):
             parts.insert(0, load_config("mfcc") if julius is None else julius.front_end)
         at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, Engine))
@@ -70,11 +79,15 @@ class Pipeline:
             x = self.julius(data[0])
             return x[None], torch.tensor([len(x)])
         if data.ndim == 2:
-            x, lengths = self.front_end(self.before(data, lengths), lengths)
+            x, lengths = self.front_end(*_with_lengths(self.before, data, lengths))
         else:
             x = call(self.front_end.normalize, data, lengths)
-        result = self.after(x, lengths)
-        return result if isinstance(result, tuple) else (result, lengths)
+        return _with_lengths(self.after, x, lengths)
+
+    def spectrum(self, data: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        if data.ndim != 2:
+            raise ValueError("it holds features, but --noise needs audio")
+        return self.front_end.spectrum(*_with_lengths(self.before, data, lengths))
 
     def label(self, utterance: Utterance, width: int) -> tuple[str, float]:
         """The HTK kind and the frame shift of an utterance's result."""

@@ -39,11 +39,6 @@ def run(arguments: Namespace) -> int:
         if arguments.out.exists() and any(e.path.exists() and e.path.samefile(arguments.out) for e in entries):
             raise ValueError(f"--out {arguments.out} is one of the inputs")
 
-        def spectrum(data: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-            if data.ndim != 2:
-                raise ValueError("it holds features, but --noise needs audio")
-            return pipeline.front_end.spectrum(pipeline.before(data, lengths), lengths)
-
         def consume(utterance: Utterance, features: Tensor) -> None:
             speaker, moments = speakers.of(utterance.entry), Moments.of(features.double())
             if (width := len(next(iter(totals.values()), moments).mean)) != features.shape[1]:
@@ -57,7 +52,7 @@ def run(arguments: Namespace) -> int:
             ranks,
             arguments,
             consume,
-            spectrum if arguments.noise else None,
+            pipeline.spectrum if arguments.noise else None,
         )
         parts, failures = from_all_ranks(totals), sum(from_all_ranks(reader.failures))
         widths = {len(moments.mean) for part in parts for moments in part.values()}

@@ -13,9 +13,11 @@ from torch import nn
 
 from .._formats.files import FileFormatError, PathLike, read_text
 from .._formats.lists import locate
+from ..waveform.sound_bank import SoundBank, is_sources
 
 _MAX_VALUES, _MAX_DEPTH = 200_000, 40
 _FILE_CONSTRUCTORS = ("from_file", "from_htk", "from_conf")
+_RECORDINGS = ("noises", "impulse_responses", "sources")  # the arguments that take the sources of a SoundBank
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -74,7 +76,7 @@ def read_yaml(path: PathLike) -> Any:
         raise FileFormatError(path, f"it is not valid YAML: {error}") from None
 
 
-def _module_class(name: Any) -> type[nn.Module]:
+def _module_class(name: Any) -> type[nn.Module] | type[SoundBank]:
     if not isinstance(name, str) or not all(part.isidentifier() for part in name.split(".")):
         raise ValueError(f"class_path must be a dotted name, got {name!r}")
     module, _, attribute = name.rpartition(".")
@@ -85,7 +87,7 @@ def _module_class(name: Any) -> type[nn.Module]:
             found = getattr(importlib.import_module(module or "torchnorm"), attribute, None)
         except ImportError as error:
             raise ValueError(f"class_path {name} cannot be imported: {error}") from None
-    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+    if not (isinstance(found, type) and (issubclass(found, nn.Module) or found is SoundBank)):
         raise ValueError(f"class_path must name an nn.Module class, got {name}")
     return found
 
@@ -104,6 +106,10 @@ def build(spec: Any, source: PathLike) -> Any:
     for name in ("noise", *_FILE_CONSTRUCTORS):
         if isinstance(arguments.get(name), str):
             arguments[name] = locate(arguments[name], source)
+    for name in _RECORDINGS if kind.__module__.startswith("torchnorm.") else ():
+        if is_sources(given := arguments.get(name)):
+            paths = given if isinstance(given, list) else [given]
+            arguments[name] = [locate(os.fspath(path), source, may_be_folder=True) for path in paths]
     try:
         for name in _FILE_CONSTRUCTORS:
             if name in arguments and kind.__module__.startswith("torchnorm.") and hasattr(kind, name):
@@ -129,20 +135,26 @@ def find_config(config: PathLike) -> Path:
     return presets()[name]
 
 
+def _layer(spec: Any, source: PathLike) -> nn.Module:
+    if isinstance(layer := build(spec, source), SoundBank):
+        raise ValueError("a SoundBank is not a layer: give it to AddNoise or Reverb")
+    return layer
+
+
 def load_config(config: PathLike | dict[str, Any]) -> nn.Module:
-    """Build the layer that a YAML file, a named preset or a dict describes. Only ``nn.Module`` classes are built.
+    """Build the layer that a YAML file, a named preset or a dict describes. Only modules and banks are built.
 
     Example:
         >>> type(torchnorm.io.load_config("hocmn").normalize).__name__
         'HOCMN'
     """
     if isinstance(config, dict):
-        return build(config, "")
+        return _layer(config, "")
     path = find_config(config)
     spec = read_yaml(path)
     if not isinstance(spec, dict):
         raise FileFormatError(path, "it must describe one layer, by class_path and init_args")
     try:
-        return build(spec, path)
+        return _layer(spec, path)
     except ValueError as error:
         raise FileFormatError(path, str(error)) from None

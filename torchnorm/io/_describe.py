@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from .._core.sequential import Sequential
 from .._formats.files import PathLike, write_bytes
+from ..waveform._sounds import InMemory
+from ..waveform.sound_bank import SoundBank
 
 _LEFT_OUT = ("generator", "sample_frequency")  # a source of random numbers, and another name for sample_rate
 
@@ -22,6 +24,9 @@ def _class_path(kind: type) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, nn.Module):
         return to_config(value)
+    if isinstance(value, SoundBank):
+        arguments = {"sources": value._sources, "sample_rate": value.sample_rate, "cache": value._cache}
+        return {"class_path": "torchnorm.SoundBank", "init_args": arguments}
     if isinstance(value, (list, tuple)):
         return [_plain(item) for item in value]
     if isinstance(value, Tensor):
@@ -45,8 +50,11 @@ def to_config(layer: nn.Module) -> dict[str, Any]:
     if isinstance(layer, Sequential):
         return {"class_path": class_path, "init_args": {"layers": _plain(list(layer))}}
     names = [name for name in inspect.signature(type(layer)).parameters if name not in (*_LEFT_OUT, *layer._buffers)]
-    if "noises" in names:
-        raise ValueError("layer holds an AddNoise, whose recordings do not belong in a configuration: leave it out")
+    if any(isinstance(child, InMemory) for child in layer.children()):
+        raise ValueError(
+            f"the recordings of {type(layer).__name__} are tensors, which do not belong in a configuration: "
+            "give it paths or a SoundBank"
+        )
     started_from = getattr(layer, "_started_from", {})
     arguments = {name: _plain(started_from.get(name, getattr(layer, name))) for name in names}
     return {"class_path": class_path, "init_args": arguments}

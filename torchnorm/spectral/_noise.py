@@ -1,9 +1,9 @@
-"""The noise estimate that all spectral layers share: from the leading frames, given, or tracked."""
+"""The noise estimate that all spectral layers share: measured in one of three ways, given, or tracked."""
 
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -28,9 +28,21 @@ from .._ops.plain.noise import (
     track,
     with_phase,
 )
+from ._without_silence import HISTORY, mean_over_rms, quietest_mean, rms_from_minimum, smoothed_power
 
 Noise = Tensor | Sequence[float] | PathLike | None
 checked_tracking = partial(checks.optional_number, low=0, high=1, ends="[)")
+checked_source = partial(checks.choice, allowed=("leading", "quietest", "minimum"))
+
+
+def check_tracking_of(noise_from: str | None, tracking: float | None) -> None:
+    if noise_from == "minimum" and tracking is not None:
+        raise ValueError("tracking cannot be used with noise_from='minimum', which follows the noise by itself")
+
+
+def mean_from_minimum(smoothed: Tensor, lengths: Tensor) -> Tensor:
+    """The noise's mean magnitude in FFT bins."""
+    return mean_over_rms(1) * rms_from_minimum(smoothed, lengths, 1)
 
 
 def noise_for(spectrum: Tensor, noise: Tensor | None) -> Tensor | None:
@@ -49,9 +61,21 @@ def noise_for(spectrum: Tensor, noise: Tensor | None) -> Tensor | None:
 class NoiseReducer(Layer):
     """A layer that cleans magnitudes by :meth:`_rule`, given a noise estimate."""
 
-    _settable: ClassVar[Settable] = {"noise_frames": partial(checks.integer, minimum=1), "tracking": checked_tracking}
+    _instead = "use noise_from='minimum'"
+    _settable: ClassVar[Settable] = {
+        "noise_frames": partial(checks.integer, minimum=1),
+        "tracking": checked_tracking,
+        "noise_from": checked_source,
+    }
 
-    def _take_noise_from(self, noise_frames: int, noise: Noise, tracking: float | None) -> None:
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("noise_from", "tracking"):
+            arguments = vars(self) | {name: value}
+            check_tracking_of(arguments.get("noise_from"), arguments.get("tracking"))
+        super().__setattr__(name, value)
+
+    def _take_noise_from(self, noise_frames: int, noise: Noise, tracking: float | None, noise_from: str) -> None:
+        self.noise_from = noise_from
         self.noise_frames = noise_frames
         self.tracking = tracking
         self.noise = noise
@@ -75,8 +99,18 @@ class NoiseReducer(Layer):
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         raise NotImplementedError
 
+    @property
+    def _source(self) -> str:
+        """A given noise replaces any estimate."""
+        return self.noise_from if self._noise is None else "given"
+
+    def _mean_from_minimum(self, smoothed: Tensor, lengths: Tensor) -> Tensor:
+        return mean_from_minimum(smoothed, lengths)
+
     def _estimate_noise(self, magnitudes: Tensor, lengths: Tensor) -> Tensor:
-        given = self._given_noise(magnitudes)
+        if self._source == "minimum":
+            return self._mean_from_minimum(smoothed_power(magnitudes, lengths), lengths)
+        given = quietest_mean(magnitudes, lengths) if self._source == "quietest" else self._given_noise(magnitudes)
         return estimate(_ops.LINEAR_FILTER, magnitudes, lengths, self.noise_frames, given, self.tracking)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
@@ -92,7 +126,9 @@ class NoiseReducer(Layer):
     @property
     def lookahead(self) -> int | None:
         """The first frame's delay; once the noise is known there is none."""
-        return self.noise_frames - 1 if self._noise is None else 0
+        if self._source == "quietest":
+            return None
+        return self.noise_frames - 1 if self._source == "leading" else 0
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.lookahead is None:
@@ -106,6 +142,14 @@ class NoiseReducer(Layer):
         if batch.empty or not (final or "noise" in state or spectrum.shape[1] > (self.lookahead or 0)):
             return spectrum[:, :0], state | {"waiting": spectrum.clone()}
         magnitudes, lengths = magnitudes_of(spectrum), torch.full_like(batch.lengths, spectrum.shape[1])
+        if self._source == "minimum":
+            smoothed = extend(state, "power", smoothed_power(magnitudes, lengths, state.get("power")))
+            noise = self._mean_from_minimum(smoothed, torch.full_like(lengths, smoothed.shape[1]))
+            cleaned = self._rule(magnitudes, noise[:, -spectrum.shape[1] :])
+            return with_phase(cleaned, spectrum, magnitudes), {
+                "waiting": last(spectrum, 0),
+                "power": last(smoothed, HISTORY),
+            }
         if "noise" in state:
             noise = state["noise"]
         else:

@@ -1,6 +1,5 @@
 """Porter and Boll's optimal spectral estimators."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -18,6 +17,7 @@ from .._core.statistics import Batches
 from .._ops.plain.noise import magnitudes_of
 from ._noise import Noise, NoiseReducer
 from ._tables import POWERS, SNR_COUNT, SNR_LOW, XI_COUNT, histograms, look_up, tabulate
+from ._without_silence import mean_over_rms, rms_from_minimum
 
 _SPEECH_FROM = 1.5  # a frame counts as speech from this mean ratio of power to noise power, and fully from 1 more
 
@@ -83,7 +83,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
     Args:
         criterion: c is the ``"log"``, ``"root"``, ``"magnitude"`` or ``"power"``; or the ``"complex"`` value itself.
             After it is changed, the layer must be fitted again.
-        noise_frames: As in :class:`SpectralSubtraction`, like ``noise`` and ``tracking``.
+        noise_frames: As in :class:`SpectralSubtraction`, like ``noise``, ``tracking`` and ``noise_from``.
         effective_bins: 1 for FFT bins. For filter-bank amplitudes (the front end's ``mel`` slot), mean squared over
             variance of the noise power in each channel; each channel then has its own table.
         snr_db: The ratio of speech to noise power in a bin. None measures it for each row and bin, over the frames
@@ -99,9 +99,9 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         1.0
     """
 
-    _instead = "give MMSEEstimator an snr_db, or use SpectralSubtraction"
+    _instead = "give MMSEEstimator an snr_db, and a noise_from other than 'quietest'"
     _resizable = ("tables",)
-    _shown = ("criterion", "noise_frames", "tracking", "snr_db")
+    _shown = ("criterion", "noise_from", "noise_frames", "tracking", "snr_db")
     _settable: ClassVar[Settable] = {
         **NoiseReducer._settable,
         "criterion": partial(checks.choice, allowed=POWERS),
@@ -118,6 +118,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         tracking: float | None = None,
         effective_bins: float | Sequence[float] | Tensor = 1.0,
         snr_db: float | None = None,
+        noise_from: str = "leading",
     ) -> None:
         super().__init__()
         bins = host_copy(effective_bins)
@@ -126,9 +127,9 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         self.effective_bins = [checks.number("effective_bins", k, 0.5, 200) for k in bins.flatten().tolist()]
         self.criterion = criterion
         self.snr_db = snr_db
-        self._take_noise_from(noise_frames, noise, tracking)
-        # The noise estimate is a mean magnitude; the power of Gaussian noise in k bins follows a gamma law.
-        ratios = [math.sqrt(k) * math.exp(math.lgamma(k) - math.lgamma(k + 0.5)) for k in self.effective_bins]
+        self._take_noise_from(noise_frames, noise, tracking, noise_from)
+        self._bins = Constant("effective_bins", self.effective_bins)
+        ratios = [1 / mean_over_rms(k) for k in self.effective_bins]
         self._mean_to_rms = Constant("effective_bins", ratios)
         self._statistic("tables", 0, (len(ratios), 2, SNR_COUNT, XI_COUNT), torch.float32)
 
@@ -165,6 +166,10 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         xi = widen(xi if isinstance(xi, Tensor) else torch.as_tensor(xi, device=self.tables.device))
         snr = like(snr_db if isinstance(snr_db, Tensor) else host_copy(snr_db), xi)
         return _estimate(self.tables, xi, snr), _variance(self.tables, xi, snr, POWERS[self.criterion])
+
+    def _mean_from_minimum(self, smoothed: Tensor, lengths: Tensor) -> Tensor:
+        check_frames(smoothed, len(self.tables) if len(self.tables) > 1 else None)
+        return rms_from_minimum(smoothed, lengths, self._bins.like(smoothed)) / self._mean_to_rms.like(smoothed)
 
     def _noise_rms(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         self._require_fitted("call fit")

@@ -12,8 +12,18 @@ from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, given_frames
 from .._core.precision import number_like
 from .._core.scalars import accept_scalars, value_of
+from .._ops.plain.noise import clean_magnitudes, magnitudes_of
 from .._ops.plain.subtraction import Rule, Subtraction, subtract
-from ._noise import Noise, NoiseReducer, checked_tracking, noise_for
+from ._noise import (
+    Noise,
+    NoiseReducer,
+    check_tracking_of,
+    checked_source,
+    checked_tracking,
+    mean_from_minimum,
+    noise_for,
+)
+from ._without_silence import quietest_mean, smoothed_power
 
 _RULES = {rule.name.lower(): rule.value for rule in Rule}
 _MARGIN = 1e-4  # a learned alpha or floor starts at least this far from the ends of its range
@@ -25,8 +35,22 @@ def _for_each_bin(value: float | Tensor, x: Tensor) -> Tensor:
     return tensor.expand(x.shape[-1]) if tensor.ndim <= 1 else tensor
 
 
-def _run(batch: Batch, settings: Subtraction) -> Tensor:
-    return batch.restore(batch.data.clone() if batch.empty else _ops.SUBTRACTION(batch.data, batch.lengths, settings))
+def _subtract_minimum(batch: Batch, settings: Subtraction) -> Tensor:
+    def clean(magnitudes: Tensor) -> Tensor:
+        noise = mean_from_minimum(smoothed_power(magnitudes, batch.lengths), batch.lengths)
+        return subtract(magnitudes, noise, settings.alpha, settings.floor, settings.rule)
+
+    return clean_magnitudes(batch.widened().data, batch.lengths, clean)
+
+
+def _run(batch: Batch, settings: Subtraction, noise_from: str) -> Tensor:
+    if batch.empty:
+        return batch.restore(batch.data.clone())
+    if settings.noise is None and noise_from == "minimum":
+        return batch.restore(_subtract_minimum(batch, settings))
+    if settings.noise is None and noise_from == "quietest":
+        settings = settings._replace(noise=quietest_mean(magnitudes_of(batch.widened().masked()), batch.lengths))
+    return batch.restore(_ops.SUBTRACTION(batch.data, batch.lengths, settings))
 
 
 def spectral_subtraction(
@@ -38,6 +62,7 @@ def spectral_subtraction(
     noise_frames: int = 28,
     noise: Tensor | None = None,
     tracking: float | None = None,
+    noise_from: str = "leading",
 ) -> Tensor:
     """The function behind :class:`torchnorm.SpectralSubtraction`. ``noise`` is ``(bins,)`` or ``(batch, bins)``.
 
@@ -54,7 +79,8 @@ def spectral_subtraction(
         noise=None if noise is None or batch.empty else noise_for(batch.data, checks.finite_tensor("noise", noise, 0)),
         tracking=checked_tracking("tracking", tracking),
     )
-    return _run(batch, settings)
+    check_tracking_of(checked_source("noise_from", noise_from), tracking)
+    return _run(batch, settings, noise_from)
 
 
 class SpectralSubtraction(NoiseReducer):
@@ -71,6 +97,9 @@ class SpectralSubtraction(NoiseReducer):
         tracking: A beta in [0, 1). From that start, ``N = beta N + (1 - beta) P`` at each non-speech frame: one whose
             mean magnitude is at most 1.5 times the lowest of the last 128 frames.
         learnable: Train ``alpha`` and ``floor``, which stay positive and in (0, 1).
+        noise_from: How N is measured, unless ``noise`` is given. ``"leading"`` takes the first ``noise_frames``, which
+            must hold no speech. ``"quietest"`` takes the fifth of the row's frames with the lowest mean magnitude, and
+            cannot stream. ``"minimum"`` follows each bin's lowest smoothed power in the last 150 frames (Martin, 2001).
 
     Shape:
         ``(batch, time, bins)`` or ``(time, bins)``, magnitudes or complex, in and out.
@@ -80,7 +109,7 @@ class SpectralSubtraction(NoiseReducer):
         tensor([0.1000])
     """
 
-    _shown = ("alpha", "floor", "rule", "noise_frames", "tracking")
+    _shown = ("alpha", "floor", "rule", "noise_from", "noise_frames", "tracking")
     _settable: ClassVar[Settable] = {**NoiseReducer._settable, "rule": partial(checks.choice, allowed=_RULES)}
     _fixed = ("learnable",)
     raw_alpha: Tensor
@@ -95,13 +124,14 @@ class SpectralSubtraction(NoiseReducer):
         noise: Noise = None,
         tracking: float | None = None,
         learnable: bool = False,
+        noise_from: str = "leading",
     ) -> None:
         super().__init__()
         self.rule = rule
         self.learnable = checks.flag("learnable", learnable)
         self._alpha = checks.number("alpha", alpha, 0)
         self._floor = checks.number("floor", floor, 0, 1)
-        self._take_noise_from(noise_frames, noise, tracking)
+        self._take_noise_from(noise_frames, noise, tracking, noise_from)
         if learnable:
             self._started_from = {"alpha": alpha, "floor": floor}
             inside = min(max(self._floor, _MARGIN), 1 - _MARGIN)
@@ -140,7 +170,7 @@ class SpectralSubtraction(NoiseReducer):
             noise=None if batch.empty else self._given_noise(batch.data),
             tracking=self.tracking,
         )
-        return _run(batch, settings)
+        return _run(batch, settings, self.noise_from)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         alpha = number_like(self.alpha, magnitudes)

@@ -2,32 +2,71 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
-from .._core.batch import FULL_SCALE, Lengths, as_waveforms, zero_padding
-from .._core.constants import Constant
-from .._core.precision import like, safe_sqrt
-from .._core.random import Augmentation, interval, within
+from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, zero_padding
+from .._core.precision import like, number_like
+from .._core.random import interval, pick, within
+from .._ops.plain.mixing import Mixing, Stretches, gain_of, mean_square
+from ._sounds import DEFAULT_RATE, Recordings, WithSounds, sent, start_within
 from .channel import _telephone_band, checked_rate
-from .level import active_level
+from .level import SILENT_LEVEL, active_level
+from .sound_bank import SoundBank
 
 _LEVELS = ("energy", "active")
+_WHICH, _WHERE, _APPLIED, _SNR = range(4)  # the columns of the draws
 
 
-def _speech_and_noise_power(
-    speech: Tensor, noise: Tensor, lengths: Tensor, level: str, telephone_band: bool, sample_rate: float
-) -> tuple[Tensor, Tensor]:
-    if telephone_band:
-        speech, noise = (_telephone_band(signal, lengths, sample_rate) for signal in (speech, noise))
-    power, noise_power = (signal.square().sum(1) / lengths.clamp_min(1) for signal in (speech, noise))
-    if level == "active":
-        power = torch.where(power == 0, 0, 10 ** (active_level(speech, lengths, sample_rate) / 10))
-    return power, noise_power
+class _Options(NamedTuple):
+    level: str
+    telephone_band: bool
+    rescale: bool
+    sample_rate: float
+
+
+def _amplitude(snr: float | Tensor, batch: Batch) -> Tensor:
+    """For each row, the ratio of the noise's RMS to the speech's."""
+    if isinstance(snr, Tensor) and snr.numel() != 1 and snr.shape != batch.lengths.shape:
+        raise ValueError(
+            f"snr must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(snr.shape)}"
+        )
+    return (10 ** (number_like(snr, batch.data).flatten() / -20)).expand_as(batch.lengths)
+
+
+def _active_power(speech: Tensor, lengths: Tensor, sample_rate: float) -> Tensor:
+    level = active_level(speech, lengths, sample_rate)
+    return torch.where(level <= SILENT_LEVEL, 0, 10 ** (level / 10))
+
+
+def _mix_by_band_levels(batch: Batch, stretches: Stretches, amplitude: Tensor, options: _Options) -> Tensor:
+    speech = batch.masked()
+    noise = stretches.gathered(speech, batch.lengths)
+    speech_in_band = _telephone_band(speech, batch.lengths, options.sample_rate)
+    noise_in_band = _telephone_band(noise, batch.lengths, options.sample_rate)
+    if options.level == "active":
+        power = _active_power(speech_in_band, batch.lengths, options.sample_rate)
+    else:
+        power = mean_square(speech_in_band, batch.lengths)
+    gain = gain_of(amplitude, power, mean_square(noise_in_band, batch.lengths))
+    return zero_padding(speech + gain[:, None] * noise, batch.lengths)
+
+
+def _mix(batch: Batch, stretches: Stretches, amplitude: Tensor, options: _Options) -> Tensor:
+    if options.telephone_band:
+        mix = _mix_by_band_levels(batch, stretches, amplitude, options)
+    else:
+        power = _active_power(batch.data, batch.lengths, options.sample_rate) if options.level == "active" else None
+        mix = _ops.MIXING(batch.data, batch.lengths, Mixing(*stretches, amplitude, power))
+    if options.rescale or batch.dtype == torch.int16:
+        overload = mix.abs().amax(1, keepdim=True) * (FULL_SCALE / (FULL_SCALE - 1))
+        mix = zero_padding(mix / overload.clamp_min(1), batch.lengths)
+    return batch.restore(mix)
 
 
 def add_noise(
@@ -41,52 +80,49 @@ def add_noise(
     rescale: bool = False,
     sample_rate: float = 16000,
 ) -> Tensor:
-    """The function behind :class:`torchnorm.AddNoise`. ``noise`` has ``x``'s shape; ``snr`` may differ by row.
+    """Add given noise to each row, at a given signal-to-noise ratio.
+
+    Args:
+        x: ``(batch, samples)`` or ``(samples,)``. The result has the same shape.
+        lengths: The number of samples in each row.
+        noise: Of the shape of ``x``.
+        snr: In dB: a number, or a tensor with one for each row.
+        level: As in :class:`torchnorm.AddNoise`, like ``telephone_band``, ``rescale`` and ``sample_rate``.
 
     Example:
         >>> torchnorm.functional.add_noise(torch.full((2,), 0.5), noise=torch.tensor([1.0, -1.0]), snr=20.0)
         tensor([0.5500, 0.4500])
     """
     batch = as_waveforms(x, lengths)
-    checks.choice("level", level, _LEVELS)
-    telephone_band = checks.flag("telephone_band", telephone_band)
-    rescale = checks.flag("rescale", rescale)
-    sample_rate = checked_rate("sample_rate", sample_rate)
-    snr = checks.number_or_tensor("snr", snr)
+    options = _Options(
+        level=checks.choice("level", level, _LEVELS),
+        telephone_band=checks.flag("telephone_band", telephone_band),
+        rescale=checks.flag("rescale", rescale),
+        sample_rate=checked_rate("sample_rate", sample_rate),
+    )
+    amplitude = _amplitude(checks.number_or_tensor("snr", snr), batch)
     if checks.tensor("noise", noise).shape != x.shape:
         raise ValueError(f"noise must have the waveform's shape {tuple(x.shape)}, got {tuple(noise.shape)}")
-    if isinstance(snr, Tensor) and snr.numel() != 1 and snr.shape != batch.lengths.shape:
-        raise ValueError(
-            f"snr must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(snr.shape)}"
-        )
     if batch.empty:
         return x.clone()
-    speech = batch.masked()
-    noise = zero_padding(like(as_waveforms(noise).data, speech), batch.lengths)
-    power, noise_power = _speech_and_noise_power(speech, noise, batch.lengths, level, telephone_band, sample_rate)
-    ratio = like(snr, speech) if isinstance(snr, Tensor) else snr
-    gain = torch.where(noise_power > 1e-18, safe_sqrt(power) * noise_power.clamp_min(1e-18).rsqrt(), 0) * 10 ** (
-        -ratio / 20
-    )
-    mix = speech + gain[:, None] * noise
-    if rescale or x.dtype == torch.int16:
-        mix = mix / (mix.abs().amax(1, keepdim=True) * (FULL_SCALE / (FULL_SCALE - 1))).clamp_min(1)
-    return batch.restore(zero_padding(mix, batch.lengths))
+    stretches = Stretches.of_rows(like(as_waveforms(noise).data, batch.data))
+    return _mix(batch, stretches, amplitude, options)
 
 
-class AddNoise(Augmentation):
+class AddNoise(WithSounds):
     """Add a random stretch of a random noise to each row. An augmentation: it does nothing in ``eval()``.
 
     A noise shorter than the row is repeated. Digital silence, in the row or the stretch, adds nothing.
 
     Args:
-        noises: A list of waveforms, or a tensor of ``(samples,)`` or ``(count, samples)``, at the speech's rate.
+        noises: A :class:`SoundBank`, or the paths to make one from. Or tensors at the speech's rate, which go to the
+            device whole: a list of them, or one of ``(samples,)`` or ``(count, samples)``.
         snr: In dB: a number, or a range from which each row draws.
         p: The probability that a row gets noise.
         level: The speech's level is its plain ``"energy"``, or its ``"active"`` level, which leaves out pauses.
         telephone_band: Measure both levels from 300 to 3400 Hz, as Aurora-2 does.
         rescale: Scale an overloaded mix down to full scale. int16 always is.
-        sample_rate: Matters for the active level and the telephone band.
+        sample_rate: Of the waveforms. If it is not given, that of the bank is taken.
         generator: The source of the draws; None is PyTorch's default one.
 
     Shape:
@@ -99,7 +135,7 @@ class AddNoise(Augmentation):
         10
     """
 
-    _instead = "apply it to whole waveforms before streaming them"
+    _argument = "noises"
     _shown = ("snr", "p", "level")
     _settable: ClassVar[Settable] = {
         "snr": interval,
@@ -107,68 +143,54 @@ class AddNoise(Augmentation):
         "level": partial(checks.choice, allowed=_LEVELS),
         "telephone_band": checks.flag,
         "rescale": checks.flag,
-        "sample_rate": checked_rate,
     }
 
     def __init__(
         self,
-        noises: Tensor | Sequence[Tensor],
+        noises: Recordings,
         snr: float | tuple[float, float] = (0, 20),
         p: float = 1.0,
         level: str = "energy",
         telephone_band: bool = False,
         rescale: bool = False,
-        sample_rate: float = 16000,
+        sample_rate: float = DEFAULT_RATE,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.noises = noises
         self.snr: Any = snr
         self.p = p
         self.level = level
         self.telephone_band = telephone_band
         self.rescale = rescale
-        self.sample_rate = sample_rate
         self.generator = generator
+        self._take(noises, sample_rate)
 
     @property
-    def noises(self) -> Sequence[Tensor]:
-        """The noises, in float32 on the host."""
-        return self._bank.host.split(self._sizes.host.tolist())
+    def noises(self) -> SoundBank | Sequence[Tensor]:
+        """The bank; or the tensors, in float32 on the host."""
+        return self._recordings
 
     @noises.setter
-    def noises(self, noises: Tensor | Sequence[Tensor]) -> None:
-        clips = [noises] if isinstance(noises, Tensor) and noises.ndim == 1 else list(noises)
-        if not clips or not all(isinstance(clip, Tensor) and clip.ndim == 1 and len(clip) for clip in clips):
-            raise ValueError("noises must be one or more finite, non-empty waveforms of shape (samples,)")
-        samples = torch.cat([as_waveforms(clip.detach()).data[0].float() for clip in clips])
-        bank = Constant("noises", samples, torch.float32)
-        checks.finite_tensor("noises", bank.host)
-        self._bank = bank
-        self._sizes = Constant("noises", [len(clip) for clip in clips], torch.int64)
-
-    def _stretches(self, draws: Tensor, lengths: Tensor, size: int) -> Tensor:
-        sizes = self._sizes.on(draws)
-        clip = (draws[:, 0] * len(sizes)).long().clamp_max(len(sizes) - 1)
-        room = torch.where(sizes[clip] >= lengths, sizes[clip] - lengths + 1, sizes[clip])  # no seam where it fits
-        within_clip = (draws[:, 1] * room).long()[:, None] + torch.arange(size, device=draws.device)
-        index = (sizes.cumsum(0) - sizes)[clip][:, None] + within_clip % sizes[clip][:, None]
-        return self._bank.on(draws)[index]
+    def noises(self, noises: Recordings) -> None:
+        self._recordings = noises
 
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
         """``snr``, for all rows or for each, replaces the draw."""
         batch = as_waveforms(x, lengths)
         if not self.training or batch.empty:
             return batch.restore(batch.masked())
-        draws = self._draws.uniform(4, batch.data)
-        noise = self._stretches(draws, batch.lengths, x.shape[-1]) * (draws[:, 2:3] < self.p)
-        return add_noise(
-            x,
-            batch.lengths,
-            noise=noise.reshape(x.shape),
-            snr=within(self.snr, draws[:, 3]) if snr is None else snr,
-            level=self.level,
-            telephone_band=self.telephone_band,
-            rescale=self.rescale,
-            sample_rate=self.sample_rate,
-        )
+        draws = self._sounds.uniform(self._draws, 4, batch.data)
+        stretches = self._sounds.stretches(draws[:, _WHICH], draws[:, _WHERE], batch, x.shape[-1])
+        draws = sent(draws, x)
+        snr = within(self.snr, draws[:, _SNR]) if snr is None else checks.number_or_tensor("snr", snr)
+        amplitude = torch.where(draws[:, _APPLIED] < self.p, _amplitude(snr, batch), 0)
+        options = _Options(self.level, self.telephone_band, self.rescale, self.sample_rate)
+        return _mix(batch, stretches, amplitude, options)
+
+    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
+        if not draws[_APPLIED] < self.p:
+            return None
+        sizes = self._sounds.sizes
+        index = int(pick(draws[_WHICH], len(sizes)))
+        start = int(start_within(torch.tensor(sizes[index]), length, draws[_WHERE])) % sizes[index]
+        return {"noise": self._sounds.name_of(index), "start": start, "snr": float(within(self.snr, draws[_SNR]))}

@@ -11,9 +11,9 @@ from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_waveforms, zero_padding
 from .._core.constants import Constant
-from .._core.internals import is_tracing
 from .._core.precision import like
-from .._core.random import Augmentation, interval, within
+from .._core.random import PureAugmentation, interval, pick, within
+from .._ops.plain.convolution import fft_size_for
 
 _KINDS = ("telephone", "mirs", "random")
 _FILTER_SECONDS = 0.032
@@ -64,17 +64,12 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
     delay = checks.integer("delay", delay, 0, impulse_response.shape[-1] - 1)
     if batch.empty:
         return x.clone()
-    size = x.shape[-1] + impulse_response.shape[-1]
-    if is_tracing():
-        size = 2 * size
-    else:  # the FFT is fast for a power of two times a small number
-        unit = 1 << max(size.bit_length() - 3, 0)
-        size = -(-size // unit) * unit
+    size = fft_size_for(x.shape[-1] + impulse_response.shape[-1])
     spectrum = torch.fft.rfft(batch.masked(), size) * torch.fft.rfft(like(impulse_response, batch.data), size)
     return batch.restore(zero_padding(torch.fft.irfft(spectrum, size)[:, delay : delay + x.shape[-1]], batch.lengths))
 
 
-class Channel(Augmentation):
+class Channel(PureAugmentation):
     """Filter waveforms as a microphone or a line would. An augmentation: it does nothing in ``eval()``.
 
     Args:
@@ -97,7 +92,6 @@ class Channel(Augmentation):
         True
     """
 
-    _instead = "apply it to whole waveforms before streaming them"
     _shown = ("kind", "sample_rate", "p")
     _settable: ClassVar[Settable] = {
         "kind": partial(checks.choice, allowed=_KINDS),
@@ -143,7 +137,7 @@ class Channel(Augmentation):
     def _taps(self, draws: Tensor) -> tuple[Tensor, int]:
         if self._responses is not None:
             bank = torch.atleast_2d(self._responses.like(draws))
-            return bank[(draws[:, 1] * len(bank)).long().clamp_max(len(bank) - 1)], 0
+            return bank[pick(draws[:, 1], len(bank))], 0
         frequencies = _frequencies(self.sample_rate, draws)
         if self.kind == "random":
             gains = _tilt(frequencies, within(self.tilt, draws[:, 1:2])) * 10 ** (within(self.gain, draws[:, 2:]) / 20)
@@ -161,3 +155,12 @@ class Channel(Augmentation):
         taps, delay = self._taps(draws)
         wet = channel(dry, batch.lengths, impulse_response=taps, delay=delay)
         return batch.restore(torch.where(draws[:, :1] < self.p, wet, dry))
+
+    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
+        if not draws[0] < self.p:
+            return None
+        if self._responses is not None:
+            return {"impulse_response": int(pick(draws[1], len(torch.atleast_2d(self._responses.host))))}
+        if self.kind == "random":
+            return {"tilt": float(within(self.tilt, draws[1])), "gain": float(within(self.gain, draws[2]))}
+        return {"kind": self.kind}

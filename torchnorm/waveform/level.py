@@ -5,13 +5,19 @@ import math
 import torch
 from torch import Tensor
 
+from .. import _ops
 from .._core import checks
-from .._core.batch import Lengths, as_waveforms, valid_mask
-from .._ops.plain.scan import all_pole, trailing_max
+from .._core.batch import Lengths, as_waveforms
+from .._core.precision import TINY
+from .._ops.plain.activity import ENERGY, Activity, thresholds_like
 
-_TIME_CONSTANT, _HANGOVER, _MARGIN_DB = 0.03, 0.2, 15.9
-_THRESHOLDS = 24  # halving from 4 times full scale
-_SILENCE = 1e-20
+# These three are the standard's.
+_TIME_CONSTANT = 0.03
+_HANGOVER_SECONDS = 0.2
+_MARGIN_DB = 15.9
+_ENVELOPE_RATE = 1000  # Hz; the envelope is smooth, so it is not needed at every sample
+SILENT_LEVEL = -200.0
+"""The level of digital silence, in dB."""
 
 
 def active_level(x: Tensor, lengths: Lengths = None, sample_rate: float = 16000) -> Tensor:
@@ -25,19 +31,14 @@ def active_level(x: Tensor, lengths: Lengths = None, sample_rate: float = 16000)
         -20
     """
     batch = as_waveforms(x, lengths)
-    step = max(round(checks.sample_rate("sample_rate", sample_rate) / 1000), 1)
-    samples = torch.nn.functional.pad(batch.masked(), (0, 2 * step))
+    step = max(round(checks.sample_rate("sample_rate", sample_rate) / _ENVELOPE_RATE), 1)
     pole = math.exp(-step / (sample_rate * _TIME_CONSTANT))
-    envelope = samples.detach().abs().unfold(1, step, step).mean(2, keepdim=True)
-    for _ in range(2):
-        envelope = all_pole((1 - pole) * envelope, [pole], pole)
-    held = trailing_max(envelope, round(_HANGOVER * sample_rate / step) + 1)
-    thresholds = 2.0 ** torch.arange(3 - _THRESHOLDS, 3, device=x.device, dtype=samples.dtype)
-    active = ((held >= thresholds) & valid_mask(held, (batch.lengths + step - 1) // step)).sum(1) * step
-    energy = samples.square().sum(1, keepdim=True)
-    levels = 10 * (energy / torch.minimum(active, batch.lengths[:, None]).clamp_min(1)).clamp_min(_SILENCE).log10()
+    hangover = round(_HANGOVER_SECONDS * sample_rate / step) + 1
+    measured = _ops.ACTIVITY(batch.data, batch.lengths, Activity(step, pole, hangover))
+    active = measured[:, :ENERGY].detach()
+    levels = (10 * (measured[:, ENERGY:] / active.clamp_min(1)).clamp_min(TINY).log10()).clamp_min(SILENT_LEVEL)
     # The level sought lies the margin above its own threshold: interpolate where that is first reached.
-    excess = levels - 20 * thresholds.log10() - _MARGIN_DB
+    excess = levels - 20 * thresholds_like(levels).log10() - _MARGIN_DB
     upper = ((excess <= 0) | (active == 0)).int().argmax(1, keepdim=True)
     lower = (upper - 1).clamp_min(0)
     above, below = excess.gather(1, lower), excess.gather(1, upper)

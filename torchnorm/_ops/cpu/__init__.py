@@ -4,6 +4,38 @@ A *loop* is a compiled function whose last two arguments, ``first`` and ``stop``
 on. Threads share out the units. Unless a module says otherwise, a unit is a *strip*: ``LANES`` columns of one row.
 """
 
-from . import analysis, cepstra, cmvn, filters, global_cmvn, heq, hocmn, map_cmn, sliding, subtraction
+from . import (
+    activity,
+    analysis,
+    cepstra,
+    cmvn,
+    convolution,
+    filters,
+    global_cmvn,
+    heq,
+    hocmn,
+    map_cmn,
+    minimum,
+    mixing,
+    sliding,
+    speed,
+    subtraction,
+)
 
-__all__ = ["analysis", "cepstra", "cmvn", "filters", "global_cmvn", "heq", "hocmn", "map_cmn", "sliding", "subtraction"]
+__all__ = [
+    "activity",
+    "analysis",
+    "cepstra",
+    "cmvn",
+    "convolution",
+    "filters",
+    "global_cmvn",
+    "heq",
+    "hocmn",
+    "map_cmn",
+    "minimum",
+    "mixing",
+    "sliding",
+    "speed",
+    "subtraction",
+]

@@ -6,7 +6,6 @@ same steps take several times as long. N real samples are transformed as N / 2 c
 A unit is ``LANES`` frames. Backward it is a row, because overlapping frames add to the same samples.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +16,11 @@ from ..._core.precision import TINY
 from ..plain.analysis import Analysis
 from ..records import Kernel
 from .compiler import inlined, loop
-from .fft import IMAGINARY, LARGEST_RADIX, REAL, fft, radices_of
+from .fft import IMAGINARY, LARGEST_RADIX, REAL, Plan, complex_room, fft, plan_for, radices_of, room
 from .lanes import LANES, lanes_like, load, sqrt, store, transpose, where
 from .launch import run
 
 _COST_OF_A_SAMPLE = 10  # in elements of a plain pass over memory
-_CACHE_LINE = 64  # bytes
 _FIRST_BIN, _PAST_LAST_BIN = range(2)
 
 
@@ -48,19 +46,6 @@ class _Tables(NamedTuple):
     radices: Any
     work: Any
     """Room for one butterfly."""
-
-
-@inlined
-def _room(x: Any, count: int) -> Any:
-    """Zeros of shape ``(count, LANES)`` that start on a cache line, so that no vector lies across two."""
-    memory = np.zeros((count + 1) * LANES, x.dtype)
-    skipped = -np.int64(memory.ctypes.data) % _CACHE_LINE // memory.itemsize
-    return memory[skipped : skipped + count * LANES].reshape(count, LANES)
-
-
-@inlined
-def _complex_room(x: Any, count: int) -> Any:
-    return _room(x, 2 * count).reshape(count, 2, LANES)
 
 
 @inlined
@@ -92,19 +77,8 @@ def _scatter_frames(result: Any, t: int, count: int, y: Any) -> None:
 
 
 @inlined
-def _tables(x: Any, bank: Any, fft_size: int, radices: Any) -> _Tables:
-    half = fft_size // 2
-    roots = np.empty((fft_size, 2), x.dtype)
-    for k in range(fft_size):
-        roots[k, REAL] = math.cos(math.pi * k / half)
-        roots[k, IMAGINARY] = -math.sin(math.pi * k / half)
-    order = np.zeros(half, np.int64)
-    for k in range(half):
-        rest, size = k, half
-        for radix in radices[::-1]:
-            size //= radix
-            order[k] += rest % radix * size
-            rest //= radix
+def _tables(x: Any, bank: Any, plan: Plan) -> _Tables:
+    half = len(plan.order)
     bands = np.zeros((bank.shape[2], 2), np.int64)
     for matrix in bank:
         for k in range(half + 1):
@@ -113,7 +87,7 @@ def _tables(x: Any, bank: Any, fft_size: int, radices: Any) -> _Tables:
                     is_first = bands[channel, _PAST_LAST_BIN] == 0
                     bands[channel, _FIRST_BIN] = k if is_first else min(bands[channel, _FIRST_BIN], k)
                     bands[channel, _PAST_LAST_BIN] = max(bands[channel, _PAST_LAST_BIN], k + 1)
-    return _Tables(roots, order, bands, radices, _complex_room(x, radices.max()))
+    return _Tables(plan.roots, plan.order, bands, plan.radices, complex_room(x, plan.radices.max()))
 
 
 @inlined
@@ -161,16 +135,16 @@ def _bin(z: Any, roots: Any, k: int) -> tuple[Any, Any]:
 
 @loop
 def _analyse(
-    x: Any, counts: Any, window: Any, bank: Any, radices: Any, layout: _Layout, y: Any, first: int, stop: int
+    x: Any, counts: Any, window: Any, bank: Any, plan: Plan, layout: _Layout, y: Any, first: int, stop: int
 ) -> None:
     """``y`` gets the bins, or the channels if ``bank`` has any, and in its last column the energy."""
     if first == stop:
         return
     size = layout.size
-    tables = _tables(x, bank, layout.fft_size, radices)
+    tables = _tables(x, bank, plan)
     roots, bands = tables.roots, tables.bands
-    frames, z = _room(x, size), _complex_room(x, layout.fft_size // 2)
-    bins, channels = _room(x, len(z) + 2), _room(x, len(bands) + 1)
+    frames, z = room(x, size), complex_room(x, layout.fft_size // 2)
+    bins, channels = room(x, len(z) + 2), room(x, len(bands) + 1)
     result = channels if len(bands) else bins
     for unit in range(first, stop):
         row, tile = divmod(unit, (y.shape[1] + LANES - 1) // LANES)
@@ -214,15 +188,15 @@ def _back_through_bins(z: Any, tables: _Tables, power: bool, of_bins: Any, back:
 
 @loop
 def _analyse_backward(
-    x: Any, counts: Any, window: Any, bank: Any, radices: Any, layout: _Layout,
+    x: Any, counts: Any, window: Any, bank: Any, plan: Plan, layout: _Layout,
     grad: Any, grad_x: Any, first: int, stop: int,
 ) -> None:  # fmt: skip
     size = layout.size
-    tables = _tables(x, bank, layout.fft_size, radices)
+    tables = _tables(x, bank, plan)
     bands = tables.bands
-    frames, z = _room(x, size), _complex_room(x, layout.fft_size // 2)
-    back, incoming = _complex_room(x, len(z)), _room(x, grad.shape[2])
-    of_bins = _room(x, len(z) + 2) if len(bands) else incoming
+    frames, z = room(x, size), complex_room(x, layout.fft_size // 2)
+    back, incoming = complex_room(x, len(z)), room(x, grad.shape[2])
+    of_bins = room(x, len(z) + 2) if len(bands) else incoming
     for row in range(first, stop):
         grad_x[row] = 0
         count, matrix = counts[row], min(row, len(bank) - 1)
@@ -260,7 +234,8 @@ def _arguments(x: Tensor, lengths: Tensor, settings: Analysis) -> list[Any]:
     no_channels = x.new_empty(1, settings.fft_size // 2 + 1, 0)
     layout = _Layout(**{name: getattr(settings, name) for name in _Layout._fields})
     bank = no_channels if settings.bank is None else settings.bank
-    return [x, lengths, settings.window, bank, radices_of(settings.fft_size // 2), layout]
+    plan = plan_for(settings.fft_size // 2, x.detach().numpy().dtype, steps=settings.fft_size)
+    return [x, lengths, settings.window, bank, plan, layout]
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Analysis, y: Tensor) -> None:

@@ -1,16 +1,17 @@
 """A complex FFT of any size with small factors, on ``LANES`` signals at once. It decimates in time, in place."""
 
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .compiler import inlined
-from .lanes import load, store
+from .lanes import LANES, load, store
 
 REAL, IMAGINARY = range(2)
 LARGEST_RADIX = 31
 """The work for a factor grows with its square, so beyond this PyTorch's FFT is used."""
+_CACHE_LINE = 64  # bytes
 
 
 @cache
@@ -22,6 +23,38 @@ def radices_of(size: int) -> Any:
             radices.append(factor)
             size //= factor
     return np.array(radices, np.int64)
+
+
+class Plan(NamedTuple):
+    """The tables for transforms of one size."""
+
+    roots: Any
+    """The roots of unity, as ``(steps, 2)``."""
+    order: Any
+    """The place of each input: the digit-reversed order."""
+    radices: Any
+
+
+@lru_cache(maxsize=64)
+def plan_for(size: int, dtype: Any, steps: int | None = None) -> Plan:
+    """The roots go round the circle in ``steps``, a multiple of ``size``."""
+    angles = np.linspace(0, -2 * np.pi, steps or size, endpoint=False)
+    radices = radices_of(size)
+    order = np.arange(size).reshape(radices[::-1]).T.flatten()
+    return Plan(np.stack([np.cos(angles), np.sin(angles)], 1).astype(dtype), order, radices)
+
+
+@inlined
+def room(x: Any, count: int) -> Any:
+    """Zeros of shape ``(count, LANES)`` that start on a cache line, so that no vector lies across two."""
+    memory = np.zeros((count + 1) * LANES, x.dtype)
+    skipped = -np.int64(memory.ctypes.data) % _CACHE_LINE // memory.itemsize
+    return memory[skipped : skipped + count * LANES].reshape(count, LANES)
+
+
+@inlined
+def complex_room(x: Any, count: int) -> Any:
+    return room(x, 2 * count).reshape(count, 2, LANES)
 
 
 @inlined
@@ -104,8 +137,9 @@ def fft(z: Any, roots: Any, radices: Any, work: Any) -> None:
         size = span * radix  # of the transforms that this stage makes, each from radix of size span
         own_step = len(roots) // radix
         turn_step = len(roots) // size
-        for j in range(span):
-            for first in range(j, len(z), size):
+        for start in range(0, len(z), size):
+            for j in range(span):
+                first = start + j
                 if radix == 4:
                     _butterfly_of_4(z, first, span, roots, j * turn_step)
                 elif radix == 2:

@@ -176,6 +176,21 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     return _common(a, b)(mask, a, b), emit
 
 
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums = values[0]
+        while (half := sums.type.count // 2) > 0:
+            indices = ir.VectorType(ir.IntType(32), half)
+            halves = (builder.shuffle_vector(sums, sums, indices(list(range(k, k + half)))) for k in (0, half))
+            sums = builder.fadd(*halves)
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return value.dtype(value), emit
+
+
 def _llvm(builder: Any, name: str, x: Any) -> Any:
     bits = 32 if x.type.element == ir.FloatType() else 64
     signature = ir.FunctionType(x.type, [x.type])

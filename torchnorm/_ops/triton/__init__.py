@@ -15,7 +15,9 @@ from . import (
     hocmn_whole,
     hocmn_windowed,
     map_cmn,
+    mixing,
     sliding,
+    speed,
     subtraction,
 )
 
@@ -30,6 +32,8 @@ __all__ = [
     "hocmn_whole",
     "hocmn_windowed",
     "map_cmn",
+    "mixing",
     "sliding",
+    "speed",
     "subtraction",
 ]

@@ -1,0 +1,122 @@
+"""``torchnorm augment``."""
+
+import hashlib
+import json
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from .._core.batch import FULL_SCALE
+from .._core.random import PureAugmentation
+from .._core.sequential import call
+from .._formats.audio import audio_bytes
+from .._formats.files import FileFormatError, write_bytes
+from .._formats.lists import Entry
+from ..frontend._engine import Engine
+from ..waveform.add_noise import AddNoise
+from ..waveform.channel import Channel
+from ..waveform.reverb import Reverb
+from ._inputs import Reader, find_entries
+from ._output import Output, fingerprint
+from ._pipeline import layers_of
+from ._report import say
+
+_LOUDEST = (FULL_SCALE - 1) / FULL_SCALE
+_RECORD = "draws.jsonl"
+
+
+def _works_on_features(layer: nn.Module) -> bool:
+    module = type(layer).__module__
+    return module.startswith("torchnorm.") and not module.startswith("torchnorm.waveform.")
+
+
+def _rate_of(layer: nn.Module) -> int | None:
+    if isinstance(layer, Channel) and layer.impulse_response is not None:
+        return None
+    return round(layer.sample_rate) if hasattr(layer, "sample_rate") else None  # type: ignore[arg-type]
+
+
+def _waveform_chain(config: str) -> tuple[list[nn.Module], int | None]:
+    """The layers that work on audio, and their sample rate if they have one."""
+    layers = layers_of(config)
+    count = next((k for k, layer in enumerate(layers) if _works_on_features(layer)), len(layers))
+    if not count:
+        kinds = ", ".join(kind.__name__ for kind in (AddNoise, Reverb, Channel))
+        raise FileFormatError(config, f"it would do nothing: it starts with no layer for waveforms, such as {kinds}")
+    if count < len(layers):
+        say(
+            "notice",
+            f"{config}: {type(layers[count]).__name__} and what follows it do not give audio, and are left out",
+        )
+    rated = layers[:count] + [layer for layer in layers[count:] if isinstance(layer, Engine)]
+    rates = {rate: type(layer).__name__ for layer in rated if (rate := _rate_of(layer))}
+    if len(rates) > 1:
+        found = ", ".join(f"{name} has {rate} Hz" for rate, name in rates.items())
+        raise FileFormatError(config, f"its layers must have one sample_rate, but {found}")
+    return layers[:count], next(iter(rates), None)
+
+
+def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> tuple[Tensor, list[dict[str, Any]]]:
+    """The draws depend only on ``identity``, so neither the other inputs nor an interruption can change them."""
+    record = []
+    for place, layer in enumerate(layers):
+        seed = int.from_bytes(hashlib.sha256(f"{identity} {place}".encode()).digest()[:8])
+        torch.manual_seed(seed)  # for a user's own layers
+        if isinstance(layer, PureAugmentation):
+            layer.generator = torch.Generator().manual_seed(seed)
+        length = len(waveform)
+        result = call(layer, waveform, None)
+        waveform = result[0][: result[1]] if isinstance(result, tuple) else result
+        if isinstance(layer, PureAugmentation):
+            drawn = layer._describe(layer._draws.latest[0], length)
+            record.append({"layer": type(layer).__name__, "applied": drawn is not None, **(drawn or {})})
+    return waveform, record
+
+
+def _copies(entry: Entry, count: int) -> list[Entry]:
+    return [entry] if count == 1 else [entry._replace(key=f"{entry.key}-{k}", turn=k) for k in range(1, count + 1)]
+
+
+def _write_record(output: Output) -> None:
+    lines = [json.dumps({"output": f"{name}.{output.format}", **details}) for name, details in output.details()]
+    write_bytes(output.folder / _RECORD, "".join(line + "\n" for line in lines).encode(), output.private)
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.copies < 1:
+        raise ValueError(f"--copies must be at least 1, got {arguments.copies}")
+    layers, rate = _waveform_chain(arguments.config)
+    reader = Reader(arguments)
+    settings = fingerprint(arguments, ["seed"], nn.ModuleList(layers).train())
+    output = Output(arguments.out, arguments.format, 0, settings)
+    output.refuse_to_replace(_RECORD)
+    inputs = dict.fromkeys(find_entries(arguments, arguments.out, output.written()))
+    entries = [copy for entry in inputs for copy in _copies(entry, arguments.copies)]
+    output.assign(entries)
+    waiting = [entry for entry in entries if not output.is_done(entry)]
+    output.prepare()
+    for entry in tqdm(waiting, unit="utterance", disable=not waiting):
+        try:
+            waveform, own_rate = reader.load_audio(entry, rate)
+            with torch.no_grad():
+                waveform, draws = _augmented(waveform, layers, ascii((arguments.seed, output.names[entry])))
+            gain = _LOUDEST / max(float(waveform.abs().max()), _LOUDEST)  # an overloaded mix is scaled, not clipped
+            details = {"input": str(entry.path), "samples": len(waveform), "gain": gain, "draws": draws}
+            audio = audio_bytes(waveform * gain, own_rate, f".{arguments.format}")
+        except (ValueError, OSError) as error:
+            reader.fail(entry, error)
+            continue
+        try:
+            output.write(entry, audio, details)
+        except ValueError as error:
+            reader.fail(entry, error)
+    _write_record(output)
+    written = len(waiting) - reader.failures
+    print(
+        f"{written} written to {arguments.out}, {len(entries) - len(waiting)} already done, {reader.failures} skipped"
+    )
+    return 1 if reader.failures else 0

@@ -1,0 +1,68 @@
+"""Noise estimates for recordings that start with speech. The padding of the magnitudes that they get is 0."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _ops
+from .._core.batch import valid_mask, zero_padding
+from .._core.precision import safe_sqrt
+from .._ops.plain.filters import LinearFilter
+from .._ops.plain.minimum import Trailing
+from .._ops.plain.noise import levels_of
+
+_QUIETEST_PART = 5  # a fifth of the frames
+
+_SMOOTHING = 0.8
+_SEARCHED = 150  # frames, or 1.5 s
+_SETTLING = 15  # frames; earlier means are of too few values, and would hold the minimum far too low for 1.5 s
+HISTORY = _SETTLING + _SEARCHED
+"""A stream keeps so many frames of smoothed power. By then the start of the smoothing has left no trace."""
+_BIAS = (0.151, 0.032)
+"""The mean power of noise over the mean of its minimum among n smoothed frames is ``1 + a ln(n) + b ln(n)^2``.
+
+The two numbers are fitted to Gaussian noise in FFT bins, with Hamming windows of 25 ms every 10 ms.
+"""
+
+
+def mean_over_rms(effective_bins: float) -> float:
+    """For the magnitude of Gaussian noise, whose power in k bins follows a gamma law."""
+    return math.exp(math.lgamma(effective_bins + 0.5) - math.lgamma(effective_bins)) / math.sqrt(effective_bins)
+
+
+def quietest_mean(magnitudes: Tensor, lengths: Tensor) -> Tensor:
+    """``(batch, bins)``: the mean of the fifth of the frames whose mean magnitude is lowest, and of any that tie."""
+    is_valid = valid_mask(magnitudes, lengths)
+    levels = torch.where(is_valid, levels_of(magnitudes), torch.inf)
+    count = (lengths // _QUIETEST_PART).clamp_min(1)
+    highest = levels.sort(1).values.gather(1, count[:, None, None] - 1)
+    is_quiet = is_valid & (levels <= highest)
+    return torch.where(is_quiet, magnitudes, 0).sum(1) / is_quiet.sum(1).clamp_min(1)
+
+
+def smoothed_power(magnitudes: Tensor, lengths: Tensor, earlier: Tensor | None = None) -> Tensor:
+    """The mean power with weights that fall by ``_SMOOTHING`` a frame. A stream gives its ``earlier`` results."""
+    seen = 0 if earlier is None else earlier.shape[1]
+    power = magnitudes.square()
+    counts = torch.arange(seen, seen + power.shape[1] + 1, device=power.device, dtype=power.dtype)
+    total_weight = (1 - _SMOOTHING**counts)[:, None]
+    start = torch.zeros_like(power[:, :1]) if earlier is None else earlier[:, -1:] * total_weight[0]
+    smoothing = LinearFilter(
+        (1 - _SMOOTHING,), order=1, feedback=_SMOOTHING, radius=_SMOOTHING, head=1, keep_edges=True
+    )
+    return _ops.LINEAR_FILTER(torch.cat([start, power], 1), lengths + 1, smoothing)[:, 1:] / total_weight[1:]
+
+
+def rms_from_minimum(smoothed: Tensor, lengths: Tensor, effective_bins: Tensor | float) -> Tensor:
+    """The noise's RMS at each frame, by minimum statistics (Martin, 2001) with a fixed smoothing.
+
+    Speech leaves each bin now and then, so the recent minimum of its power belongs to the noise. The minimum is below
+    the mean, by less in a channel of many bins, whose power varies less.
+    """
+    t = torch.arange(smoothed.shape[1], device=smoothed.device)[:, None]
+    is_settled = t >= _SETTLING
+    lowest = _ops.TRAILING_MINIMUM(torch.where(is_settled, smoothed, torch.inf), lengths, Trailing(_SEARCHED))
+    log_count = (t - _SETTLING + 1).clamp(1, _SEARCHED).to(smoothed.dtype).log()
+    bias = (1 + log_count * (_BIAS[0] + _BIAS[1] * log_count)) ** (effective_bins**-0.5)
+    return zero_padding(safe_sqrt(bias * torch.where(is_settled, lowest, smoothed)), lengths)

@@ -1,0 +1,204 @@
+"""SpecAugment: a time warp, and masks over frames and over channels."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.arguments import Settable
+from .._core.batch import Batch, Lengths, as_frames, zero_padding
+from .._core.random import PureAugmentation, pick
+
+_APPLIED, _WARP_SOURCE, _WARP_SHIFT, _MASKS = range(4)  # the columns of the draws; each mask then takes two
+
+
+def _checked_fill(name: str, fill: Any) -> float | str:
+    return checks.choice(name, fill, ("mean",)) if isinstance(fill, str) else checks.number(name, fill)
+
+
+def _checked_pairs(name: str, pairs: Tensor | None, batch: Batch, axes: int) -> Tensor | None:
+    """Integer pairs, with ``axes`` axes after the batch's."""
+    if pairs is None:
+        return None
+    if checks.tensor(name, pairs).is_floating_point():
+        raise TypeError(f"{name} must hold integers, got {pairs.dtype}")
+    rows = batch.data.shape[0]
+    if pairs.shape[-1:] != (2,) or pairs.ndim < axes or pairs.shape[:-axes] not in ((), (1,), (rows,)):
+        shape = "(batch, 2)" if axes == 1 else "(batch, masks, 2)"
+        raise ValueError(f"{name} must be {shape} for {rows} rows, got shape {tuple(pairs.shape)}")
+    return pairs.to(batch.data.device, torch.int64).expand(rows, *pairs.shape[-axes:])
+
+
+def _warped(x: Tensor, lengths: Tensor, warp: Tensor) -> Tensor:
+    """Frame ``source`` moves to ``target``, the first and last frames stay, and those between are interpolated."""
+    rows, size, width = x.shape
+    last = (lengths[:, None] - 1).clamp_min(0)
+    source, target = torch.minimum(warp.clamp_min(0), last).split(1, 1)
+    t = torch.minimum(torch.arange(size, device=x.device), last)
+    # Output t reads the input at numerator / denominator, which is kept in integers so that it is exact.
+    is_before = t < target
+    denominator = torch.where(is_before, target, last - target).clamp_min(1)
+    numerator = torch.where(is_before, t * source, source * denominator + (t - target) * (last - source))
+    lower = numerator // denominator
+    share = (numerator % denominator).to(x.dtype) / denominator
+    first_of_row = torch.arange(rows, device=x.device)[:, None] * size
+    frames = x.reshape(-1, width)
+    below = frames.index_select(0, (first_of_row + lower).flatten())
+    above = frames.index_select(0, (first_of_row + torch.minimum(lower + 1, last)).flatten())
+    return torch.lerp(below, above, share.reshape(-1, 1)).reshape(x.shape)
+
+
+def _covered(masks: Tensor, size: int) -> Tensor:
+    """``(batch, size)``: whether any mask covers each place."""
+    places = torch.arange(size, device=masks.device)
+    return ((masks[:, :, :1] <= places) & (places < masks[:, :, 1:])).any(1)
+
+
+def _augment(batch: Batch, frames: Tensor | None, channels: Tensor | None, warp: Tensor | None, fill: Any) -> Tensor:
+    x = batch.data
+    is_valid = batch.mask()
+    is_kept = is_valid
+    if frames is not None:
+        is_kept = is_kept & ~_covered(frames, x.shape[1])[:, :, None]
+    if channels is not None:
+        is_kept = is_kept & ~_covered(channels, x.shape[2])[:, None]
+    if fill == "mean":
+        count = batch.lengths.clamp_min(1)[:, None, None] * x.shape[2]
+        filling = zero_padding(x, batch.lengths).sum((1, 2), keepdim=True) / count
+    else:
+        filling = x.new_full((), fill)
+    y = x if warp is None else _warped(x, batch.lengths, warp)
+    return batch.restore(torch.where(is_kept, y, torch.where(is_valid, filling, 0)))
+
+
+def spec_augment(
+    x: Tensor,
+    lengths: Lengths = None,
+    *,
+    frames: Tensor | None = None,
+    channels: Tensor | None = None,
+    warp: Tensor | None = None,
+    fill: float | str = 0.0,
+) -> Tensor:
+    """Apply a given time warp, and then given masks. :class:`torchnorm.SpecAugment` draws them.
+
+    Args:
+        x: ``(batch, time, features)`` or ``(time, features)``. The result has the same shape.
+        lengths: The number of frames in each row.
+        frames: The time masks as integers of ``(batch, masks, 2)``: each one's first frame, and the one after its last.
+        channels: The frequency masks, likewise.
+        warp: Integers of ``(batch, 2)``: a frame, and the place that it moves to.
+        fill: The value under the masks: a number, or the ``"mean"`` of the row.
+
+    Without the batch axis, ``frames``, ``channels`` and ``warp`` apply to all rows.
+
+    Example:
+        >>> torchnorm.functional.spec_augment(torch.ones(4, 1), frames=torch.tensor([[1, 3]])).flatten()
+        tensor([1., 0., 0., 1.])
+    """
+    batch = as_frames(x, lengths)
+    frames = _checked_pairs("frames", frames, batch, 2)
+    channels = _checked_pairs("channels", channels, batch, 2)
+    warp = _checked_pairs("warp", warp, batch, 1)
+    fill = _checked_fill("fill", fill)
+    return x.clone() if batch.empty else _augment(batch, frames, channels, warp, fill)
+
+
+def _draw_masks(draws: Tensor, sizes: Tensor, width: int | None, share: float, applied: Tensor) -> Tensor:
+    """``(batch, masks, 2)`` from two draws for each mask. All lie inside ``sizes``."""
+    parts = 1_000_000  # the share is applied in integers, since 0.29 * 100 is below 29 in floating point
+    widest = sizes * round(share * parts) // parts
+    if width is not None:
+        widest = widest.clamp_max(width)
+    widths = pick(draws[:, 0::2], torch.where(applied, widest, 0)[:, None] + 1)
+    starts = pick(draws[:, 1::2], sizes[:, None] - widths + 1)
+    return torch.stack([starts, starts + widths], 2)
+
+
+class SpecAugment(PureAugmentation):
+    """Warp and mask features at random (Park et al., Interspeech 2019). It does nothing in ``eval()``.
+
+    Each row has its own draws. A mask's width is uniform from 0 to its limit, and it then falls anywhere inside the
+    row's own length. The limit is the smaller of the absolute one and the share.
+
+    Args:
+        freq_masks: The number of masks over channels.
+        freq_width: The most channels in a mask; None sets no absolute limit.
+        freq_share: The largest share of the channels in a mask.
+        time_masks: The number of masks over frames.
+        time_width: The most frames in a mask; None sets no absolute limit.
+        time_share: The largest share of the row's frames in a mask.
+        time_warp: A random frame moves by up to so many frames, and the others stretch linearly. 0 turns it off.
+            Rows of fewer than ``2 * time_warp + 3`` frames are not warped.
+        fill: The value under the masks: a number, or the ``"mean"`` of the row. 0 suits normalized features.
+        p: The probability that a row is changed.
+        generator: The source of the draws; None is PyTorch's default one.
+
+    Shape:
+        ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Example:
+        >>> masked = torchnorm.SpecAugment(freq_masks=0, time_masks=1, time_share=0.1)(torch.ones(8, 200, 80))
+        >>> bool(((masked[:, :, 0] == 0).sum(1) <= 20).all())
+        True
+    """
+
+    _shown = ("freq_masks", "freq_width", "time_masks", "time_width", "time_share", "time_warp")
+    _settable: ClassVar[Settable] = {
+        "freq_masks": partial(checks.integer, maximum=1000),
+        "freq_width": checks.optional_integer,
+        "freq_share": checks.fraction,
+        "time_masks": partial(checks.integer, maximum=1000),
+        "time_width": checks.optional_integer,
+        "time_share": checks.fraction,
+        "time_warp": checks.integer,
+        "fill": _checked_fill,
+        "p": checks.fraction,
+    }
+
+    def __init__(
+        self,
+        freq_masks: int = 2,
+        freq_width: int | None = 27,
+        freq_share: float = 1.0,
+        time_masks: int = 2,
+        time_width: int | None = 100,
+        time_share: float = 0.2,
+        time_warp: int = 5,
+        fill: float | str = 0.0,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        self.freq_masks = freq_masks
+        self.freq_width = freq_width
+        self.freq_share = freq_share
+        self.time_masks = time_masks
+        self.time_width = time_width
+        self.time_share = time_share
+        self.time_warp = time_warp
+        self.fill = fill
+        self.p = p
+        self.generator = generator
+
+    def _draw_warp(self, draws: Tensor, lengths: Tensor, applied: Tensor) -> Tensor:
+        margin = self.time_warp + 1  # the target is never the first or the last frame
+        places = lengths - 2 * margin
+        source = margin + pick(draws[:, _WARP_SOURCE], places.clamp_min(1))
+        shift = pick(draws[:, _WARP_SHIFT], 2 * self.time_warp + 1) - self.time_warp
+        return torch.stack([source, source + torch.where(applied & (places > 0), shift, 0)], 1)
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        batch = as_frames(x, lengths)
+        if not self.training or batch.empty:
+            return batch.restore(batch.masked())
+        draws = self._draws.uniform(_MASKS + 2 * (self.time_masks + self.freq_masks), batch.data)
+        applied = draws[:, _APPLIED] < self.p
+        of_time, of_frequency = draws[:, _MASKS:].split([2 * self.time_masks, 2 * self.freq_masks], 1)
+        frames = _draw_masks(of_time, batch.lengths, self.time_width, self.time_share, applied)
+        widths = torch.full_like(batch.lengths, x.shape[-1])
+        channels = _draw_masks(of_frequency, widths, self.freq_width, self.freq_share, applied)
+        warp = self._draw_warp(draws, batch.lengths, applied) if self.time_warp else None
+        return _augment(batch, frames, channels, warp, self.fill)

@@ -1,0 +1,220 @@
+"""Where ``AddNoise`` and ``Reverb`` get their recordings: tensors in memory, or a ``SoundBank`` on disk."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.batch import Batch, as_waveforms
+from .._core.constants import Constant
+from .._core.internals import is_concrete
+from .._core.layer import Layer
+from .._core.memory import is_untracked
+from .._core.random import Draws, PureAugmentation, pick
+from .._formats.bank_file import open_files
+from .._ops.plain.mixing import Stretches
+from .channel import checked_rate
+from .sound_bank import SoundBank, Sources, is_sources
+
+Recordings = SoundBank | Sources | Tensor | Sequence[Tensor]
+
+
+class _Unstated(int):
+    """The default sample rate, which gives way to that of a bank."""
+
+
+DEFAULT_RATE = _Unstated(16000)
+
+
+def start_within(size: Tensor, length: Tensor | int, draw: Tensor) -> Tensor:
+    """Where a stretch of ``length`` starts in a clip of ``size``. It has no seam if the clip is long enough."""
+    return (draw * torch.where(size >= length, size - length + 1, size)).long()
+
+
+class Sounds(Layer):
+    """Recordings to draw from. It is a module so that its constants follow their layer to a device."""
+
+    @property
+    def sizes(self) -> list[int]:
+        raise NotImplementedError
+
+    @property
+    def longest(self) -> int:
+        raise NotImplementedError
+
+    def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
+        """Draws for the rows of ``x``, on the device that chooses among the recordings."""
+        raise NotImplementedError
+
+    def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
+        """One for each row, of at most ``width``. ``which`` and ``where`` are draws from :meth:`uniform`."""
+        raise NotImplementedError
+
+    def name_of(self, index: int) -> str | int:
+        return index
+
+
+class InMemory(Sounds):
+    def __init__(self, name: str, recordings: Any) -> None:
+        super().__init__()
+        is_one = isinstance(recordings, Tensor) and recordings.ndim == 1
+        clips = [recordings] if is_one else list(recordings)
+        if not clips or not all(isinstance(clip, Tensor) and clip.ndim == 1 and len(clip) for clip in clips):
+            raise ValueError(
+                f"{name} must be a SoundBank, paths, or one or more finite, non-empty waveforms of shape (samples,)"
+            )
+        samples = torch.cat([as_waveforms(clip.detach()).data[0].float() for clip in clips])
+        self._pool = Constant(name, samples, torch.float32)
+        checks.finite_tensor(name, self._pool.host)
+        self._sizes = Constant(name, [len(clip) for clip in clips], torch.int64)
+        self._firsts = Constant(name, self._sizes.host.cumsum(0) - self._sizes.host, torch.int64)
+        self._longest = max(map(len, clips))
+
+    @property
+    def clips(self) -> Sequence[Tensor]:
+        return self._pool.host.split(self.sizes)
+
+    @property
+    def sizes(self) -> list[int]:
+        return self._sizes.host.tolist()
+
+    @property
+    def longest(self) -> int:
+        return self._longest
+
+    def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
+        return source.uniform(count, x)
+
+    def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
+        sizes = self._sizes.on(which)
+        clip = pick(which, len(sizes))
+        size = sizes[clip]
+        start = start_within(size, batch.lengths, where)
+        return Stretches(self._pool.on(which), self._firsts.on(which)[clip], size, start)
+
+
+@torch.library.custom_op("torchnorm::bank_windows", mutates_args=())
+def _traced_windows(key: str, starts: Tensor, width: int, device: torch.device) -> Tensor:
+    """A traced graph must not hold the mapped file as a tensor, so it finds the file by its key."""
+    return open_files[key].windows(starts, width, device)
+
+
+@_traced_windows.register_fake
+def _(key: str, starts: Tensor, width: int, device: torch.device) -> Tensor:
+    return starts.new_empty(starts.shape[0], width, dtype=torch.float32)
+
+
+class OnDisk(Sounds):
+    """The host chooses and sends a window of the padded length. Only the device knows how much of it a row needs."""
+
+    def __init__(self, bank: SoundBank) -> None:
+        super().__init__()
+        self.bank = bank
+
+    @property
+    def sizes(self) -> list[int]:
+        return self.bank._file.index.sizes
+
+    @property
+    def longest(self) -> int:
+        return self.bank._file.longest
+
+    def name_of(self, index: int) -> str:
+        return self.bank._file.index.files[index]
+
+    def extra_repr(self) -> str:
+        return repr(self.bank)
+
+    def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
+        if x.is_cuda and is_concrete(x) and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                "a CUDA graph cannot capture a SoundBank, which is read on the host at every step: "
+                "augment before the captured part, or give the recordings as tensors"
+            )
+        return source.uniform_on_host(count, x)
+
+    def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
+        file = self.bank._file
+        clip = pick(which, len(file.sizes))
+        size = file.sizes[clip]
+        lengths = batch.lengths
+        if is_untracked(batch.data):  # so no graph keeps the whole file, and no hook copies it
+            return Stretches(
+                file.samples(len(clip) * width), file.firsts[clip], size, start_within(size, lengths, where)
+            )
+        # The same draw starts a shorter stretch later, but never ends it later: all lie inside the longest one.
+        skipped = torch.minimum(start_within(size, width, where), size - width).clamp_min(0)
+        kept_size = size.clamp_max(width)
+        begin = file.firsts[clip] + skipped
+        span: Any = torch.sym_min(width, file.sample_count)
+        starts = begin.clamp_max(file.sample_count - span)
+        if is_concrete(starts):
+            windows = file.windows(starts, span, lengths.device)
+        else:
+            windows = _traced_windows(file.key, starts, span, lengths.device)
+        first = torch.arange(starts.shape[0], device="cpu") * span + (begin - starts)
+        first, size, kept_size, skipped = sent(torch.stack([first, size, kept_size, skipped]), lengths)
+        start = (start_within(size, lengths, sent(where, lengths)) - skipped).clamp_min(0)
+        return Stretches(sent(windows, lengths).flatten(), first, kept_size, start)
+
+
+def sent(values: Tensor, x: Tensor) -> Tensor:
+    """``values`` on the device of ``x``. Only CUDA is known to be safe when the host does not wait for the copy."""
+    return values.to(x.device, non_blocking=x.is_cuda)
+
+
+class WithSounds(PureAugmentation):
+    """An augmentation that draws recordings, and has their sample rate."""
+
+    _argument: ClassVar[str]
+    """What the recordings are called."""
+    _sounds: Sounds
+
+    def _take(self, recordings: Recordings, sample_rate: float) -> None:
+        rate = checked_rate("sample_rate", sample_rate)
+        is_stated = not isinstance(sample_rate, _Unstated)
+        if is_sources(recordings):
+            recordings = SoundBank(recordings, rate)  # type: ignore[arg-type]
+        if isinstance(recordings, SoundBank):
+            if is_stated:
+                self._check_rate(recordings, rate)
+            rate = float(recordings.sample_rate)
+            self._sounds = OnDisk(recordings)
+        else:
+            self._sounds = InMemory(self._argument, recordings)
+        self._sample_rate = rate
+        self._rate_is_stated = is_stated
+
+    def _check_rate(self, bank: SoundBank, rate: float) -> None:
+        if bank.sample_rate != rate:
+            raise ValueError(
+                f"sample_rate is {rate:g}, but the SoundBank in {self._argument} is at {bank.sample_rate} Hz: "
+                "make the bank at the rate of the speech"
+            )
+
+    @property
+    def _recordings(self) -> SoundBank | Sequence[Tensor]:
+        sounds: Any = self._sounds
+        return sounds.bank if isinstance(sounds, OnDisk) else sounds.clips
+
+    @_recordings.setter
+    def _recordings(self, recordings: Recordings) -> None:
+        device = next((v.device for v in vars(self._sounds).values() if isinstance(v, Constant)), None)
+        self._take(recordings, self._sample_rate if self._rate_is_stated else _Unstated(self._sample_rate))
+        if device is not None:
+            self._sounds.to(device)
+
+    @property
+    def sample_rate(self) -> float:
+        """That of the waveforms, and of the recordings."""
+        return self._sample_rate
+
+    @sample_rate.setter
+    def sample_rate(self, sample_rate: float) -> None:
+        rate = checked_rate("sample_rate", sample_rate)
+        if isinstance(self._sounds, OnDisk):
+            self._check_rate(self._sounds.bank, rate)
+        self._sample_rate = rate
+        self._rate_is_stated = True

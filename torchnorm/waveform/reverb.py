@@ -1,0 +1,135 @@
+"""Reverberation by the impulse responses of rooms."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .. import _ops
+from .._core import checks
+from .._core.arguments import Settable
+from .._core.batch import Batch, Lengths, as_waveforms
+from .._core.precision import like
+from .._core.random import pick
+from .._ops.plain.convolution import Room
+from .._ops.plain.mixing import Stretches
+from ._sounds import DEFAULT_RATE, Recordings, WithSounds, sent
+from .channel import checked_rate
+from .sound_bank import SoundBank
+
+_ALIGNMENTS = ("direct", "peak")
+_ONSET = 0.5  # of the peak; a far microphone can hear a reflection louder than the direct sound
+_DIRECT_SECONDS = 0.001  # from the onset to the top of the direct sound, at most
+_APPLIED, _WHICH = range(2)  # the columns of the draws
+
+
+def _reverberate(batch: Batch, drawn: Stretches, longest: int, applied: Tensor, align: str, rate: float) -> Tensor:
+    onset, reach = (_ONSET, round(_DIRECT_SECONDS * rate)) if align == "direct" else (1.0, 0)
+    room = Room(drawn.pool, drawn.first, drawn.size, longest, onset, reach, applied)
+    return batch.restore(_ops.REVERBERATION(batch.data, batch.lengths, room))
+
+
+def reverb(
+    x: Tensor,
+    lengths: Lengths = None,
+    *,
+    impulse_response: Tensor,
+    align: str = "direct",
+    sample_rate: float = 16000,
+) -> Tensor:
+    """Convolve each row with a room's impulse response, without a delay and without a change of level.
+
+    Args:
+        x: ``(batch, samples)`` or ``(samples,)``. The result has the same shape.
+        lengths: The number of samples in each row.
+        impulse_response: ``(taps,)``, or ``(batch, taps)`` for a room for each row.
+        align: As in :class:`torchnorm.Reverb`.
+        sample_rate: In hertz, of both the waveforms and the response.
+
+    Example:
+        >>> click, room = torch.tensor([0.5, 0.0, 0.0]), torch.tensor([0.0, 0.0, 4.0, 3.0])
+        >>> torchnorm.functional.reverb(click, impulse_response=room).round(decimals=4).abs()
+        tensor([0.4000, 0.3000, 0.0000])
+    """
+    batch = as_waveforms(x, lengths)
+    rows = batch.data.shape[0]
+    shape = tuple(checks.finite_tensor("impulse_response", impulse_response).shape)
+    if not shape or not shape[-1] or shape[:-1] not in ((), (1,), (rows,)):
+        raise ValueError(f"impulse_response must be (taps,) or (batch, taps) for {rows} rows, got shape {shape}")
+    align = checks.choice("align", align, _ALIGNMENTS)
+    sample_rate = checked_rate("sample_rate", sample_rate)
+    if batch.empty:
+        return x.clone()
+    responses = Stretches.of_rows(like(impulse_response, batch.data).expand(rows, -1))
+    every_row = torch.ones_like(batch.lengths, dtype=torch.bool)
+    return _reverberate(batch, responses, shape[-1], every_row, align, sample_rate)
+
+
+class Reverb(WithSounds):
+    """Put each row in a random room (Ko et al., ICASSP 2017). It does nothing in ``eval()``.
+
+    The direct sound is not delayed, so frame labels stay valid. Each row keeps its length and its RMS level; the
+    reverberation past its end is dropped.
+
+    Args:
+        impulse_responses: A :class:`SoundBank`, or the paths to make one from. Or tensors at the speech's rate: a list
+            of them, or one of ``(taps,)`` or ``(count, taps)``.
+        p: The probability that a row is changed.
+        align: ``"direct"`` finds the direct sound as the strongest tap in the millisecond after the response first
+            reaches half its peak. ``"peak"`` takes the peak itself, which in a large room can be a reflection.
+        sample_rate: Of the waveforms. If it is not given, that of the bank is taken.
+        generator: The source of the draws; None is PyTorch's default one.
+
+    Shape:
+        ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Example:
+        >>> room = torch.randn(4000) * 0.999 ** torch.arange(4000)
+        >>> speech = 0.1 * torch.randn(16000)
+        >>> round(float(torchnorm.Reverb(room)(speech).norm() / speech.norm()), 3)
+        1.0
+    """
+
+    _argument = "impulse_responses"
+    _shown = ("p", "align")
+    _settable: ClassVar[Settable] = {"p": checks.fraction, "align": partial(checks.choice, allowed=_ALIGNMENTS)}
+
+    def __init__(
+        self,
+        impulse_responses: Recordings,
+        p: float = 1.0,
+        align: str = "direct",
+        sample_rate: float = DEFAULT_RATE,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        self.p = p
+        self.align = align
+        self.generator = generator
+        self._take(impulse_responses, sample_rate)
+
+    @property
+    def impulse_responses(self) -> SoundBank | Sequence[Tensor]:
+        """The bank; or the tensors, in float32 on the host."""
+        return self._recordings
+
+    @impulse_responses.setter
+    def impulse_responses(self, impulse_responses: Recordings) -> None:
+        self._recordings = impulse_responses
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        batch = as_waveforms(x, lengths)
+        if not self.training or batch.empty:
+            return batch.restore(batch.masked())
+        draws = self._sounds.uniform(self._draws, 2, batch.data)
+        from_the_start = torch.zeros_like(draws[:, _WHICH])
+        drawn = self._sounds.stretches(draws[:, _WHICH], from_the_start, batch, self._sounds.longest)
+        applied = sent(draws[:, _APPLIED] < self.p, x)
+        return _reverberate(batch, drawn, self._sounds.longest, applied, self.align, self.sample_rate)
+
+    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
+        if not draws[_APPLIED] < self.p:
+            return None
+        return {"impulse_response": self._sounds.name_of(int(pick(draws[_WHICH], len(self._sounds.sizes))))}

@@ -1,0 +1,161 @@
+"""A corpus of noises or impulse responses, kept on disk."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+from torch import Tensor
+
+from .._core import checks
+from .._formats import bank_file
+from .._formats.audio import RATES
+from .._formats.bank_file import BankFile
+from .._formats.corpus import entries_in
+from .._formats.files import FileFormatError, PathLike
+from .._formats.lists import Entry
+
+Sources = PathLike | Sequence[PathLike]
+
+_MOST_NAMED = 5  # skipped files in a message
+
+
+def is_sources(value: Any) -> bool:
+    paths = value if isinstance(value, (list, tuple)) else [value]
+    return bool(paths) and all(isinstance(path, (str, os.PathLike)) for path in paths)
+
+
+def _default_cache() -> Path:
+    if chosen := os.environ.get("TORCHNORM_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchnorm"
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:24]
+
+
+def _state_of(entry: Entry) -> tuple[Any, ...]:
+    """What changes when a file is edited, replaced, or made readable."""
+    try:
+        status = os.stat(entry.path)
+    except OSError as error:
+        return str(entry.path), error.errno
+    return os.path.realpath(entry.path), status.st_size, status.st_mtime_ns, status.st_mode, entry.problem
+
+
+def _summary(skipped: Sequence[str]) -> str:
+    more = f"; and {len(skipped) - _MOST_NAMED} more" if len(skipped) > _MOST_NAMED else ""
+    return "; ".join(skipped[:_MOST_NAMED]) + more
+
+
+class SoundBank:
+    """Recordings at one sample rate, in a memory-mapped file that all workers and ranks of a machine share.
+
+    The file is built when a bank of these sources is first made, and again when a source has changed. It takes 230 MB
+    of disk for each hour at 16 kHz, and memory does not grow with it. Processes that start together wait for the one
+    that builds. A pickled bank holds only the file's path.
+
+    Of a recording with several channels, the first that is not silent is kept. A file that is silent or cannot be
+    read is skipped with a warning, and a bank without any recording is an error.
+
+    Args:
+        sources: An audio file, a folder, or a list file; or a sequence of them.
+        sample_rate: The recordings are resampled to this rate.
+        cache: The folder for the file. By default it is ``$TORCHNORM_CACHE``, or else ``~/.cache/torchnorm``.
+
+    Example:
+        >>> torchnorm.io.write_audio("noises/hiss.wav", 0.1 * torch.randn(8000), 8000)
+        >>> bank = torchnorm.SoundBank("noises", 16000, cache="cache")
+        >>> len(bank), bank.seconds, bank[0].shape
+        (1, 1.0, torch.Size([16000]))
+    """
+
+    def __init__(self, sources: Sources, sample_rate: int, cache: PathLike | None = None) -> None:
+        if not is_sources(sources):
+            raise TypeError(f"sources must be a path or a non-empty list of paths, got {sources!r}")
+        if cache is not None and not isinstance(cache, (str, os.PathLike)):
+            raise TypeError(f"cache must be the path of a folder or None, got {cache!r}")
+        if (rate := checks.number("sample_rate", sample_rate, *RATES)) != int(rate):
+            raise ValueError(f"sample_rate must be a whole number of hertz, got {sample_rate!r}")
+        given = [sources] if isinstance(sources, (str, os.PathLike)) else sources
+        paths = [Path(source).expanduser().absolute() for source in given]
+        self._sources = [str(path) for path in paths]
+        self._cache = None if cache is None else str(Path(cache).expanduser().absolute())
+        identity = _digest([int(rate), *map(os.path.realpath, paths)])
+        self._path = Path(self._cache or _default_cache()).absolute() / f"bank-{identity}" / "sounds.bin"
+        self._opened: BankFile | None = self._open_or_build([e for p in paths for e in entries_in(p)], int(rate))
+        if self.skipped:
+            warnings.warn(f"SoundBank skips {len(self.skipped)} file(s): {_summary(self.skipped)}", stacklevel=2)
+
+    def _open_or_build(self, entries: list[Entry], rate: int) -> BankFile:
+        stamp = _digest([_state_of(entry) for entry in entries])
+        # The first look needs no lock, so a finished cache may be read-only.
+        if (found := bank_file.open_if_current(self._path, stamp)) is not None:
+            return found
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(self._path.with_suffix(".lock")):
+            if (found := bank_file.open_if_current(self._path, stamp)) is not None:
+                return found
+            try:
+                bank_file.build(self._path, entries, rate, stamp)
+            except bank_file.NothingUsable as error:
+                raise ValueError(f"sources hold no usable recording: {_summary(error.skipped)}") from None
+            return bank_file.open_shared(self._path)
+
+    @property
+    def _file(self) -> BankFile:
+        if self._opened is None:
+            try:
+                self._opened = bank_file.open_shared(self._path)
+            except FileNotFoundError:
+                cause = "this cache of a SoundBank is missing: make the bank again from its sources on this machine"
+                raise FileFormatError(self._path, cause) from None
+        return self._opened
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": None, "_path": str(self._path)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _path=Path(state["_path"]))
+        if self._path.exists():  # a model that is loaded elsewhere for inference does not need its noises
+            self._opened = bank_file.open_shared(self._path)
+
+    @property
+    def path(self) -> Path:
+        """The cache file."""
+        return self._path
+
+    @property
+    def sample_rate(self) -> int:
+        return self._file.index.sample_rate
+
+    @property
+    def files(self) -> list[str]:
+        """The path of each recording."""
+        return list(self._file.index.files)
+
+    @property
+    def skipped(self) -> list[str]:
+        """Each file that was left out, with the reason."""
+        return list(self._file.index.skipped)
+
+    @property
+    def seconds(self) -> float:
+        """The duration of all recordings."""
+        return sum(self._file.index.sizes) / self.sample_rate
+
+    def __len__(self) -> int:
+        return len(self._file.index.files)
+
+    def __getitem__(self, index: int) -> Tensor:
+        """A copy of one recording, as float32 ``(samples,)``."""
+        size = self._file.index.sizes[index]
+        return self._file.windows(self._file.firsts[index][None], size, torch.device("cpu"))[0]
+
+    def __repr__(self) -> str:
+        return f"SoundBank({self._sources!r})"

@@ -1,0 +1,146 @@
+"""Speed perturbation."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .. import _ops
+from .._core import checks
+from .._core.arguments import Settable
+from .._core.batch import Batch, Lengths, as_waveforms
+from .._core.constants import Constant
+from .._core.internals import is_readable
+from .._core.random import PureAugmentation, pick, within
+from .._ops.plain.speed import TICKS, Speed, new_lengths
+
+_SLOWEST = 0.5
+_FASTEST = 2.0
+_APPLIED, _FACTOR = range(2)  # the columns of the draws
+
+
+def _ticks(factor: float) -> int:
+    return round(factor * TICKS)
+
+
+def _at_speed(batch: Batch, steps: Tensor, smallest: int, largest: int) -> tuple[Tensor, Tensor]:
+    """The output's shape follows from the bounds on ``steps``, so that no device has to be asked."""
+    counts = new_lengths(batch.lengths, steps)
+    width = (batch.data.shape[1] * TICKS + smallest - 1) // smallest
+    if batch.empty:
+        y = batch.data.new_zeros(batch.data.shape[0], width)
+    else:
+        y = _ops.SPEED(batch.data, batch.lengths, Speed(steps, largest, width))
+    return batch.restore(y), counts[0] if batch.single else counts
+
+
+def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor) -> tuple[Tensor, Tensor]:
+    """Play each row ``factor`` times as fast, which changes its pitch and its duration together.
+
+    Args:
+        x: ``(batch, samples)`` or ``(samples,)``.
+        lengths: The number of samples in each row.
+        factor: From 0.5 to 2, rounded to thousandths: a number, or a tensor with one for each row.
+
+    Returns:
+        The waveforms and their new lengths, ``length / factor`` rounded up. The padded length grows by the smallest
+        factor; it doubles if the factors are on an accelerator, where they are not read.
+
+    Example:
+        >>> y, lengths = torchnorm.functional.speed_perturb(torch.zeros(2, 900), [900, 450], factor=0.9)
+        >>> y.shape, lengths
+        (torch.Size([2, 1000]), tensor([1000,  500]))
+    """
+    batch = as_waveforms(x, lengths)
+    factor = checks.number_or_tensor("factor", factor, _SLOWEST, _FASTEST)
+    if not isinstance(factor, Tensor):
+        return _at_speed(batch, torch.full_like(batch.lengths, _ticks(factor)), _ticks(factor), _ticks(factor))
+    if factor.numel() != 1 and factor.shape != batch.lengths.shape:
+        raise ValueError(
+            f"factor must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(factor.shape)}"
+        )
+    smallest, largest = _ticks(_SLOWEST), _ticks(_FASTEST)
+    steps = (factor.detach().float().flatten() * TICKS).round().long().clamp(smallest, largest)
+    if is_readable(steps) and steps.numel():
+        smallest, largest = int(steps.min()), int(steps.max())
+    return _at_speed(batch, steps.to(x.device).expand_as(batch.lengths), smallest, largest)
+
+
+class SpeedPerturb(PureAugmentation):
+    """Play each row at a random speed (Ko et al., Interspeech 2015). It does nothing in ``eval()``.
+
+    The pitch and the duration change together, as with ``sox speed``. The interpolation is band-limited, so faster rows
+    do not alias. It returns ``(waveforms, lengths)``, and :class:`Sequential` passes the new lengths on.
+
+    Args:
+        factors: The speeds that a row draws from, each from 0.5 to 2. They are rounded to thousandths.
+        continuous: Draw any speed from the smallest of ``factors`` to the largest.
+        p: The probability that a row draws a speed; the others stay as they are.
+        generator: The source of the draws; None is PyTorch's default one.
+
+    Shape:
+        ``(batch, samples)`` in. The output is padded for the slowest possible speed, so that its shape does not depend
+        on the draws. A single ``(samples,)`` waveform on the CPU comes back without padding.
+
+    Example:
+        >>> y, lengths = torchnorm.SpeedPerturb([1.25])(torch.zeros(2, 1000), [1000, 500])
+        >>> y.shape, lengths
+        (torch.Size([2, 800]), tensor([800, 400]))
+    """
+
+    _shown = ("factors", "continuous", "p")
+    _settable: ClassVar[Settable] = {"continuous": checks.flag, "p": checks.fraction}
+
+    def __init__(
+        self,
+        factors: float | Sequence[float] = (0.9, 1.0, 1.1),
+        continuous: bool = False,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        self.factors = factors
+        self.continuous = continuous
+        self.p = p
+        self.generator = generator
+
+    @property
+    def factors(self) -> tuple[float, ...]:
+        return self._factors
+
+    @factors.setter
+    def factors(self, factors: float | Sequence[float]) -> None:
+        given = factors if isinstance(factors, Sequence) and not isinstance(factors, str) else [factors]
+        if not given:
+            raise ValueError("factors must hold at least one speed")
+        self._factors = tuple(checks.number("factors", factor, _SLOWEST, _FASTEST) for factor in given)
+        self._bounds = (_ticks(min(self._factors)), _ticks(max(self._factors)))
+        self._choices = Constant("factors", [_ticks(factor) for factor in self._factors], torch.int64)
+
+    def _steps(self, draws: Tensor) -> Tensor:
+        if self.continuous:
+            steps = within(self._bounds, draws[:, _FACTOR]).round().long()
+        else:
+            steps = self._choices.on(draws)[pick(draws[:, _FACTOR], len(self._factors))]
+        return torch.where(draws[:, _APPLIED] < self.p, steps, TICKS)
+
+    def forward(
+        self, x: Tensor, lengths: Lengths = None, factor: float | Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """``factor``, for all rows or for each, replaces the draw."""
+        if self.training and factor is not None:
+            return speed_perturb(x, lengths, factor=factor)
+        batch = as_waveforms(x, lengths)
+        if not self.training:
+            return batch.restore(batch.masked()), batch.lengths[0].clone() if batch.single else batch.lengths.clone()
+        steps = self._steps(self._draws.uniform(2, batch.data))
+        smallest, largest = self._bounds
+        if batch.single and is_readable(steps):
+            smallest = int(steps)
+        elif self.p < 1:
+            smallest = min(smallest, TICKS)
+        return _at_speed(batch, steps, smallest, largest)
+
+    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
+        return {"factor": int(self._steps(draws[None])) / TICKS}
