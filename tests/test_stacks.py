@@ -192,6 +192,7 @@ sys.exit(os.wait()[1] != 0 or not x.cos().isfinite().all() or torch.get_num_thre
     ("before", "work"),
     [
         ("import torchnorm", "torchnorm.HOCMN()(torchnorm.CMVN()(x))"),  # HOCMN runs PyTorch's own threads
+        ("import torchnorm", "x.sum(1)"),  # new threads that set up PyTorch together
         ("", "torchnorm.CMVN()(x)"),
     ],
 )

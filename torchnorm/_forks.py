@@ -5,6 +5,7 @@ A child inherits OpenMP's record of its threads, but not the threads, so its fir
 
 import ctypes
 import os
+import sys
 from pathlib import Path
 
 _PAUSE_SOFTLY = 1  # omp_pause_soft
@@ -35,7 +36,14 @@ def _end_threads() -> None:
         pause(_PAUSE_SOFTLY)
 
 
+def _renew_pool() -> None:
+    """A child replaces another pool of PyTorch's at its first use. New OpenMP threads would race to do so, and fail."""
+    torch = sys.modules.get("torch")
+    if torch is not None and hasattr(torch, "set_num_threads"):
+        torch.set_num_threads(torch.get_num_threads())
+
+
 def end_threads_before_forks() -> None:
     # In a fork that came before this import, the threads may be gone already, and waiting for them would not end.
     if hasattr(os, "register_at_fork") and not is_forked():
-        os.register_at_fork(before=_end_threads)
+        os.register_at_fork(before=_end_threads, after_in_child=_renew_pool)
