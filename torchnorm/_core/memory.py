@@ -1,10 +1,28 @@
-"""Cheaper temporaries on the CPU, where the first write to each fresh page costs more than the arithmetic on it."""
+"""Cheaper tensors on the CPU, where the first write to each fresh page costs more than the arithmetic on it."""
 
-import numpy as np
+import ctypes
+import mmap
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .internals import in_transform, is_readable
+
+_LARGE = 1 << 22  # bytes; two huge pages
+_HUGE_PAGES = getattr(mmap, "MADV_HUGEPAGE", None)
+if _HUGE_PAGES is not None:
+    _advise = ctypes.CDLL(None).madvise
+    _advise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+
+
+def new_empty(x: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """``x.new_empty``. For a large tensor it asks Linux for huge pages, as NumPy does and PyTorch does not."""
+    y = x.new_empty(shape, dtype=dtype)
+    if _HUGE_PAGES is not None and y.nbytes >= _LARGE and is_readable(y):
+        skipped = -y.data_ptr() % mmap.PAGESIZE
+        _advise(y.data_ptr() + skipped, y.nbytes - skipped, _HUGE_PAGES)
+    return y
 
 
 def is_untracked(x: Tensor) -> bool:
@@ -13,12 +31,8 @@ def is_untracked(x: Tensor) -> bool:
 
 
 def joined(*parts: Tensor) -> Tensor:
-    """``torch.cat(parts, 1)`` of matrices, as a temporary: its storage cannot be resized.
-
-    NumPy asks Linux for huge pages, and PyTorch does not. That makes a large copy several times as fast.
-    """
+    """``torch.cat(parts, 1)`` of matrices."""
     if not all(is_untracked(part) for part in parts):
         return torch.cat(parts, 1)
     width = sum(part.shape[1] for part in parts)
-    room = np.empty((len(parts[0]), width), parts[0].numpy().dtype)
-    return torch.cat(parts, 1, out=torch.from_numpy(room))
+    return torch.cat(parts, 1, out=new_empty(parts[0], (len(parts[0]), width), parts[0].dtype))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.internals import is_concrete
+from .._core.memory import new_empty
 from .._core.precision import computing_dtype, saturate, widen
 from .records import Implementations, Kernel, Settings, coefficients, with_coefficients
 
@@ -26,14 +27,14 @@ class BoundKernel(NamedTuple, Generic[Settings]):
 
     def output(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
         """The result, without a graph."""
-        y = x.new_empty(self.operation.output_shape(x, settings), dtype=self._stored(dtype))
+        y = new_empty(x, self.operation.output_shape(x, settings), self._stored(dtype))
         self.kernel.forward(self._prepared(x), lengths.contiguous(), _contiguous(settings), y)
         return saturate(y, dtype)
 
     def gradients(self, x: Tensor, lengths: Tensor, settings: Settings, grad: Tensor, learn: bool) -> list[Tensor]:
         """The gradient of ``x`` and, if ``learn``, those of the coefficients."""
         assert self.kernel.backward is not None
-        grad_x = x.new_empty(x.shape, dtype=self._stored(x.dtype))
+        grad_x = new_empty(x, x.shape, self._stored(x.dtype))
         learned = self.kernel.backward(
             self._prepared(x), lengths.contiguous(), _contiguous(settings), self._prepared(grad), grad_x, learn
         )

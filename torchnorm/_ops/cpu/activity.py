@@ -14,12 +14,12 @@ from .vectors import dot
 
 
 @inlined
-def _sum_of_magnitudes(samples: Any, start: int, stop: int) -> float:
+def _sum_of_magnitudes(samples: Any, start: int, stop: int) -> Any:
     whole = stop - (stop - start) % LANES
     sums = lanes_like(0.0, samples)
     for t in range(start, whole, LANES):
         sums += magnitude(load(samples, (t,)))
-    result = float(total(sums))
+    result = np.float64(total(sums))
     for t in range(whole, stop):
         result += abs(samples[t])
     return result

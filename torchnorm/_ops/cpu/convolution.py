@@ -25,6 +25,7 @@ from .vectors import dot
 
 _COST = 30  # of a sample, in elements of a plain pass
 _LONGEST_HOP = 3  # in lengths of the response; beyond that, a longer FFT saves little
+_SLOTS = 4  # frequencies are extended ahead of their use: a load across two fresh stores would stall
 _SHORTEST_HOP = 4096  # samples
 
 
@@ -58,20 +59,29 @@ def _fill(z: Any, part: int, samples: Any, start: int, order: Any) -> None:
 
 
 @inlined
+def _extend(z: Any, f: int, roots: Any, extended: Any) -> None:
+    """``X[f, l]`` for ``l`` from ``-LANES`` on."""
+    re = load(z, (f, REAL, 0))
+    im = load(z, (f, IMAGINARY, 0))
+    cos, sin = roots[f, REAL], roots[f, IMAGINARY]
+    store(extended, (f % _SLOTS, REAL, 0), re * cos - im * sin)
+    store(extended, (f % _SLOTS, IMAGINARY, 0), re * sin + im * cos)
+    store(extended, (f % _SLOTS, REAL, LANES), re)
+    store(extended, (f % _SLOTS, IMAGINARY, LANES), im)
+
+
+@inlined
 def _multiply(z: Any, response: Any, plan: Plan, extended: Any, product: Any) -> None:
     """Leave the conjugate of ``Y`` in ``product``, whose FFT then inverts it."""
+    for f in range(min(_SLOTS - 1, len(z))):
+        _extend(z, f, plan.roots, extended)
     for f in range(len(z)):
-        re = load(z, (f, REAL, 0))
-        im = load(z, (f, IMAGINARY, 0))
-        cos, sin = plan.roots[f, REAL], plan.roots[f, IMAGINARY]
-        store(extended, (REAL, 0), re * cos - im * sin)
-        store(extended, (IMAGINARY, 0), re * sin + im * cos)
-        store(extended, (REAL, LANES), re)
-        store(extended, (IMAGINARY, LANES), im)
+        if f + _SLOTS - 1 < len(z):
+            _extend(z, f + _SLOTS - 1, plan.roots, extended)
         re_re = im_im = re_im = im_re = lanes_like(0.0, z)
         for k in range(LANES):
-            re = load(extended, (REAL, LANES - k))
-            im = load(extended, (IMAGINARY, LANES - k))
+            re = load(extended, (f % _SLOTS, REAL, LANES - k))
+            im = load(extended, (f % _SLOTS, IMAGINARY, LANES - k))
             re_re += re * response[f, REAL, k]
             im_im += im * response[f, IMAGINARY, k]
             re_im += re * response[f, IMAGINARY, k]
@@ -105,10 +115,12 @@ def _reverberate(
     x: Any, lengths: Any, pool: Any, firsts: Any, sizes: Any, longest: int, onset: float, reach: int, applied: Any,
     plan: Plan, y: Any, first: int, stop: int,
 ) -> None:  # fmt: skip
+    if first == stop:
+        return
     places = len(plan.order)
     z, response, product = complex_room(x, places), complex_room(x, places), complex_room(x, places)
     work = complex_room(x, plan.radices.max())
-    extended = room(x, 4).reshape(2, 2 * LANES)
+    extended = room(x, 4 * _SLOTS).reshape(_SLOTS, 2, 2 * LANES)
     overlap = -(-longest // LANES) * LANES
     hop = places * LANES - overlap
     for row in range(first, stop):

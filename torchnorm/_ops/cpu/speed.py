@@ -1,4 +1,8 @@
-"""Reading rows at another speed. A unit is a row, and the lanes hold neighbouring taps of one output."""
+"""Reading rows at another speed. A unit is a row.
+
+The lanes hold neighbouring *pieces* of the row. A piece is a whole number of the periods after which the weights
+repeat, so all lanes need the same weights at the same time.
+"""
 
 import math
 from typing import Any
@@ -11,9 +15,10 @@ from ..plain.speed import BLACKMAN, TICKS, ZERO_CROSSINGS, Speed, new_lengths
 from ..records import Kernel
 from .compiler import inlined, loop
 from .fft import room
-from .lanes import LANES, lanes_like, load, total
+from .lanes import LANES, lanes_like, load, store, transpose
 from .launch import run
 
+_PIECE = 200  # outputs, at least
 _COST = 8  # of an output, in elements of a plain pass
 
 
@@ -40,27 +45,57 @@ def _fill_weights(weights: Any, spacing: int, unit: int, reach: int, scale: floa
 
 
 @inlined
+def _copy_with_zeros(source: Any, start: int, line: Any) -> None:
+    """``line`` gets the source from ``start`` on, and zeros outside it."""
+    inside = source[max(start, 0) : max(start + len(line), 0)]
+    line[:] = 0
+    target = line[max(-start, 0) :]
+    for t in range(len(inside)):
+        target[t] = inside[t]
+
+
+@inlined
+def _filter_pieces(inputs: Any, weights: Any, step: int, count: int, outputs: Any) -> None:
+    whole_step, phase_step = divmod(step, len(weights))
+    place = phase = 0
+    for n in range(count):
+        even = odd = lanes_like(0.0, inputs)  # two sums, so that each waits less for the one before
+        for tap in range(0, weights.shape[1], 2):
+            even += load(inputs, (place + tap, 0)) * weights[phase, tap]
+            odd += load(inputs, (place + tap + 1, 0)) * weights[phase, tap + 1]
+        store(outputs, (n, 0), even + odd)
+        phase += phase_step
+        carry = phase >= len(weights)
+        phase -= carry * len(weights)
+        place += whole_step + carry
+
+
+@inlined
 def _interpolate(source: Any, step: int, spacing: int, scale: float, result: Any) -> None:
     """Results are ``step`` apart, and the samples of the source ``spacing``."""
     unit = max(step, spacing)
     reach = -(-ZERO_CROSSINGS * unit // spacing)
-    taps = -(-2 * reach // LANES) * LANES
-    weights = room(source, spacing * taps // LANES).reshape(spacing, taps)
+    weights = np.empty((spacing, 2 * reach), source.dtype)
     _fill_weights(weights, spacing, unit, reach, scale)
-    line = np.zeros(max(len(source), len(result) * step // spacing) + reach + taps, source.dtype)
-    for t in range(len(source)):
-        line[reach - 1 + t] = source[t]
-    whole_step, phase_step = divmod(step, spacing)
-    place = phase = 0
-    for n in range(len(result)):
-        sums = lanes_like(0.0, source)
-        for tap in range(0, taps, LANES):
-            sums += load(weights, (phase, tap)) * load(line, (place + tap,))
-        result[n] = total(sums)
-        phase += phase_step
-        carry = phase >= spacing
-        phase -= carry * spacing
-        place += whole_step + carry
+    periods = -(-_PIECE // spacing)
+    piece_in = periods * step
+    piece_out = periods * spacing
+    inputs = room(source, -(-(piece_in + 2 * reach) // LANES) * LANES)
+    outputs = room(source, piece_out)
+    line = np.empty(LANES * piece_in + len(inputs), source.dtype)
+    for tile in range(-(-len(result) // (LANES * piece_out))):
+        _copy_with_zeros(source, tile * LANES * piece_in + 1 - reach, line)
+        for t in range(0, len(inputs), LANES):
+            transpose(line, (t,), piece_in, inputs, (t, 0), LANES)
+        target = result[tile * LANES * piece_out :]
+        _filter_pieces(inputs, weights, step, min(piece_out, len(target)), outputs)
+        if len(target) < LANES * piece_out:
+            for n in range(len(target)):
+                target[n] = outputs[n % piece_out, n // piece_out]
+            continue
+        for start in range(0, piece_out, LANES):
+            n = min(start, piece_out - LANES)
+            transpose(outputs, (n, 0), LANES, target, (n,), piece_out)
 
 
 @loop
@@ -72,8 +107,7 @@ def _resample(
         source = x[row, : lengths[row]]
         y[row, count:] = 0
         if steps[row] == spacings[row]:
-            for t in range(count):
-                y[row, t] = source[t] if t < len(source) else 0
+            _copy_with_zeros(source, 0, y[row, :count])
         else:
             common = math.gcd(steps[row], spacings[row])
             scale = TICKS / max(steps[row], spacings[row])

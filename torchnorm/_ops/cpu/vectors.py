@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .compiler import inlined
 from .lanes import LANES, load, total, wide
 
@@ -15,5 +17,5 @@ def dot(a: Any, b: Any) -> float:
         sums += wide(load(a, (t,))) * load(b, (t,))
     result = total(sums)
     for t in range(whole, len(a)):
-        result += float(a[t]) * b[t]
+        result += np.float64(a[t]) * b[t]
     return result

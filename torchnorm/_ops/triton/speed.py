@@ -65,7 +65,7 @@ def _resample(
         step, spacing = factor, ticks
         source_count, count = length, new_length
     unit = tl.maximum(step, spacing).to(tl.int32)
-    reach = tl.where(step == spacing, 1, tl.cdiv(ZERO_CROSSINGS * unit, spacing.to(tl.int32)))
+    reach = tl.where(step == spacing, 1, tl.cdiv(unit * ZERO_CROSSINGS, spacing.to(tl.int32)))
     sample_before = (n * step // spacing).to(tl.int32)[:, None]
     phase = (n * step % spacing).to(tl.int32)[:, None]
     total = widened(tl.full((_BLOCK,), 0, source.dtype.element_ty))
@@ -73,7 +73,7 @@ def _resample(
         offset = first_offset + tl.arange(0, _TAPS)[None, :]
         distance = phase - offset * spacing.to(tl.int32)
         k = sample_before + offset
-        counts = (k >= 0) & (k < source_count) & (tl.abs(distance) < ZERO_CROSSINGS * unit)
+        counts = (k >= 0) & (k < source_count) & (tl.abs(distance) < unit * ZERO_CROSSINGS)
         counts &= (step != spacing) | (offset == 0)  # so that a factor of 1 changes nothing at all
         values = widened(tl.load(source + row * source_width + k, counts, other=0))
         total += tl.sum(values * _windowed_sinc(distance.to(total.dtype) / unit), 1)
