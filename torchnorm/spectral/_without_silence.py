@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _ops
-from .._core.batch import valid_mask, zero_padding
+from .._core.batch import valid_mask
 from .._core.precision import safe_sqrt
 from .._ops.plain.filters import LinearFilter
 from .._ops.plain.minimum import Trailing
@@ -14,12 +14,13 @@ from .._ops.plain.noise import levels_of
 
 _QUIETEST_PART = 5  # a fifth of the frames
 
-_SMOOTHING = 0.8
+_SMOOTHING = 0.7
 _SEARCHED = 150  # frames, or 1.5 s
-_SETTLING = 15  # frames; earlier means are of too few values, and would hold the minimum far too low for 1.5 s
+_SETTLING = 5  # frames; earlier means are of too few values, and would hold the minimum far too low for 1.5 s
+_FADE_IN = 60  # frames; until speech has paused once, the minimum is speech, and subtracting it would do harm
 HISTORY = _SETTLING + _SEARCHED
 """A stream keeps so many frames of smoothed power. By then the start of the smoothing has left no trace."""
-_BIAS = (0.151, 0.032)
+_BIAS = (0.275, 0.044)
 """The mean power of noise over the mean of its minimum among n smoothed frames is ``1 + a ln(n) + b ln(n)^2``.
 
 The two numbers are fitted to Gaussian noise in FFT bins, with Hamming windows of 25 ms every 10 ms.
@@ -62,7 +63,8 @@ def rms_from_minimum(smoothed: Tensor, lengths: Tensor, effective_bins: Tensor |
     """
     t = torch.arange(smoothed.shape[1], device=smoothed.device)[:, None]
     is_settled = t >= _SETTLING
+    count = (t - _SETTLING + 1).to(smoothed.dtype)
     lowest = _ops.TRAILING_MINIMUM(torch.where(is_settled, smoothed, torch.inf), lengths, Trailing(_SEARCHED))
-    log_count = (t - _SETTLING + 1).clamp(1, _SEARCHED).to(smoothed.dtype).log()
+    log_count = count.clamp(1, _SEARCHED).log()
     bias = (1 + log_count * (_BIAS[0] + _BIAS[1] * log_count)) ** (effective_bins**-0.5)
-    return zero_padding(safe_sqrt(bias * torch.where(is_settled, lowest, smoothed)), lengths)
+    return safe_sqrt(bias * torch.where(is_settled, lowest, 0)) * (count / _FADE_IN).clamp(0, 1)
