@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from torchnorm._formats.files import write_bytes
 from torchnorm.cli._figures import save
 
+from .augmentation import augmentation, bank_memory
 from .cases import NAMES
 from .sections import Run, latency, scaling, throughput
 
@@ -28,8 +29,15 @@ def _backends(run: Run) -> str:
     return backends(run)
 
 
-_OTHER_SECTIONS = {"latency": latency, "scaling": scaling, "launches": _launches, "backends": _backends}
-_USUAL_SECTIONS = ["throughput", "latency", "scaling"]
+_OTHER_SECTIONS = {
+    "latency": latency,
+    "scaling": scaling,
+    "launches": _launches,
+    "backends": _backends,
+    "augmentation": augmentation,
+    "bank-memory": bank_memory,
+}
+_USUAL_SECTIONS = ["throughput", "latency", "scaling", "augmentation", "bank-memory"]
 
 
 def _hardware(device: torch.device) -> str:

@@ -137,8 +137,8 @@ CASES = {
         lambda: torchnorm.io.load_config("whisper"), 31, None, GpuPeer("torchaudio", peers.torchaudio_mel_spectrogram)
     ),
     "AddNoise": GpuCase(lambda: torchnorm.AddNoise(_recordings()), 3, None, GpuPeer("torchaudio", _bare_add_noise)),
-    "AddNoise, active level": GpuCase(lambda: torchnorm.AddNoise(_recordings(), level="active"), 99, None),
+    "AddNoise, active level": GpuCase(lambda: torchnorm.AddNoise(_recordings(), level="active"), 11, None),
     "SpeedPerturb": GpuCase(torchnorm.SpeedPerturb, 2, None),
-    "Reverb": GpuCase(lambda: torchnorm.Reverb(_recordings()), 99, None),
-    "SpecAugment": GpuCase(torchnorm.SpecAugment, 99),
+    "Reverb": GpuCase(lambda: torchnorm.Reverb(_recordings()), 23, None),
+    "SpecAugment": GpuCase(torchnorm.SpecAugment, 11),
 }

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnorm import use_backend
+from torchnorm import AddNoise, SoundBank, use_backend
 
 from .cases import build
 from .peers import Function
@@ -88,6 +88,22 @@ def _memory(device: torch.device, requests: list[Any]) -> list[float | None]:
     return [measure(*request) for request in requests]
 
 
+def _bank_memory(device: torch.device, request: list[Any]) -> list[float | None]:
+    folder, rows = request
+    x = torch.randn(rows, 160000, device=device)
+    AddNoise(x[0])(x)  # loads the code
+
+    def bank() -> SoundBank:
+        return SoundBank(Path(folder, "noises"), 16000, folder)
+
+    def train() -> None:
+        layer = AddNoise(bank())
+        for _ in range(200):
+            layer(x)
+
+    return [_peak_megabytes(bank, device), _peak_megabytes(train, device), bank().path.stat().st_size / 1e6]
+
+
 def _first_call(device: torch.device, name: str) -> float:
     case, start = build(name, 1, 300, device, with_peers=False), _clock(device)
     case.ours(case.x)
@@ -95,7 +111,7 @@ def _first_call(device: torch.device, name: str) -> float:
 
 
 def in_fresh_process(task: str, device: torch.device, argument: Any, **environment: str) -> Any:
-    if task == "memory":  # glibc then returns freed blocks at once, so that they do not hide later ones
+    if task.endswith("memory"):  # glibc then returns freed blocks at once, so that they do not hide later ones
         environment["MALLOC_MMAP_THRESHOLD_"] = "65536"
     command = [sys.executable, "-m", __name__, task, str(device), json.dumps(argument), str(torch.get_num_threads())]
     done = subprocess.run(
@@ -106,5 +122,5 @@ def in_fresh_process(task: str, device: torch.device, argument: Any, **environme
 
 if __name__ == "__main__":
     torch.set_num_threads(int(sys.argv[4]))
-    tasks: dict[str, Callable[..., Any]] = {"memory": _memory, "first call": _first_call}
+    tasks: dict[str, Callable[..., Any]] = {"memory": _memory, "first call": _first_call, "bank memory": _bank_memory}
     print(json.dumps(tasks[sys.argv[1]](torch.device(sys.argv[2]), json.loads(sys.argv[3]))))
