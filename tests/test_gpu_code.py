@@ -25,7 +25,8 @@ from torchnorm._ops import triton as kernels
 @pytest.mark.parametrize("name", CASES)
 def test_launches(name):
     passes = CASES[name].traffic("triton")
-    assert passes.forward.kernels and passes.backward.kernels
+    assert bool(passes.forward.kernels) == (name not in ("Reverb", "SpecAugment"))
+    assert bool(passes.backward.kernels) == (name not in ("Reverb", "SpecAugment", "AddNoise, active level"))
     # One is left for the copy that makes an input or a gradient contiguous.
     assert max(passes.forward.on_data, passes.backward.on_data) + 1 <= CASES[name].most_launches
 

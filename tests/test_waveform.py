@@ -50,6 +50,12 @@ def test_snr_by_active_level_on_real_speech(shared):
         assert abs(level - decibels(tn.AddNoise(babble, 5, level="active")(x) - x) - 5) < 0.1
 
 
+def test_snr_by_active_level_on_every_path(every_path):
+    x = torch.nn.functional.pad(0.1 * torch.randn(1500), (0, 3000))
+    added = tn.AddNoise(torch.randn(700), 5, level="active", sample_rate=2000)(x) - x
+    assert abs(p56(x.double().numpy(), 2000) - decibels(added) - 5) < 0.1
+
+
 def test_snr_in_the_telephone_band():
     time = torch.arange(16000) / 8000
     speech, inside, hum = (0.1 * torch.sin(2 * torch.pi * hertz * time) for hertz in (1000, 2000, 30))

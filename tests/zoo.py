@@ -21,6 +21,7 @@ def noise(*shape, seed=1):
 
 CORPUS = [(noise(3, 80, WIDTH).cumsum(1) * 0.3 + 2, [80, 60, 70])]
 OTHER_CORPUS = [(noise(1, 90, WIDTH, seed=7).cumsum(1) * 0.4 + 3, [90])]
+ROOM = noise(40) * 0.9 ** (torch.arange(40) - 9).abs()
 ONES = torch.ones(WIDTH)
 
 
@@ -150,7 +151,7 @@ CASES = {
     "channel_given": Case(lambda: tn.Channel(impulse_response=[0.8, 0.0, -0.3]), "waveform"),
     "add_noise": Case(lambda: tn.AddNoise(ONES[:1], 10), "waveform"),
     "add_noise_active": Case(lambda: tn.AddNoise(ONES[:1], 10, level="active", sample_rate=1000), "waveform"),
-    "reverb": Case(lambda: tn.Reverb(noise(40) * 0.9 ** (torch.arange(40) - 9).abs()), "waveform"),
+    "reverb": Case(lambda: tn.Reverb(ROOM), "waveform"),
     "speed": Case(lambda: tn.SpeedPerturb(0.9), "waveform"),
     "front_end": Case(front_end, "waveform"),
     "front_end_utterance": Case(
@@ -176,7 +177,7 @@ CASES = {
 }
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
 _WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "stack")
-_WITHOUT_KERNELS += ("channel", "channel_given", "spec_augment")
+_WITHOUT_KERNELS += ("channel", "channel_given", "spec_augment", "add_noise_active")
 ONLY_ON_THE_CPU = ("heq", "pcen_learnable")
 ON_TRITON = [name for name in CASES if name not in (*_WITHOUT_KERNELS, "pcen_learnable", "reverb")]
 USUALLY_ON_TRITON = [

@@ -69,21 +69,17 @@ class BankFile:
         self.key = f"{path} {self.index.stamp}"
         self.sample_count = len(self._samples)
         self.longest = max(self.index.sizes)
-        self._resident_bytes = 0
 
     def windows(self, starts: Tensor, width: int, device: torch.device) -> Tensor:
         """A copy of ``width`` samples from each of ``starts``. It is on the host, ready to be sent to ``device``."""
         copy = torch.empty(len(starts), width, dtype=torch.float32, device="cpu", pin_memory=device.type == "cuda")
-        return torch.index_select(self.samples(copy.numel()).unfold(0, width, 1), 0, starts, out=copy)
+        return torch.index_select(self.samples().unfold(0, width, 1), 0, starts, out=copy)
 
-    def samples(self, count: int) -> Tensor:
-        """All the samples, as a view of the file that must not be written to. The caller will read ``count``."""
-        self._resident_bytes += count * _SAMPLE_BYTES
-        is_large = min(self._resident_bytes, self._samples.nbytes) > _MOST_RESIDENT_BYTES
-        if is_large and hasattr(mmap, "MADV_DONTNEED"):
-            # The pages stay in the system's shared cache, and no longer count as this process's memory.
+    def samples(self) -> Tensor:
+        """All the samples, as a view of the file that must not be written to."""
+        if self._samples.nbytes > _MOST_RESIDENT_BYTES and hasattr(mmap, "MADV_DONTNEED"):
+            # What earlier batches read stays in the system's shared cache, and stops counting as this process's.
             self._map.madvise(mmap.MADV_DONTNEED)
-            self._resident_bytes = count * _SAMPLE_BYTES
         return self._samples
 
 

@@ -37,7 +37,8 @@ def _works_on_features(layer: nn.Module) -> bool:
 def _rate_of(layer: nn.Module) -> int | None:
     if isinstance(layer, Channel) and layer.impulse_response is not None:
         return None
-    return round(layer.sample_rate) if hasattr(layer, "sample_rate") else None  # type: ignore[arg-type]
+    rate = getattr(layer, "sample_rate", None)
+    return None if rate is None else round(rate)
 
 
 def _waveform_chain(config: str) -> tuple[list[nn.Module], int | None]:

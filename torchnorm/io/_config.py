@@ -107,7 +107,7 @@ def build(spec: Any, source: PathLike) -> Any:
         if isinstance(arguments.get(name), str):
             arguments[name] = locate(arguments[name], source)
     for name in _RECORDINGS if kind.__module__.startswith("torchnorm.") else ():
-        if is_sources(given := arguments.get(name)):
+        if name in arguments and is_sources(given := arguments[name]):
             paths = given if isinstance(given, list) else [given]
             arguments[name] = [locate(os.fspath(path), source, may_be_folder=True) for path in paths]
     try:

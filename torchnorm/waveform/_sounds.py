@@ -141,9 +141,7 @@ class OnDisk(Sounds):
         size = file.sizes[clip]
         lengths = batch.lengths
         if is_untracked(batch.data):  # so no graph keeps the whole file, and no hook copies it
-            return Stretches(
-                file.samples(len(clip) * width), file.firsts[clip], size, start_within(size, lengths, where)
-            )
+            return Stretches(file.samples(), file.firsts[clip], size, start_within(size, lengths, where))
         # The same draw starts a shorter stretch later, but never ends it later: all lie inside the longest one.
         skipped = torch.minimum(start_within(size, width, where), size - width).clamp_min(0)
         kept_size = size.clamp_max(width)
