@@ -5,7 +5,7 @@ import torch
 from zoo import assert_close
 
 import torchnorm as tn
-from torchnorm._formats.resampling import resample
+from torchnorm._formats.audio.resampling import resample
 from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval, estimate_warp, noise_immune_distance, pmc, vts
 from torchnorm.io import read_audio
 

@@ -16,6 +16,7 @@ from zoo import DATA
 
 import torchnorm as tn
 from recipes.digits.data.manifest import read_items
+from torchnorm._formats.julius.options import parse_options
 from torchnorm._formats.lists import read_list, read_utt2spk
 from torchnorm.io import (
     FileFormatError,
@@ -40,7 +41,7 @@ def front_end(front):
 
 
 def julius(path):
-    return tn.compat._options.parse_options(["-C", path])
+    return parse_options(["-C", path])
 
 
 TEXTS = {

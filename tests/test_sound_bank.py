@@ -16,8 +16,8 @@ from torch.utils.data import DataLoader
 from zoo import assert_close, noise, run
 
 import torchnorm as tn
-from torchnorm._formats import bank_file
-from torchnorm._formats.resampling import resample_blocks
+from torchnorm._formats.audio import bank_file
+from torchnorm._formats.audio.resampling import resample_blocks
 
 SIZES = (3000, 40, 900, 1200)
 X, LENGTHS = 0.1 * noise(24, 1000), [1000, 999, 500, 30, 1, 0] * 4

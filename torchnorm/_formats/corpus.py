@@ -4,10 +4,10 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from . import kaldi
-from .containers import is_audio
+from .audio.containers import is_audio
 from .features import is_features, read_head
 from .files import FileFormatError, wide_encoding
+from .kaldi import matrices as kaldi
 from .lists import Entry, read_list
 
 _AUDIO = {".wav", ".flac", ".ogg", ".opus", ".sph", ".aif", ".aiff", ".au", ".mp3"}

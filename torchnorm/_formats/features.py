@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import kaldi
 from .arrays import NPY_MAGIC, npy_bytes, parse_npy
 from .files import FileFormatError, PathLike, replacing, write_bytes
-from .htk import as_matrix, is_htk, read_htk
+from .htk.features import as_matrix, is_htk, read_htk
+from .kaldi import matrices as kaldi
 from .lists import read_list
 
 HEAD_BYTES = 4200  # enough to see past the longest key of an archive

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from . import kaldi
 from .arrays import NPY_MAGIC, ZIP_MAGIC, parse_npy, parse_npz
 from .files import (
     MAX_TABLE_BYTES,
@@ -24,7 +23,8 @@ from .files import (
     wide_encoding,
     write_bytes,
 )
-from .noise import is_fft_size
+from .julius.noise import is_fft_size
+from .kaldi import matrices as kaldi
 
 FORMATS = ("htk", "kaldi", "kaldi-text", "wenet", "espnet")
 _ESPNET_ARRAYS = ("count", "sum", "sum_square")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.precision import like, matmul, widen
-from .._formats.kinds import Kind
+from .._formats.htk.kinds import Kind
 from ..frontend.frontend import FrontEnd
 
 _LARGEST_EXPONENT = 80.0

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from .._core.batch import FULL_SCALE
 from .._core.random import PureAugmentation
 from .._core.sequential import call
-from .._formats.audio import audio_bytes
+from .._formats.audio.sound_files import audio_bytes
 from .._formats.files import FileFormatError, write_bytes
 from .._formats.lists import Entry
 from ..frontend._engine import Engine

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from .._formats.audio import write_audio
+from .._formats.audio.sound_files import write_audio
 from .._formats.files import FileFormatError
-from .._formats.noise import read_noise_for
+from .._formats.julius.noise import read_noise_for
 from .._ops.plain.framing import frame_geometry
 from ..spectral.subtraction import SpectralSubtraction
 from ..waveform.denoise import Denoise

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.ranks import from_all_ranks
 from .._formats.files import FileFormatError
-from .._formats.noise import read_noise_for
+from .._formats.julius.noise import read_noise_for
 from .._formats.statistics import read_speaker_statistics
 from ..compat import Julius
 from ..moments.global_cmvn import GlobalCMVN

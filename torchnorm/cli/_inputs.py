@@ -7,14 +7,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core.batch import SUSPICIOUS_PEAK
-from .._formats.audio import read_audio
-from .._formats.containers import is_audio
+from .._formats.audio.containers import is_audio
+from .._formats.audio.resampling import resample
+from .._formats.audio.sound_files import read_audio
 from .._formats.corpus import FEATURE_SUFFIXES, entries_in
 from .._formats.features import is_features, read_features, read_head
 from .._formats.files import FileFormatError
-from .._formats.htk import is_htk, read_htk
+from .._formats.htk.features import is_htk, read_htk
 from .._formats.lists import Entry
-from .._formats.resampling import resample
 from ._report import describe, say
 
 

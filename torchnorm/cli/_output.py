@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from .. import __version__
 from .._core.constants import Constant
-from .._formats import kaldi
 from .._formats.arrays import npy_bytes
 from .._formats.features import read_features, write_ark
 from .._formats.files import PARTIAL_SUFFIX, FileFormatError, write_bytes
-from .._formats.htk import as_matrix, htk_bytes
+from .._formats.htk.features import as_matrix, htk_bytes
+from .._formats.kaldi import matrices as kaldi
 from .._formats.lists import Entry
 from ..io._config import find_config
 from ..waveform._sounds import OnDisk

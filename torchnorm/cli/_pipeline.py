@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from .._core.sequential import Sequential, call
 from .._formats.files import read_text
-from .._formats.kaldi_config import is_kaldi_config
+from .._formats.kaldi.options import is_kaldi_config
 from .._formats.lists import Entry
 from ..compat import Julius
 from ..frontend._engine import Engine

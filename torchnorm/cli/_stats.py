@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Moments, merged
-from .._formats.noise import write_noise_spectrum
+from .._formats.julius.noise import write_noise_spectrum
 from .._formats.statistics import Statistics, write_statistics
 from ._inputs import Reader, Utterance, find_entries
 from ._pipeline import Pipeline, process

@@ -15,9 +15,10 @@ from .._core.layer import Layer, State
 from .._core.statistics import Moments, valid_rows
 from .._core.streaming import stream_child
 from .._formats.files import FileFormatError
-from .._formats.htk_config import front_end_arguments
-from .._formats.kinds import Kind
-from .._formats.noise import read_noise_for
+from .._formats.htk.config import front_end_arguments
+from .._formats.htk.kinds import Kind
+from .._formats.julius.noise import read_noise_for
+from .._formats.julius.options import parse_options
 from .._formats.statistics import Statistics, read_statistics, write_statistics
 from .._ops.plain.cepstra import normalized_energy
 from .._ops.plain.framing import next_power_of_two
@@ -27,7 +28,6 @@ from ..moments.global_cmvn import GlobalCMVN
 from ..moments.map_cmn import MAPCMN
 from ..spectral.subtraction import SpectralSubtraction
 from ..waveform.remove_dc import RemoveDC
-from ._options import parse_options
 
 _STREAM_DC_SAMPLES = 48000
 _FIRST_ENERGY_PEAK = 5.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .._core import checks
 from .._core.constants import Constant, host_copy
 from .._core.random import interval
-from .._formats.kinds import Kind
+from .._formats.htk.kinds import Kind
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.framing import analysis_window, frame_geometry
 from ._analysis import Framing

@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.batch import FULL_SCALE
 from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
-from .._formats.kaldi_config import FLAGS
+from .._formats.kaldi.options import FLAGS
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.framing import next_power_of_two
 from ._analysis import Framing

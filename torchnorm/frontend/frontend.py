@@ -11,7 +11,7 @@ from .._core.random import Augmentation, within
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
 from .._formats.files import FileFormatError, PathLike
-from .._formats.htk_config import DEFAULTS, front_end_arguments, read_htk_config
+from .._formats.htk.config import DEFAULTS, front_end_arguments, read_htk_config
 from ._engine import Engine, Warp
 from ._filterbank import PCABank
 from ._htk_design import Arguments

@@ -9,7 +9,7 @@ from .._core.batch import FULL_SCALE
 from .._core.precision import widen
 from .._core.random import Augmentation
 from .._formats.files import FileFormatError, PathLike
-from .._formats.kaldi_config import kaldi_defaults, kind_of, read_options
+from .._formats.kaldi.options import kaldi_defaults, kind_of, read_options
 from ._engine import Engine
 from ._kaldi_design import Arguments
 

@@ -1,10 +1,10 @@
 """Audio, features, statistics, noise spectra and layer configurations, in the forms that users have."""
 
-from .._formats.audio import read_audio, write_audio
+from .._formats.audio.sound_files import read_audio, write_audio
 from .._formats.features import read_ark, read_features, read_scp, write_ark, write_npy
 from .._formats.files import FileFormatError
-from .._formats.htk import HTKFeatures, read_htk, write_htk
-from .._formats.noise import read_noise_spectrum, write_noise_spectrum
+from .._formats.htk.features import HTKFeatures, read_htk, write_htk
+from .._formats.julius.noise import read_noise_spectrum, write_noise_spectrum
 from .._formats.statistics import Statistics, read_speaker_statistics, read_statistics, write_statistics
 from ._config import load_config
 from ._describe import save_config, to_config

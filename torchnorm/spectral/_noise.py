@@ -17,7 +17,7 @@ from .._core.layer import Layer, State
 from .._core.precision import like
 from .._core.streaming import extend, last
 from .._formats.files import PathLike
-from .._formats.noise import read_noise_spectrum
+from .._formats.julius.noise import read_noise_spectrum
 from .._ops.plain.noise import (
     QUIET_SPAN,
     clean_magnitudes,

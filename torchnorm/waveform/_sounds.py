@@ -13,7 +13,7 @@ from .._core.internals import is_concrete
 from .._core.layer import Layer
 from .._core.memory import is_untracked
 from .._core.random import Draws, PureAugmentation, pick
-from .._formats.bank_file import open_files
+from .._formats.audio.bank_file import open_files
 from .._ops.plain.mixing import Stretches
 from .channel import checked_rate
 from .sound_bank import SoundBank, Sources, is_sources

@@ -12,9 +12,9 @@ from filelock import FileLock
 from torch import Tensor
 
 from .._core import checks
-from .._formats import bank_file
-from .._formats.audio import RATES
-from .._formats.bank_file import BankFile
+from .._formats.audio import bank_file
+from .._formats.audio.bank_file import BankFile
+from .._formats.audio.sound_files import RATES
 from .._formats.corpus import entries_in
 from .._formats.files import FileFormatError, PathLike
 from .._formats.lists import Entry

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._formats.files import FileFormatError, parse_number, read_text, require_unicode, unquote
-from .._formats.htk_config import DEFAULTS, read_htk_config
+from ..files import FileFormatError, parse_number, read_text, require_unicode, unquote
+from ..htk.config import DEFAULTS, read_htk_config
 
 MAX_NESTING, _MAX_FILES = 16, 256
 _STRING = "options"

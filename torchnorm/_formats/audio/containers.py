@@ -4,7 +4,7 @@ import os
 import re
 from typing import BinaryIO, Literal
 
-from .files import FileFormatError, PathLike
+from ..files import FileFormatError, PathLike
 
 _MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"NIST_1A", b"FORM", b".snd", b"caff", b"ID3")
 _UNKNOWN_SIZES = (0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x80000000)  # what writers to a pipe leave in the header

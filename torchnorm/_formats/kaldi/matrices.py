@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .files import FileFormatError, PathLike, parse_number
+from ..files import FileFormatError, PathLike, parse_number
 
 BINARY_MARK = b"\0B"
 _MAX_KEY_BYTES = 4096

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import checks
-from .files import FileFormatError, PathLike, write_bytes
+from ..._core import checks
+from ..files import FileFormatError, PathLike, write_bytes
 from .kinds import Kind
 
 _HEADER = struct.Struct(">iihH")

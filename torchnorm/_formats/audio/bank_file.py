@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._core.internals import with_fixed_shape
-from .audio import channel_of, open_audio
-from .files import PARTIAL_SUFFIX, FileFormatError, replacing
-from .lists import Entry
+from ..._core.internals import with_fixed_shape
+from ..files import PARTIAL_SUFFIX, FileFormatError, replacing
+from ..lists import Entry
 from .resampling import resample_blocks
+from .sound_files import channel_of, open_audio
 
 _VERSION = 1
 _SAMPLE_BYTES = 4

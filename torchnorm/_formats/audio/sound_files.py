@@ -12,10 +12,10 @@ import soundfile
 import torch
 from torch import Tensor
 
-from .._core import checks
-from .._core.batch import as_waveforms, to_int16
+from ..._core import checks
+from ..._core.batch import as_waveforms, to_int16
+from ..files import FileFormatError, PathLike, write_bytes
 from .containers import check_whole, is_audio
-from .files import FileFormatError, PathLike, write_bytes
 from .resampling import resample
 
 MAX_SAMPLES = 1 << 30  # 18 hours at 16 kHz

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .files import MAX_CONFIG_BYTES, FileFormatError, PathLike, read_bytes, write_bytes
+from ..files import MAX_CONFIG_BYTES, FileFormatError, PathLike, read_bytes, write_bytes
 
 
 def is_fft_size(size: int) -> bool:

@@ -4,7 +4,7 @@ import re
 import warnings
 from typing import Any
 
-from .files import FileFormatError, PathLike, parse_number, read_text, require_unicode, unquote
+from ..files import FileFormatError, PathLike, parse_number, read_text, require_unicode, unquote
 
 _SETTING = re.compile(r"(?:(\w+)\s*:\s*)?(\w+)\s*=\s*(\S.*)")
 _MODULES = ("HPARM", "HWAVE", "HCOPY", "HAUDIO")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .files import FileFormatError, PathLike, read_text
+from ..files import FileFormatError, PathLike, read_text
 
 _BOOLEANS = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
 FLAGS = (

@@ -1,0 +1,1 @@
+"""The files and options of Julius."""
