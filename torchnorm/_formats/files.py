@@ -1,14 +1,18 @@
-"""The one place where text is decoded and where files are written."""
+"""The one place where files are unpacked, where text is decoded, and where files are written."""
 
 import codecs
+import gzip
 import math
 import os
 import re
+import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 
@@ -16,6 +20,13 @@ MAX_CONFIG_BYTES = 1 << 20
 MAX_TABLE_BYTES = 1 << 28
 """For statistics, lists and manifests."""
 PARTIAL_SUFFIX = ".partial"
+HEAD_BYTES = 8192
+"""Enough to see past the longest key of an archive, or the first frames of an MP3."""
+
+_GZIP = b"\x1f\x8b\x08"
+_HIGHEST_PACKING = 100  # features and audio shrink far less, so a file that unpacks to more is an attack or a mistake
+_KEPT_UNPACKED_BYTES = 1 << 32
+_BLOCK = 1 << 20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,18 +49,89 @@ class FileFormatError(ValueError):
         return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"
 
 
-def read_bytes(path: PathLike, limit: int) -> bytes:
-    blocks, size = [], os.stat(path).st_size
+def suffix_of(path: PathLike) -> str:
+    """In lower case, and before any ``.gz``."""
+    return os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
+
+
+def without_suffix(name: str) -> str:
+    return os.path.splitext(name.removesuffix(".gz"))[0]
+
+
+def _too_large(path: PathLike, limit: int) -> FileFormatError:
+    return FileFormatError(path, f"it is larger than the limit of {limit >> 20} MiB for this kind of file")
+
+
+@contextmanager
+def _unpacking(path: PathLike) -> Iterator[Any]:
+    """A reader that goes forward through the file's content, unpacked if it is gzipped."""
     with open(path, "rb") as file:
-        # In blocks, because a pipe has no size to check beforehand.
-        while size <= limit and (block := file.read(1 << 20)):
-            blocks.append(block)
-            size = max(size, ((len(blocks) - 1) << 20) + len(block))
-    if size > limit:
-        raise FileFormatError(path, f"it is larger than the limit of {limit >> 20} MiB for this kind of file")
-    if not blocks:
+        try:
+            yield gzip.GzipFile(fileobj=file) if file.peek(len(_GZIP)).startswith(_GZIP) else file
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise FileFormatError(path, f"it is a truncated or damaged gzip file ({error})") from None
+
+
+def _blocks(path: PathLike, limit: int) -> Iterator[bytes]:
+    """Neither a pipe nor a gzipped file has a size that can be checked beforehand."""
+    size = 0
+    with _unpacking(path) as file:
+        while block := file.read(_BLOCK):
+            size += len(block)
+            if size > limit:
+                raise _too_large(path, limit)
+            yield block
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    if os.stat(path).st_size > limit:
+        raise _too_large(path, limit)
+    if not (data := b"".join(_blocks(path, limit))):
         raise FileFormatError(path, "it is empty")
-    return b"".join(blocks)
+    return data
+
+
+def read_head(path: PathLike, unpack: bool = True) -> bytes:
+    with _unpacking(path) if unpack else open(path, "rb") as file:
+        return file.read(HEAD_BYTES)
+
+
+@cache
+def _folder_for_unpacked(process: int) -> tempfile.TemporaryDirectory[str]:
+    """It is removed when the process ends."""
+    return tempfile.TemporaryDirectory(prefix="torchnorm-")
+
+
+def _unpacked_copy(path: PathLike) -> Path:
+    """Kept for the next call, since each matrix of an archive is read by a call of its own."""
+    status = os.stat(path)
+    folder = Path(_folder_for_unpacked(os.getpid()).name)
+    copy = folder / f"{status.st_dev}-{status.st_ino}-{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
+    if not copy.exists():
+        earlier = list(folder.glob("[0-9]*"))
+        if sum(map(os.path.getsize, earlier)) > _KEPT_UNPACKED_BYTES:
+            for each in earlier:
+                each.unlink(missing_ok=True)
+        with replacing(copy) as file:
+            file.writelines(_blocks(path, max(MAX_TABLE_BYTES, _HIGHEST_PACKING * status.st_size)))
+    return copy
+
+
+@contextmanager
+def open_data(path: PathLike, buffering: int = -1) -> Iterator[BinaryIO]:
+    """The file's content, in which one can seek even if it is gzipped."""
+    with open(path, "rb", buffering) as file:
+        if file.read(len(_GZIP)) != _GZIP:
+            file.seek(0)
+            yield file
+            return
+    with open(_unpacked_copy(path), "rb", buffering) as file:
+        yield file
+
+
+def read_data(path: PathLike) -> bytes:
+    with open_data(path) as file:
+        return file.read()
 
 
 def wide_encoding(data: bytes) -> str | None:
@@ -109,17 +191,19 @@ def unquote(text: str) -> str:
 @contextmanager
 def replacing(path: PathLike, scratch: Path | None = None) -> Iterator[BinaryIO]:
     """Write under a temporary name, in ``scratch`` or beside ``path``, and rename on success."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
+    target = Path(os.path.realpath(path) if os.path.islink(path) else path)
+    if os.path.exists(target) and not os.path.isfile(target):
         raise FileFormatError(path, "it is not a regular file, so it is not replaced")
-    target.parent.mkdir(parents=True, exist_ok=True)
+    if not os.path.isdir(target.parent):
+        target.parent.mkdir(parents=True, exist_ok=True)
     temporary = (scratch or target.parent) / f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
     try:
         with open(temporary, "xb") as file:
             yield file
         os.replace(temporary, target)
-    finally:
+    except BaseException:
         temporary.unlink(missing_ok=True)
+        raise
 
 
 def write_bytes(path: PathLike, data: bytes, scratch: Path | None = None) -> None:

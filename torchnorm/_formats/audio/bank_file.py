@@ -18,8 +18,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..._core.internals import with_fixed_shape
+from ..entries import Entry
 from ..files import PARTIAL_SUFFIX, FileFormatError, replacing
-from ..lists import Entry
+from ..recordings import Recordings
 from .resampling import resample_blocks
 from .sound_files import channel_of, open_audio
 
@@ -110,8 +111,13 @@ def _reading(entry: Entry) -> Iterator[None]:
 
 
 def _blocks_of(entry: Entry, channel: int, rate: int) -> Iterator[np.ndarray]:
-    if entry.problem or entry.offset is not None:
-        raise FileFormatError(entry.path, entry.problem or "it holds features, not audio")
+    if entry.problem or entry.offset is not None or any(part is not None for part in entry.selection):
+        if channel and entry.channel is not None:
+            raise FileFormatError(entry.path, "it is silent")
+        with _reading(entry):
+            samples, own_rate = Recordings(channel).read(entry)
+        yield from resample_blocks([samples.numpy()], own_rate, rate)
+        return
     with _reading(entry), open_audio(entry.path) as audio:
         if channel >= audio.channels:
             raise FileFormatError(entry.path, "it is silent")

@@ -1,64 +1,102 @@
-"""Noticing truncated audio files, which libsndfile reads as shorter ones without a word."""
+"""Recognizing audio containers by their first bytes."""
 
-import os
 import re
-from typing import BinaryIO, Literal
+import struct
+from enum import Enum
 
-from ..files import FileFormatError, PathLike
-
-_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"NIST_1A", b"FORM", b".snd", b"caff", b"ID3")
-_UNKNOWN_SIZES = (0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x80000000)  # what writers to a pipe leave in the header
-_LARGEST_OGG_PAGE = 65307
+from . import mpeg
 
 
-def is_audio(head: bytes) -> bool:
-    return head.startswith(_MAGIC)
+class Container(Enum):
+    """Each value is the name of FFmpeg's reader for it."""
+
+    WAV = "wav"
+    W64 = "w64"
+    AIFF = "aiff"
+    AU = "au"
+    CAF = "caf"
+    FLAC = "flac"
+    OGG = "ogg"
+    SPHERE = "nistsphere"
+    MPEG = "mp3"
+    VOC = "voc"
+    IRCAM = "ircam"
+    HTK = "htk"  # only libsndfile reads it
+    MP4 = "mov"
+    MATROSKA = "matroska"
+    AAC = "aac"
+    ASF = "asf"
+    AMR = "amr"
+    WAVPACK = "wv"
+    APE = "ape"
+    SHORTEN = "shn"
+    TTA = "tta"
+    AVI = "avi"
+    FLV = "flv"
+    AC3 = "ac3"
 
 
-def _chunk_end(file: BinaryIO, name: bytes, order: Literal["little", "big"]) -> int:
-    file.seek(12)
-    while len(header := file.read(8)) == 8:
-        size = int.from_bytes(header[4:], order)
-        if header[:4] == name:
-            return 0 if size in _UNKNOWN_SIZES else file.tell() + size
-        file.seek(size + size % 2, os.SEEK_CUR)
-    return 0
+_STARTS = {
+    Container.WAV: rb"(RIFF|RIFX|RF64|BW64)....WAVE",
+    Container.W64: rb"riff\x2e\x91\xcf\x11",
+    Container.AIFF: rb"FORM....AIF",
+    Container.AU: rb"\.snd|dns\.",
+    Container.CAF: rb"caff",
+    Container.FLAC: rb"fLaC",
+    Container.OGG: rb"OggS",
+    Container.SPHERE: rb"NIST_1A",
+    Container.VOC: rb"Creative Voice File",
+    Container.IRCAM: rb"\x64\xa3[\x01-\x04]\0|\0[\x01-\x04]\xa3\x64",
+    Container.MP4: rb"\0...(ftyp(?!hei|avif|mif1)|styp|moov|mdat|wide)",  # pictures have this container too
+    Container.MATROSKA: rb"\x1a\x45\xdf\xa3",
+    Container.ASF: rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11",
+    Container.AMR: rb"#!AMR",
+    Container.WAVPACK: rb"wvpk",
+    Container.APE: rb"MAC [\0-\xff][\x0e\x0f]",
+    Container.SHORTEN: rb"ajkg[\0-\3]",
+    Container.TTA: rb"TTA1",
+    Container.AVI: rb"RIFF....AVI ",
+    Container.FLV: rb"FLV\x01",
+}
+_PATTERNS = {container: re.compile(start, re.DOTALL) for container, start in _STARTS.items()}
+_BY_SUFFIX = {".mp3": Container.MPEG, ".mp2": Container.MPEG, ".aac": Container.AAC, ".ac3": Container.AC3}
+"""These have no header of their own, so they may start with anything."""
+_SUFFIXES = """
+    .wav .wave .bwf .rf64 .w64 .aif .aiff .aifc .au .snd .caf .flac .ogg .oga .opus .spx .sph .nist .wv1 .wv2 .voc
+    .m4a .m4b .mp4 .mov .3gp .webm .weba .mka .mkv .wma .amr .awb .wv .ape .shn .tta .avi .flv .gsm .ra .mpc .dts
+"""
+SUFFIXES = {*_SUFFIXES.split(), *_BY_SUFFIX}
+MAY_BE_HEADERLESS = {".wav", ".snd", ".au"}
+"""Old corpora give such names to bare samples too."""
+_HTK_HEADER = struct.Struct(">iihh")
 
 
-def _sphere_end(head: bytes) -> int:
-    def field(name: bytes) -> int:
-        found = re.search(name + rb" -i (\d{1,18})", head)
-        return int(found[1]) if found else 1
-
-    header = re.match(rb"NIST_1A\s+(\d{1,9})", head)
-    return int(header[1]) + field(b"sample_count") * field(b"sample_n_bytes") * field(b"channel_count") if header else 0
-
-
-def _ogg_is_whole(file: BinaryIO, size: int) -> bool:
-    file.seek(max(size - _LARGEST_OGG_PAGE, 0))
-    tail = file.read()
-    for found in re.finditer(b"OggS\0", tail):
-        page = tail[found.start() :]
-        if len(page) > 27 and page[5] & 4 and 27 + page[26] + sum(page[27 : 27 + page[26]]) <= len(page):
-            return True  # a complete page that is marked as the last
-    return False
+def tag_size(head: bytes) -> int:
+    """The size of an ID3v2 tag at the start, or 0. It is stored with 7 bits to a byte."""
+    if not re.match(rb"ID3[\2-\4]..[\0-\x7f]{4}", head, re.DOTALL):
+        return 0
+    has_footer = head[5] & 0x10
+    return sum(byte << 7 * (3 - k) for k, byte in enumerate(head[6:10])) + (20 if has_footer else 10)
 
 
-def check_whole(path: PathLike) -> None:
-    size, claimed = os.stat(path).st_size, 0
-    with open(path, "rb") as file:
-        head = file.read(1024)
-        if head.startswith((b"RIFF", b"RIFX")):
-            claimed = _chunk_end(file, b"data", "little" if head.startswith(b"RIFF") else "big")
-        elif head.startswith(b"FORM"):
-            claimed = _chunk_end(file, b"SSND", "big")
-        elif head.startswith(b"RF64"):
-            claimed = int.from_bytes(head[20:28], "little")
-        elif head.startswith(b"NIST_1A"):
-            if b"shorten" in head:
-                raise FileFormatError(path, "it is shorten-compressed SPHERE: convert it with sph2pipe first")
-            claimed = _sphere_end(head)
-        elif head.startswith(b"OggS") and not _ogg_is_whole(file, size):
-            raise FileFormatError(path, "it is truncated: its last Ogg page is missing")
-    if claimed > size:
-        raise FileFormatError(path, f"it is truncated: the header claims {claimed} bytes, and the file has {size}")
+def _is_htk_waveform(head: bytes, size: int) -> bool:
+    if len(head) < _HTK_HEADER.size:
+        return False
+    samples, period, sample_bytes, kind = _HTK_HEADER.unpack_from(head)
+    return (sample_bytes, kind) == (2, 0) and period > 0 and _HTK_HEADER.size + 2 * samples == size
+
+
+def container_of(head: bytes, size: int, suffix: str = "") -> Container | None:
+    """For a file of ``size`` bytes that starts with ``head``, after any ID3 tag."""
+    for container, pattern in _PATTERNS.items():
+        if pattern.match(head):
+            return container
+    if mpeg.starts_frames(head, 0, size, mpeg.frame_size):
+        return Container.MPEG
+    if mpeg.starts_frames(head, 0, size, mpeg.aac_frame_size):
+        return Container.AAC
+    return Container.HTK if _is_htk_waveform(head, size) else _BY_SUFFIX.get(suffix)
+
+
+def is_audio(head: bytes, size: int) -> bool:
+    return bool(tag_size(head)) or container_of(head, size) is not None

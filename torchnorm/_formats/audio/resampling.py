@@ -2,19 +2,29 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _WINDOW = ("kaiser", 8.0)
-_ZERO_CROSSINGS = 10  # on each side of the filter that SciPy designs
+_ZERO_CROSSINGS = 10  # on each side of the filter
+
+
+@lru_cache(maxsize=16)
+def _low_pass(rate: int, target: int) -> np.ndarray:
+    """The filter that SciPy would design at every call, which takes longer than resampling a short file."""
+    from scipy.signal import firwin  # it loads slowly
+
+    spacing = max(rate, target) // math.gcd(rate, target)
+    return firwin(2 * _ZERO_CROSSINGS * spacing + 1, 1 / spacing, window=_WINDOW)
 
 
 def _resampled(samples: np.ndarray, rate: int, target: int) -> np.ndarray:
-    from scipy.signal import resample_poly  # it loads slowly
+    from scipy.signal import resample_poly
 
-    return resample_poly(samples, target, rate, window=_WINDOW)
+    return resample_poly(samples, target, rate, window=_low_pass(rate, target).astype(samples.dtype))
 
 
 def resample(waveform: Tensor, rate: int, target: int) -> Tensor:

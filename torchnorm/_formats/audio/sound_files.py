@@ -1,11 +1,11 @@
-"""Audio files."""
+"""Reading audio files whole, and writing them."""
 
 import io
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 import soundfile
@@ -14,63 +14,121 @@ from torch import Tensor
 
 from ..._core import checks
 from ..._core.batch import as_waveforms, to_int16
-from ..files import FileFormatError, PathLike, write_bytes
-from .containers import check_whole, is_audio
+from ..files import HEAD_BYTES, FileFormatError, PathLike, open_data, suffix_of, write_bytes
+from .containers import MAY_BE_HEADERLESS, SUFFIXES, Container, container_of, tag_size
+from .decoders import Audio, by_ffmpeg, by_libsndfile
+from .lengths import Part, is_compressed_sphere, whole_parts
 from .resampling import resample
+from .views import View
 
 MAX_SAMPLES = 1 << 30  # 18 hours at 16 kHz
 RATES = (1000, 768000)
-_BLOCK_VALUES = 1 << 20
 _WRITTEN_AS = {".wav": "WAV", ".flac": "FLAC", ".ogg": "OGG", ".sph": "NIST"}
+_WITH_MANY_CODECS = (Container.WAV, Container.W64, Container.AIFF, Container.CAF, Container.OGG)
+"""libsndfile has most of their codecs, and FFmpeg the rest."""
+_OF_LIBSNDFILE = (Container.FLAC, Container.AU, Container.SPHERE, Container.MPEG, Container.VOC, Container.IRCAM)
+_NAMES = {Container.MP4: "MP4 or M4A", Container.MATROSKA: "WebM or Matroska"}
+_UNKNOWN = "unknown form; for headerless audio give the rate and the byte order (--raw-rate, --byte-order)"
 
 
-class Audio(NamedTuple):
-    """An open file."""
-
-    rate: int
-    channels: int
-    blocks: Iterator[np.ndarray]
-    """float32 ``(samples, channels)``. If the file turns out to be cut short or damaged, iterating raises."""
+def _descriptor(file: BinaryIO) -> int:
+    """libsndfile is fastest with one, and cannot go by the file's name then. It closes the copy even when it fails."""
+    os.lseek(file.fileno(), 0, os.SEEK_SET)
+    return os.dup(file.fileno())
 
 
-def _blocks(file: soundfile.SoundFile, path: PathLike) -> Iterator[np.ndarray]:
-    if file.frames > MAX_SAMPLES:
-        raise FileFormatError(path, f"it claims {file.frames} samples, over the limit of {MAX_SAMPLES}")
-    count = 0  # a compressed file's header says nothing about what it really holds
-    while len(block := file.read(min(_BLOCK_VALUES // file.channels, file.frames + 1), "float32", always_2d=True)):
+@contextmanager
+def _open_part(
+    file: BinaryIO, size: int, part: Part, container: Container, head: bytes, path: PathLike
+) -> Iterator[Audio]:
+    name = _NAMES.get(container, container.name)
+    is_shorten = container is Container.SPHERE and is_compressed_sphere(head)
+    with ExitStack() as stack:
+        audio = None
+        if container in (*_WITH_MANY_CODECS, *_OF_LIBSNDFILE, Container.HTK) and not is_shorten:
+            source = _descriptor(file) if part.pieces == [range(size)] else View(file, part.pieces)
+            try:
+                audio = stack.enter_context(by_libsndfile(source, path))
+            except soundfile.LibsndfileError as error:
+                if container not in _WITH_MANY_CODECS:
+                    raise
+                name = f"damaged ({error.error_string}), or {name} with a rare codec"
+        if audio is None:
+            name = "shorten-compressed SPHERE" if is_shorten else name
+            audio = stack.enter_context(by_ffmpeg(View(file, part.pieces), container, name, path))
+        yield audio._replace(blocks=_counted(audio.blocks, max(audio.samples or 0, part.least_samples), path))
+
+
+def _counted(blocks: Iterable[np.ndarray], claimed: int, path: PathLike) -> Iterator[np.ndarray]:
+    """A compressed file's header says nothing about what it really holds."""
+    count = 0
+    for block in blocks:
         count += len(block)
+        if max(count, claimed) > MAX_SAMPLES:
+            raise FileFormatError(path, f"it claims {max(count, claimed)} samples, over the limit of {MAX_SAMPLES}")
         yield block
+    if count < claimed:
+        raise FileFormatError(path, f"it is truncated: the header claims {claimed} samples, and {count} follow")
     if not count:
         raise FileFormatError(path, "it holds no samples")
-    if count < file.frames and file.format != "MP3":  # whose length is an estimate
-        raise FileFormatError(path, f"it is truncated: the header claims {file.frames} samples, and {count} follow")
+
+
+@contextmanager
+def _open_container(file: BinaryIO, container: Container, head: bytes, start: int, path: PathLike) -> Iterator[Audio]:
+    size = os.fstat(file.fileno()).st_size
+    first, *others = whole_parts(file, container, head, start, size, path)
+
+    def joined(audio: Audio) -> Iterator[np.ndarray]:
+        yield from audio.blocks
+        for part in others:
+            with _open_part(file, size, part, container, head, path) as later:
+                if (later.rate, later.channels) != (audio.rate, audio.channels):
+                    raise FileFormatError(path, "it is joined from recordings of different rates or channels")
+                yield from later.blocks
+
+    with _open_part(file, size, first, container, head, path) as audio:
+        yield Audio(audio.rate, audio.channels, _counted(joined(audio), 0, path)) if others else audio
+
+
+@contextmanager
+def _open_headerless(file: BinaryIO, rate: int | None, byte_order: str | None, path: PathLike) -> Iterator[Audio]:
+    if suffix_of(path) in SUFFIXES - MAY_BE_HEADERLESS:
+        raise FileFormatError(
+            path, f"unknown form: it is damaged, or a kind of {suffix_of(path)} that is not supported"
+        )
+    if rate is None:
+        raise FileFormatError(path, _UNKNOWN)
+    endian = checks.choice("byte_order", byte_order, ("little", "big"))
+    if os.fstat(file.fileno()).st_size % 2:
+        raise FileFormatError(path, "it is truncated, or not 16-bit audio: its size is odd")
+    options = {"samplerate": rate, "channels": 1, "format": "RAW", "subtype": "PCM_16", "endian": endian}
+    with by_libsndfile(_descriptor(file), path, **options) as audio:
+        yield audio._replace(blocks=_counted(audio.blocks, audio.samples or 0, path))
 
 
 @contextmanager
 def open_audio(path: PathLike, raw_rate: int | None = None, byte_order: str | None = None) -> Iterator[Audio]:
-    options: dict[str, Any] = {}
-    with open(path, "rb", buffering=0) as stream:
-        if not (head := stream.read(16)):
+    with open_data(path, buffering=0) as file:
+        if not (head := file.read(HEAD_BYTES)):
             raise FileFormatError(path, "it is empty")
-        if raw_rate is not None and not is_audio(head):
-            endian = checks.choice("byte_order", byte_order, ("little", "big"))
-            if os.stat(path).st_size % 2:
-                raise FileFormatError(path, "it is truncated, or not 16-bit audio: its size is odd")
-            options = {"samplerate": raw_rate, "channels": 1, "format": "RAW", "subtype": "PCM_16", "endian": endian}
-        check_whole(path)
-        stream.seek(0)
+        if start := tag_size(head):
+            file.seek(start)
+            head = file.read(HEAD_BYTES)
+        container = container_of(head, os.fstat(file.fileno()).st_size - start, ".mp3" if start else suffix_of(path))
+        if container is None and head.startswith((b"RIFF", b"FORM")):
+            raise FileFormatError(path, "it is truncated or damaged, or holds no audio")
+        if container is None:
+            opening = _open_headerless(file, raw_rate, byte_order, path)
+        else:
+            opening = _open_container(file, container, head, start, path)
         try:
-            # By descriptor, so that libsndfile does not go by the name. It closes the copy even when it fails.
-            with soundfile.SoundFile(os.dup(stream.fileno()), **options) as file:
-                if not RATES[0] <= file.samplerate <= RATES[1]:
-                    raise FileFormatError(
-                        path, f"its sample rate, {file.samplerate} Hz, is outside {RATES[0]} to {RATES[1]} Hz"
-                    )
-                yield Audio(file.samplerate, file.channels, _blocks(file, path))
+            with opening as audio:
+                if not RATES[0] <= audio.rate <= RATES[1]:
+                    cause = f"its sample rate, {audio.rate} Hz, is outside {RATES[0]} to {RATES[1]} Hz"
+                    raise FileFormatError(path, cause)
+                yield audio
         except soundfile.LibsndfileError as error:
-            cause = f"it is truncated or damaged ({error.error_string})"
-            unknown = "unknown form; for headerless audio give the rate and the byte order (--raw-rate, --byte-order)"
-            raise FileFormatError(path, cause if is_audio(head) else unknown) from None
+            raise FileFormatError(path, f"it is truncated or damaged ({error.error_string})") from None
 
 
 def channel_of(audio: Audio, channel: int | str | None, path: PathLike) -> Iterator[np.ndarray]:
@@ -79,10 +137,16 @@ def channel_of(audio: Audio, channel: int | str | None, path: PathLike) -> Itera
         choices = f"a channel from 0 to {audio.channels - 1}, or 'mean' (--channel)"
         raise FileFormatError(path, f"it has {audio.channels} channel(s): choose {choices}")
     for block in audio.blocks:
+        if block.shape[1] != audio.channels:
+            raise FileFormatError(path, f"its number of channels changes from {audio.channels} to {block.shape[1]}")
         samples = block.mean(1) if channel == "mean" else np.ascontiguousarray(block[:, int(channel or 0)])
         if not np.isfinite(samples).all():
             raise FileFormatError(path, "it holds samples that are NaN or infinite")
         yield samples
+
+
+def samples_of(audio: Audio, channel: int | str | None, path: PathLike) -> Tensor:
+    return torch.from_numpy(np.concatenate(list(channel_of(audio, channel, path))))
 
 
 def read_audio(
@@ -92,7 +156,9 @@ def read_audio(
     raw_rate: int | None = None,
     byte_order: str | None = None,
 ) -> tuple[Tensor, int]:
-    """Read WAV, FLAC, Ogg, SPHERE or headerless audio as float32 ``(samples,)`` in [-1, 1], with its rate.
+    """Read a whole audio file as float32 ``(samples,)`` in [-1, 1], with its rate. A truncated file is refused.
+
+    WAV, FLAC, Ogg, MP3, AIFF, SPHERE and others are always read. M4A, WebM and shorten need the extra ``codecs``.
 
     Args:
         path: The file; its form is recognized by content.
@@ -106,7 +172,7 @@ def read_audio(
     sample_rate = checks.optional_integer("sample_rate", sample_rate, *RATES)
     raw_rate = checks.optional_integer("raw_rate", raw_rate, *RATES)
     with open_audio(path, raw_rate, byte_order) as audio:
-        samples = torch.from_numpy(np.concatenate(list(channel_of(audio, channel, path))))
+        samples = samples_of(audio, channel, path)
     return resample(samples, audio.rate, sample_rate or audio.rate), sample_rate or audio.rate
 
 
