@@ -1,4 +1,5 @@
 import os
+import sys
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,6 +42,14 @@ def shared():
             pytest.fail(f"{SHARED} is missing")
         pytest.skip("needs the public speech and format samples in ../shared/data")
     return SHARED
+
+
+@pytest.fixture
+def forget_speechbrain():
+    """Its lazy modules raise when touched, and Hypothesis looks at every loaded module in later tests."""
+    yield
+    for name in [name for name in sys.modules if name.partition(".")[0] == "speechbrain"]:
+        del sys.modules[name]
 
 
 class Ran(NamedTuple):

@@ -156,7 +156,7 @@ CHANGES = {
         | {"low_freq": 90, "high_freq": 400, "preemphasis": 0.5, "lifter": 0, "hamming": False, "use_power": True}
         | {"zero_mean": True, "raw_energy": True, "normalize_energy": False, "energy_scale": 0.1, "silence_floor": 1}
         | {"delta_window": 1, "acc_window": 3, "warp": 0.9, "warp_cutoffs": (60, 400), "random_warp": (0.9, 1.1)}
-        | {"generator": seeded, "filterbank": "pca"}
+        | {"generator": seeded, "filterbank": "pca", "cepstral_scale": 10, "whole_period": True}
         | SLOTS,
     ),
 }

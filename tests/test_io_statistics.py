@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import struct
 
@@ -150,3 +151,67 @@ def test_noise_spectra_both_ways(tmp_path):
     assert_close(*(np.fromfile(path, ">f4", offset=4).astype(float) for path in (tmp_path / "n", mkss)), 1e-4)
     with pytest.raises(FileFormatError, match="noise spectrum"):
         read_statistics(mkss)
+
+
+def test_fairseqs_sample_and_the_plain_array(shared, tmp_path):
+    stored, x = np.load(shared / "formats/fairseq/gcmvn.npz"), torch.randn(3, 80)
+    np.save(tmp_path / "plain.npy", np.stack([stored["mean"], stored["std"]]))
+    for path in (shared / "formats/fairseq/gcmvn.npz", tmp_path / "plain.npy"):
+        assert_close(tn.GlobalCMVN.from_file(path)(x), (x.numpy() - stored["mean"]) / stored["std"], 1e-6)
+
+
+def test_what_fairseq_and_wenet_look_for(tmp_path):
+    write_statistics(tmp_path / "g.npz", Statistics(MEAN, VAR, 10), "fairseq")
+    assert {name: part.tolist() for name, part in np.load(tmp_path / "g.npz").items()} == {
+        "mean": [1.5, -2],
+        "std": [2, 0.5],
+    }
+    write_statistics(tmp_path / "text", Statistics(MEAN, VAR, 10), "kaldi-text")
+    assert (tmp_path / "text").read_text().split() == ["[", "15", "-20", "10", "62.5", "42.5", "0", "]"]
+
+
+def test_speechbrains_checkpoint_without_running_its_pickle(tmp_path, forget_speechbrain):
+    from speechbrain.processing.features import InputNormalization
+
+    theirs, x = InputNormalization(), 3 * torch.randn(2, 50, 4) + 1
+    theirs(x, torch.ones(2))
+    theirs._save(tmp_path / "normalizer.ckpt")
+    ours = tn.GlobalCMVN.from_file(tmp_path / "normalizer.ckpt")
+    assert_close(ours(x), theirs.eval()(x, torch.ones(2)), 1e-5)
+    assert ours.count == 100
+
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    earlier = {"count": 7, "glob_mean": x[0, :, 1], "glob_std": torch.ones(1), "spk_dict_mean": {}, "more": Trap()}
+    torch.save(earlier, tmp_path / "earlier.ckpt")
+    found = read_statistics(tmp_path / "earlier.ckpt")
+    assert (found.mean.tolist(), found.var, found.count) == (x[0, :, 1].tolist(), None, None)
+    torch.save(earlier | {"glob_mean": Trap()}, tmp_path / "trap.ckpt")
+    with pytest.raises(FileFormatError, match="other than a tensor"):
+        read_statistics(tmp_path / "trap.ckpt")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_means_over_deviations_are_not_taken_for_sums(tmp_path):
+    np.save(tmp_path / "a.npy", [[1.0, 2.0, 8.0], [3.0, 4.0, 5.0]])
+    assert read_statistics(tmp_path / "a.npy").var.tolist() == [9, 16, 25]
+
+
+LOOK_ALIKES = {
+    "a mean alone": lambda p: np.save(p.open("wb", buffering=0), [[1.5, 2.5, 3.5]]),
+    "two frames": lambda p: np.save(p.open("wb", buffering=0), [[1.5, 2.5, 3.5], [1, -2, 3]]),
+    "mean and variance": lambda p: np.savez(p.open("wb"), mean=[1.0], var=[2.0]),
+    "unequal arrays": lambda p: np.savez(p.open("wb"), mean=[1.0], std=[2.0, 3.0]),
+    "kaldi's deviations": lambda p: p.write_text("[ 1 2 8\n 3 4 5 ]"),
+    "scale, then shift": lambda p: p.write_text("<Nnet> <Rescale> 1 1 [ 2 ] <AddShift> 1 1 [ 3 ] </Nnet>"),
+    "a model": lambda p: torch.save({"weight": torch.ones(3)}, p),
+}
+
+
+@pytest.mark.parametrize("name", LOOK_ALIKES)
+def test_look_alikes_are_refused(name, tmp_path):
+    LOOK_ALIKES[name](tmp_path / "culprit")
+    with pytest.raises(FileFormatError, match="culprit"):
+        read_statistics(tmp_path / "culprit")

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -140,3 +141,50 @@ def test_mismatched_sizes_are_refused():
         Julius("-cmnload generic.cmn", "MFCC_E_D_A_Z", 39)
     with pytest.raises(FileFormatError, match=r"mean\.cmn.*26 columns"):
         Julius("-cmnload mean.cmn", "MFCC_E_D_A_Z", 39)
+
+
+def features(options, stream=False):
+    return Julius(options, "MFCC_E_D_Z", 26, stream)(audio("c.wav"))
+
+
+@pytest.mark.parametrize(
+    ("options", "same"),
+    [
+        ("-chunksize 9 -sp sp -wb 3 -bw 3 -hgs m -iwcache 9 -booknum 2 -oldtree -active -wed 1 2 [LM] a", ""),
+        ("-vtln 1.1 300 6000 -novtln", ""),
+        ("-lopass 300.7 -hipass 3400", "-lofreq 300 -hifreq 3400"),
+        ("-realtime -norealtime", ""),
+        ("-force_realtime on", "-realtime"),
+        ("-cvn -cmnload generic.cmn -cmnstatic -cvnstatic", "-cvn -cmnload generic.cmn -cvnstatic"),
+        ("-cvn -cmnload generic.cmn -cvnstatic -cmnstatic", "-cvn -cmnload generic.cmn -cmnstatic"),
+        ("-ssload noise.mkss -sscalc", "-sscalc"),
+    ],
+)
+def test_options_that_mean_the_same(options, same):
+    assert torch.equal(features(options), features(same))
+
+
+def test_realtime_chooses_the_column():
+    assert_close(Julius("-realtime", "MFCC_E_D_Z", 26)(audio("a.wav")), EXPECTED["stream_cmn.0"], 2e-3)
+    waiting = Julius("-cvn -norealtime", "MFCC_E_D_Z", 26, stream=True)
+    assert not len(waiting.feed(audio("c.wav")[:3000]))
+    assert_close(waiting.feed(audio("c.wav")[3000:], final=True), EXPECTED["cvn.0"], 2e-3)
+
+
+def test_htkconf_is_read_as_julius_reads_it(tmp_path):
+    (tmp_path / "plain").write_text("NUMCHANS=22\n")
+    ignored = "HPARM: NUMCHANS = 30\nnumchans = 31\nADDDITHER = 1\nCEPSCALE = 10\n"
+    (tmp_path / "more").write_text(f"NUMCHANS 22 channels\n{ignored}USEPOWER = true\nnonsense\n")
+    with pytest.warns(UserWarning, match="Julius ignores") as caught:
+        assert torch.equal(features(f"-htkconf {tmp_path}/more"), features(f"-htkconf {tmp_path}/plain"))
+    assert len(caught) == 4
+
+
+@pytest.mark.parametrize("norm_vars", [False, True])
+def test_what_a_layer_saves_suits_julius_and_comes_back(norm_vars, tmp_path):
+    layer, x = tn.MAPCMN(25, norm_vars=norm_vars, mean_dims=12), torch.randn(99, 25) + 3
+    layer.update(x)
+    layer.save(tmp_path / "cmn")
+    sizes = re.findall(r"<(MEAN|VARIANCE)> (\d+)", (tmp_path / "cmn").read_text())
+    assert sizes == [("MEAN", "25"), ("VARIANCE", "25")][: 1 + norm_vars]
+    assert_close(tn.MAPCMN.from_file(tmp_path / "cmn", norm_vars=norm_vars)(x), layer(x), 1e-6)

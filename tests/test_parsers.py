@@ -1,5 +1,6 @@
 """Every parser: text as people save it, arbitrary bytes, and sizes that are claimed but not there."""
 
+import gzip
 import io
 import struct
 import subprocess
@@ -16,8 +17,13 @@ from zoo import DATA
 
 import torchnorm as tn
 from recipes.digits.data.manifest import read_items
+from torchnorm._formats.corpus import entries_in
+from torchnorm._formats.entries import Entry
+from torchnorm._formats.julius.htkconf import read_htkconf
 from torchnorm._formats.julius.options import parse_options
-from torchnorm._formats.lists import read_list, read_utt2spk
+from torchnorm._formats.kaldi.directories import read_segments
+from torchnorm._formats.kaldi.tables import read_speakers
+from torchnorm._formats.lists import read_list
 from torchnorm.io import (
     FileFormatError,
     load_config,
@@ -44,7 +50,31 @@ def julius(path):
     return parse_options(["-C", path])
 
 
+def utterances(path):
+    """A bad line is an entry with a problem, and not an error."""
+    return entries_in(path)
+
+
+def segments(path):
+    return read_segments(path, [Entry("rec", path)])
+
+
+LHOTSE = (
+    '{"id": "c", "start": 0.5, "duration": 1, "channel": 1, "type": "MonoCut", "supervisions": [{"speaker": "s"}], '
+    '"recording": {"id": "r", "sources": [{"type": "file", "channels": [0, 1], "source": "a.wav"}]}}\n'
+)
 TEXTS = {
+    "segments": (segments, "u1 rec 0.0 1.5\n話者 rec 1.5 -1 1\n"),
+    "spk2utt": (lambda path: read_speakers(path, True), "y c\n話者 a b\n"),
+    "commands": (
+        read_list,
+        "a flac -cd a.flac | sox - -r 8k -t wav - remix 2 |\nb ffmpeg -i 'b.mp3' -ac 1 -f wav - |\n",
+    ),
+    "ranges": (read_list, "a b.ark:17[0:9,2:4]\nc b.ark:99[3:5]\n"),
+    "hcopy script": (read_list, 'a.wav x/a.mfc\n"b.wav" y/b.mfc\n'),
+    "htkconf": (read_htkconf, "SOURCERATE = 1250\nNUMCHANS = 22 # why\nUSEPOWER = T\n"),
+    "nemo": (utterances, '{"audio_filepath": "話者.wav", "offset": 1.5, "duration": 2}\n{"audio_filepath": "b.wav"}\n'),
+    "lhotse": (utterances, LHOTSE),
     "htk statistics": (statistics, "<CEPSNORM> <MFCC>\n<MEAN> 2\n 1.5e+00 -2\n<VARIANCE> 2\n 4 0.25\n"),
     "kaldi statistics": (statistics, "spk  [\n 15 -20 10\n 62.5 42.5 0 ]\n"),
     "wenet": (statistics, '{"mean_stat": [15, -20],\n "var_stat": [62.5, 42.5], "frame_num": 10}\n'),
@@ -62,7 +92,7 @@ TEXTS = {
         "class_path: torchnorm.CMVN\ninit_args:\n  norm_vars: false\n  eps: 1e-8\n",
     ),
     "list": (read_list, "key 話者.wav\nother b.ark:17\n"),
-    "utt2spk": (read_utt2spk, "a 話者\nb y\n"),
+    "utt2spk": (read_speakers, "a 話者\nb y\n"),
     "manifest": (read_items, 'audio,text,speaker\na.wav,"one two",話者\nb.wav,three,y\n'),
 }
 SAVED_AS = {
@@ -131,7 +161,7 @@ def test_ambiguous_and_wrong_files_are_refused(tmp_path, name, content, message)
 @pytest.mark.parametrize("line", ["HPARAM: NUMCHANS = 30", "NUMCHAN = 30"])
 def test_misspelled_htk_settings_are_not_dropped_silently(tmp_path, line):
     (tmp_path / "c").write_text(f"TARGETKIND = MFCC\n{line}")
-    with pytest.warns(UserWarning, match="line 2.*passed over"):
+    with pytest.warns(UserWarning, match="line 2.*ignored"):
         tn.FrontEnd.from_htk(tmp_path / "c")
 
 
@@ -150,24 +180,28 @@ def written(write):
 MATRIX = b"\0BFM " + struct.pack("<bibi4f", 4, 2, 4, 2, 1, 2, 3, 0)
 COMPRESSED = b"k \0BCM " + struct.pack("<ffii4H2B", 0, 1, 2, 1, 0, 9, 99, 999, 1, 200)
 NPY = written(lambda f: np.save(f, np.ones((2, 2))))
+CHECKPOINT = written(lambda f: torch.save({"count": 3, "glob_mean": torch.ones(2), "glob_std": torch.ones(2)}, f))
 FUZZED = {name: (read, text.encode()) for name, (read, text) in TEXTS.items()} | {
     "htk config": (tn.FrontEnd.from_htk, TEXTS["htk config"][1].encode()),
     "json manifest": (read_items, b'{"audio": "a.wav", "text": "one", "speaker": 1}\n'),
     "binary statistics": (statistics, MATRIX),
     "old julius": (statistics, struct.pack(">i2f", 1, 1, 2)),
     "npz": (statistics, written(lambda f: np.savez(f, count=1, sum=[1.0], sum_square=[2.0]))),
+    "fairseq": (statistics, written(lambda f: np.savez(f, mean=[1.0], std=[2.0]))),
+    "speechbrain": (statistics, CHECKPOINT),
+    "gzipped ark": (lambda p: list(read_ark(p)), gzip.compress(b"a " + MATRIX, mtime=0)),
     "npy": (read_features, NPY),
     "htk features": (read_features, struct.pack(">iihh2fh", 5, 100000, 2, 6 + 0o2000, 1, 0, 7)),
     "ark": (lambda p: list(read_ark(p)), b"a " + MATRIX + COMPRESSED),
     "mkss": (read_noise_spectrum, struct.pack(">i4f", 4, 1, 2, 3, 2)),
     **{
         form: (read_audio, written(lambda f, form=form: soundfile.write(f, np.zeros(9), 8000, format=form)))
-        for form in ("WAV", "NIST", "FLAC")
+        for form in ("WAV", "NIST", "FLAC", "MP3", "OGG", "AIFF", "W64", "CAF", "AU", "RF64")
     },
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*passed over")
+@pytest.mark.filterwarnings("ignore:.*(ignore|not finished)")
 @pytest.mark.parametrize("name", FUZZED)
 def test_any_bytes_give_a_value_or_our_error(tmp_path, name):
     (read, seed), path = FUZZED[name], tmp_path / "fuzzed"
@@ -211,6 +245,7 @@ def test_claims_and_limits_are_refused_under_a_memory_cap(tmp_path):
         "noise_spectrum.mkss": struct.pack(">i", 2**30),
         "audio.wav": (DATA / "julius" / "a.wav").read_bytes()[:40] + struct.pack("<I", 2**31 + 2),
         "audio.flac": flac,
+        "features.gz": gzip.compress(bytes(1 << 20)) * 300,
     }
     for name, content in files.items():
         (tmp_path / name).write_bytes(content)

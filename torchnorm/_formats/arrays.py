@@ -4,6 +4,8 @@ import io
 import math
 import warnings
 import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -30,18 +32,34 @@ def parse_npy(data: bytes, path: PathLike) -> np.ndarray:
     return values.reshape(shape, order="F" if fortran else "C").astype(dtype.newbyteorder("="), order="C")
 
 
-def parse_npz(data: bytes, path: PathLike, names: tuple[str, ...]) -> list[np.ndarray]:
+@contextmanager
+def opened_zip(data: bytes, path: PathLike) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [archive.getinfo(name + ".npy") for name in names]
-            fits = sum(member.file_size for member in members) <= MAX_TABLE_BYTES
-            contents = [archive.open(member).read(member.file_size) for member in members if fits]
-    except KeyError:
-        raise FileFormatError(path, f"it must hold the arrays {', '.join(names)}") from None
+            yield archive
+    except FileFormatError:
+        raise
     except Exception as error:  # each compression method has errors of its own
-        raise FileFormatError(path, f"it is a truncated or damaged npz file ({error})") from None
-    if not fits:
-        raise FileFormatError(path, f"it unpacks to more than the limit of {MAX_TABLE_BYTES >> 20} MiB")
+        raise FileFormatError(path, f"it is a truncated or damaged zip file ({error})") from None
+
+
+def member_bytes(
+    archive: zipfile.ZipFile, names: Sequence[str], path: PathLike, limit: int = MAX_TABLE_BYTES
+) -> list[bytes]:
+    members = [archive.getinfo(name) for name in names]
+    if sum(member.file_size for member in members) > limit:
+        raise FileFormatError(path, f"it unpacks to more than the limit of {limit >> 20} MiB")
+    return [archive.open(member).read(member.file_size) for member in members]
+
+
+def npz_names(data: bytes, path: PathLike) -> set[str]:
+    with opened_zip(data, path) as archive:
+        return {name.removesuffix(".npy") for name in archive.namelist()}
+
+
+def parse_npz(data: bytes, path: PathLike, names: tuple[str, ...]) -> list[np.ndarray]:
+    with opened_zip(data, path) as archive:
+        contents = member_bytes(archive, [name + ".npy" for name in names], path)
     return [parse_npy(content, path) for content in contents]
 
 

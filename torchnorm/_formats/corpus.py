@@ -1,64 +1,131 @@
-"""Finding the utterances that a folder, a list or an archive holds."""
+"""Finding the utterances that a folder, a list, a manifest or an archive holds."""
 
 import os
+import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from .audio.containers import is_audio
-from .features import is_features, read_head
-from .files import FileFormatError, wide_encoding
-from .kaldi import matrices as kaldi
-from .lists import Entry, read_list
+from . import lhotse, manifests, nemo
+from .audio import containers
+from .entries import Entry, bad_line
+from .features import is_features
+from .files import FileFormatError, open_data, read_head, suffix_of, wide_encoding, without_suffix
+from .kaldi import directories, matrices
+from .lists import read_list
 
-_AUDIO = {".wav", ".flac", ".ogg", ".opus", ".sph", ".aif", ".aiff", ".au", ".mp3"}
 FEATURE_SUFFIXES = {".npy", ".htk", ".mfc", ".mfcc", ".fbk", ".fbank", ".plp", ".ark"}
 _HEADERLESS = {".raw", ".pcm", ".08", ".16"}
-_LISTS = {".scp", ".lst", ".list", ".txt"}
+_DATA_SUFFIXES = containers.SUFFIXES | FEATURE_SUFFIXES | _HEADERLESS
+_LISTS = {".scp", ".lst", ".list", ".txt", ".json", ".jsonl"}
+_NEVER_SEARCHED = (".git", ".torchnorm")
 
 
-def _is_list(path: Path, head: bytes, headerless: bool) -> bool:
-    if is_audio(head) or is_features(head) or path.suffix.lower() in _AUDIO | FEATURE_SUFFIXES | _HEADERLESS:
+def is_audio(path: Path, head: bytes) -> bool:
+    return containers.is_audio(head, os.path.getsize(path))
+
+
+def _is_text(path: Path, head: bytes, headerless: bool) -> bool:
+    if is_audio(path, head) or is_features(head) or suffix_of(path) in _DATA_SUFFIXES:
         return False
-    if path.suffix.lower() in _LISTS:
+    if suffix_of(path) in _LISTS:
         return True
     return all(byte >= 32 or byte in b"\t\n\r" for byte in head) or (not headerless and wide_encoding(head) is not None)
 
 
-def _in_file(path: Path, key: str, may_be_list: bool, headerless: bool) -> Iterator[Entry]:
+def read_manifest(path: Path) -> Iterator[Entry]:
+    of_lhotse = lhotse.Manifest(path)
+    for line, record in manifests.read_records(path):
+        try:
+            if isinstance(record, manifests.BadRecord):
+                raise record
+            if not nemo.is_nemo(record) and not lhotse.is_lhotse(record):
+                raise manifests.BadRecord("is a record of neither NeMo, which has 'audio_filepath', nor Lhotse")
+            yield nemo.entry_of(record, path) if nemo.is_nemo(record) else of_lhotse.entry_of(record, line)
+        except manifests.BadRecord as error:
+            yield bad_line(path.name, path, line, str(error))
+
+
+def _in_text(path: Path, head: bytes) -> list[Entry]:
+    name = path.name.removesuffix(".gz")
+    if name in ("wav.scp", "feats.scp"):
+        return directories.complete(path, read_list(path, is_kaldi=name == "feats.scp"))
+    if name in directories.FILES:
+        if (source := directories.source_in(path.parent)) is None:
+            raise FileFormatError(path, "it needs a wav.scp beside it")
+        return _in_text(source, head)
+    start = head.decode(wide_encoding(head) or "utf-8-sig", "ignore")
+    return list(read_manifest(path)) if manifests.is_manifest(start) else read_list(path)
+
+
+def _in_file(path: Path, key: str, may_be_text: bool, headerless: bool) -> Iterator[Entry]:
     try:
         head = read_head(path)
-        if kaldi.is_archive(head) and not is_audio(head):
-            with open(path, "rb") as file:
-                yield from (Entry(name, path, offset) for name, offset, _ in kaldi.read_entries(file, path))
-        elif may_be_list and _is_list(path, head, headerless):
-            yield from read_list(path)
+        if matrices.is_archive(head) and not is_audio(path, head):
+            with open_data(path) as file:
+                yield from (Entry(place.key, path, place.offset) for place in matrices.index(file, path))
+        elif may_be_text and _is_text(path, head, headerless):
+            yield from _in_text(path, head)
         else:
             yield Entry(key, path)
     except FileFormatError as error:
-        yield Entry(key, path, problem=error.cause if error.line is None else f"line {error.line}: {error.cause}")
+        cause = error.cause if error.line is None else f"line {error.line}: {error.cause}"
+        yield Entry(key, Path(error.path), problem=cause)
     except OSError as error:
         yield Entry(key, path, problem=error.strerror)
 
 
-def _in_folder(folder: Path, headerless: bool, out: Path | None, written: Collection[str]) -> Iterator[Entry]:
+def _holds_data(path: Path) -> bool:
+    """Corpora also give audio other suffixes, or none."""
+    if suffix_of(path) in _DATA_SUFFIXES:
+        return True
+    try:
+        return os.path.isfile(path) and is_audio(path, read_head(path, unpack=False))
+    except OSError:
+        return False
+
+
+def _walk(folder: Path, out: Path | None, unreadable: list[OSError]) -> Iterator[tuple[Path, str]]:
+    """Each file in order, with its real path. Links are followed, and no folder is entered twice."""
     visited = {os.path.realpath(out)} - {os.path.realpath(folder)} if out else set()
-    unreadable: list[OSError] = []
     for parent, folders, names in os.walk(folder, onerror=unreadable.append, followlinks=True):
         real = os.path.realpath(parent)
-        folders[:] = [] if real in visited else sorted(name for name in folders if not name.startswith("."))
-        for name in () if real in visited else sorted(names):
-            path = Path(parent, name)
-            if (
-                path.suffix.lower() in _AUDIO | FEATURE_SUFFIXES | _HEADERLESS
-                and not name.startswith(".")
-                and os.path.join(real, name) not in written
-            ):
-                key = path.relative_to(folder).with_suffix("").as_posix()
-                yield from (
-                    _in_file(path, key, False, headerless) if path.suffix.lower() == ".ark" else [Entry(key, path)]
-                )
+        folders[:] = [] if real in visited else sorted(name for name in folders if name not in _NEVER_SEARCHED)
+        if real not in visited:
+            yield from ((Path(parent, name), os.path.join(real, name)) for name in sorted(names))
         visited.add(real)
+
+
+def _warn_of_unread(folder: Path, paths: list[Path], reason: str) -> None:
+    if paths:
+        warnings.warn(f"{folder}: {len(paths)} file(s) are not read, such as {paths[0]}: {reason}", stacklevel=2)
+
+
+def _in_folder(folder: Path, headerless: bool, out: Path | None, written: Collection[str]) -> Iterator[Entry]:
+    unreadable: list[OSError] = []
+    hidden = []
+    tables = []
+    for path, real in _walk(folder, out, unreadable):
+        relative = path.relative_to(folder).as_posix()
+        if relative.startswith(".") or "/." in relative:
+            is_resource_fork = path.name.startswith("._")
+            hidden += [path] if suffix_of(path) in containers.SUFFIXES and not is_resource_fork else []
+        elif path.name == "wav.scp":
+            tables.append(path)
+        elif real not in written and _holds_data(path):
+            key = without_suffix(relative)
+            yield from _in_file(path, key, False, headerless) if suffix_of(path) == ".ark" else [Entry(key, path)]
     yield from (Entry("", Path(error.filename), problem=error.strerror) for error in unreadable)
+    _warn_of_unread(folder, hidden, "hidden audio is read only if it is named")
+    _warn_of_unread(folder, tables, "a Kaldi data directory is read only if it is named")
+
+
+def _in_kaldi_directory(source: Path, out: Path | None, written: Collection[str]) -> list[Entry]:
+    entries = list(_in_file(source, source.name, True, False))
+    listed = {os.path.realpath(path) for path in {entry.path for entry in entries}}
+    audio = (path for path, real in _walk(source.parent, out, []) if suffix_of(path) in containers.SUFFIXES)
+    unlisted = [path for path in audio if (real := os.path.realpath(path)) not in listed and real not in written]
+    _warn_of_unread(source.parent, unlisted, f"{source.name} does not lead to them")
+    return entries
 
 
 def entries_in(
@@ -66,6 +133,9 @@ def entries_in(
 ) -> list[Entry]:
     """Every utterance, in order. A folder is searched without ``out`` and the real paths that were ``written``."""
     if not path.is_dir():
-        return list(_in_file(path, path.stem, True, headerless))
+        return list(_in_file(path, without_suffix(path.name), True, headerless))
+    source = directories.source_in(path)
+    if source is not None and os.path.realpath(source) not in written:
+        return _in_kaldi_directory(source, out, written)
     found = list(_in_folder(path, headerless, out, written))
     return found or [Entry(path.name, path, problem="it holds no audio or feature files")]

@@ -3,19 +3,19 @@
 import io
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .arrays import NPY_MAGIC, npy_bytes, parse_npy
-from .files import FileFormatError, PathLike, replacing, write_bytes
+from .entries import Entry
+from .files import FileFormatError, PathLike, open_data, read_data, read_head, replacing, write_bytes
 from .htk.features import as_matrix, is_htk, read_htk
-from .kaldi import matrices as kaldi
+from .kaldi import matrices
 from .lists import read_list
 
-HEAD_BYTES = 4200  # enough to see past the longest key of an archive
+_ROWS_PAST_THE_END = 3  # Kaldi lets a range overshoot by so many, as the rounding of segments makes it
 
 
 def _tensor(matrix: np.ndarray) -> Tensor:
@@ -23,13 +23,8 @@ def _tensor(matrix: np.ndarray) -> Tensor:
         return torch.from_numpy(matrix.astype(np.float32))
 
 
-def read_head(path: PathLike) -> bytes:
-    with open(path, "rb") as file:
-        return file.read(HEAD_BYTES)
-
-
 def is_features(head: bytes) -> bool:
-    return head.startswith((NPY_MAGIC, kaldi.BINARY_MARK)) or is_htk(head)
+    return head.startswith((NPY_MAGIC, matrices.BINARY_MARK)) or is_htk(head)
 
 
 def read_features(path: PathLike, offset: int | None = None) -> Tensor:
@@ -41,38 +36,53 @@ def read_features(path: PathLike, offset: int | None = None) -> Tensor:
     if not head:
         raise FileFormatError(path, "it is empty")
     if offset is None and head.startswith(NPY_MAGIC):
-        if (matrix := parse_npy(Path(path).read_bytes(), path)).ndim != 2:
+        if (matrix := parse_npy(read_data(path), path)).ndim != 2:
             raise FileFormatError(path, f"features must be (time, features), but it holds shape {matrix.shape}")
         return _tensor(matrix)
     if offset is None and is_htk(head):
         return read_htk(path).features
-    if offset is None and not (head.startswith(kaldi.BINARY_MARK) or head.lstrip().startswith(b"[")):
+    if offset is None and not (head.startswith(matrices.BINARY_MARK) or head.lstrip().startswith(b"[")):
         hint = (
             "it is a Kaldi archive: use read_ark"
-            if kaldi.is_archive(head)
+            if matrices.is_archive(head)
             else "unknown form: it is not HTK, npy or Kaldi features"
         )
         raise FileFormatError(path, hint)
-    with open(path, "rb") as file:
-        file.seek(min(offset or 0, os.stat(path).st_size))
-        return _tensor(kaldi.read_matrix(file, path))
+    with open_data(path) as file:
+        file.seek(min(offset or 0, file.seek(0, os.SEEK_END)))
+        return _tensor(matrices.read_matrix(file, path))
+
+
+def selected(features: Tensor, entry: Entry) -> Tensor:
+    """The range of rows and columns that a table asks for."""
+    if entry.stretch is not None:
+        raise FileFormatError(entry.path, "it holds features, but is listed with times as audio is")
+    for axis, (name, span, allowance) in enumerate(
+        (("rows", entry.rows, _ROWS_PAST_THE_END), ("columns", entry.columns, 0))
+    ):
+        size = features.shape[axis]
+        first, last = span or (0, size - 1)
+        if span and not (first <= last < size + allowance and first < size):
+            raise FileFormatError(entry.path, f"the range {first}:{last} is not inside its {size} {name}")
+        features = features.narrow(axis, first, min(last + 1, size) - first)
+    return features
 
 
 def read_ark(path: PathLike) -> Iterator[tuple[str, Tensor]]:
-    """Each key and matrix of a Kaldi archive: text, float, double or compressed."""
-    if not kaldi.is_archive(head := read_head(path)):
+    """Each key and matrix of a Kaldi archive: text, float, double or compressed, and perhaps gzipped."""
+    if not matrices.is_archive(head := read_head(path)):
         raise FileFormatError(path, "it is not a Kaldi archive" if head else "it is empty")
-    with open(path, "rb") as file:
-        for key, _, matrix in kaldi.read_entries(file, path):
+    with open_data(path) as file:
+        for key, matrix in matrices.read_entries(file, path):
             yield key, _tensor(matrix)
 
 
 def read_scp(path: PathLike) -> Iterator[tuple[str, Tensor]]:
-    """Each key and matrix that a Kaldi ``feats.scp`` points to. Commands in it are refused, never run."""
-    for entry in read_list(path):
+    """Each key and matrix that a Kaldi ``feats.scp`` points to, cut to its range. No command in it is ever run."""
+    for entry in read_list(path, is_kaldi=True):
         if entry.problem:
             raise FileFormatError(path, entry.problem)
-        yield entry.key, read_features(entry.path, entry.offset)
+        yield entry.key, selected(read_features(entry.path, entry.offset), entry)
 
 
 def write_ark(
@@ -82,9 +92,9 @@ def write_ark(
     table, name = io.BytesIO(), os.fsencode(os.path.abspath(path))
     with replacing(path) as file:
         for key, features in items.items() if isinstance(items, Mapping) else items:
-            file.write(kaldi.key_bytes(key))
-            table.write(b"%s%s:%d\n" % (kaldi.key_bytes(key), name, file.tell()))
-            file.write(kaldi.matrix_bytes(as_matrix(features)))
+            file.write(matrices.key_bytes(key))
+            table.write(b"%s%s:%d\n" % (matrices.key_bytes(key), name, file.tell()))
+            file.write(matrices.matrix_bytes(as_matrix(features)))
     if scp is not None:
         write_bytes(scp, table.getvalue())
 

@@ -1,76 +1,37 @@
-"""Lists of files, Kaldi's ``scp`` tables, and ``utt2spk``."""
+"""Lists of files: plain ones, Kaldi's ``scp`` tables, and HTK's scripts."""
 
 import os
-import re
-from pathlib import Path
-from typing import NamedTuple
 
-from .files import FileFormatError, PathLike, read_lines, unquote
-
-
-class Entry(NamedTuple):
-    key: str
-    path: Path
-    offset: int | None = None
-    """Where the matrix starts, in a Kaldi archive."""
-    problem: str | None = None
-    """Why it cannot be read; one bad line does not spoil the others."""
-    turn: int = 0
-    """Tells apart repeats of one input, where each has its own result."""
+from .entries import Entry
+from .files import FileFormatError, PathLike, read_lines, suffix_of
+from .htk import scripts
+from .kaldi.tables import entry_for
 
 
-def locate(name: str, table: PathLike, by_name: bool = False, may_be_folder: bool = False) -> Path:
-    """A listed file, from the working directory (as in Kaldi) or the list's. ``by_name`` also looks beside it."""
-    folder = Path(table).parent
-    exists = os.path.exists if may_be_folder else os.path.isfile
-    for spelling in (name, name.replace("\\", "/")):
-        here, there = Path(spelling), folder / spelling
-        if exists(here) and exists(there) and not here.samefile(there):
-            raise FileFormatError(
-                table, f"{name} could be {here.absolute()} or {there.absolute()}: use an absolute path"
-            )
-        for candidate in (here, there, *([folder / here.name] if by_name else [])):
-            if exists(candidate):
-                return candidate
-    return Path(name)
+def _plain_or_keyed(line: str, path: PathLike, number: int) -> Entry:
+    key, *rest = line.split(None, 1)
+    if not rest:
+        return entry_for(None, line, path, number)
+    keyed = entry_for(key, rest[0], path, number)
+    is_keyed = suffix_of(path) == ".scp" or line.endswith("|") or os.path.isfile(keyed.path)
+    return keyed if is_keyed else entry_for(None, line, path, number)
 
 
-def _entry(key: str | None, target: str, table: PathLike, line: int) -> Entry:
-    target = unquote(target)
-    if target.endswith("|") or target.startswith("|"):
-        return Entry(
-            key or target, Path(table), problem=f"line {line} is a command, which is never run: list files instead"
-        )
-    inside = re.fullmatch(r"(.+):([0-9]{1,18})(\[.*\])?", target)
-    if inside and inside[3]:
-        return Entry(
-            key or target, Path(table), problem=f"line {line} asks for a range of a matrix, which is not supported"
-        )
-    path = locate(inside[1] if inside else target, table, by_name=bool(inside))
-    return Entry(path.stem if key is None else key, path, int(inside[2]) if inside else None)
-
-
-def read_list(path: PathLike) -> list[Entry]:
-    """Lines of ``path`` or ``key path``. A path may hold spaces, so a line is keyed only if it names no file itself."""
-    entries = []
+def read_list(path: PathLike, is_kaldi: bool = False) -> list[Entry]:
+    """Lines of ``path``, ``key path`` or ``source target``. A path may hold spaces, so that is tried first."""
+    entries: list[Entry] = []
+    copies: dict[int, tuple[Entry, str]] = {}
     for number, line in read_lines(path):
-        key, *rest = line.split(None, 1)
-        whole = _entry(None, line, path, number)
-        keyed = _entry(key, rest[0], path, number) if rest else whole
-        if os.path.isfile(whole.path) and whole.offset is None and not whole.problem:
+        whole = entry_for(None, line, path, number)
+        if os.path.isfile(whole.path) and whole.offset is None and not line.endswith("|") and not whole.problem:
             entries.append(whole)
+        elif not is_kaldi and (copy := scripts.copy_line(line, path, number)):
+            copies[len(entries)] = copy
+            entries.append(copy[0])
         else:
-            entries.append(keyed if os.path.isfile(keyed.path) or Path(path).suffix.lower() == ".scp" else whole)
+            entries.append(scripts.alias_line(line, path) or _plain_or_keyed(line, path, number))
+    for place, entry in zip(copies, scripts.named_by_targets(list(copies.values())), strict=True):
+        entries[place] = entry
     if not entries:
         raise FileFormatError(path, "it lists no files")
     return entries
-
-
-def read_utt2spk(path: PathLike) -> dict[str, str]:
-    speakers: dict[str, str] = {}
-    for number, line in read_lines(path):
-        if len(fields := line.split()) != 2:
-            raise FileFormatError(path, f"expected an utterance and a speaker, got {len(fields)} words", number)
-        if speakers.setdefault(fields[0], fields[1]) != fields[1]:
-            raise FileFormatError(path, f"the utterance {fields[0]!r} has two speakers", number)
-    return speakers

@@ -26,10 +26,16 @@ def _add_audio(command: argparse.ArgumentParser) -> None:
 
 def _add_corpus(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "inputs", nargs="+", type=Path, metavar="INPUT", help="audio or feature files, folders, lists, .scp or .ark"
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="INPUT",
+        help="audio or feature files, folders, lists, manifests, Kaldi data directories, .scp or .ark",
     )
     command.add_argument("--config", help=f"{_CONFIG} (default: mfcc for audio, nothing for features)")
-    command.add_argument("--utt2spk", type=Path, metavar="FILE", help="the speaker of each utterance")
+    speakers = command.add_mutually_exclusive_group()
+    speakers.add_argument("--utt2spk", type=Path, metavar="FILE", help="the speaker of each utterance")
+    speakers.add_argument("--spk2utt", type=Path, metavar="FILE", help="the utterances of each speaker")
     command.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     command.add_argument(
         "--batch-seconds", type=float, default=300, metavar="S", help="padded audio in a batch (default: 300)"
@@ -71,10 +77,12 @@ def parser() -> argparse.ArgumentParser:
     stats.add_argument("--out", type=Path, required=True, metavar="FILE")
     stats.add_argument(
         "--format",
-        choices=("htk", "kaldi", "kaldi-text", "wenet", "espnet"),
+        choices=("htk", "kaldi", "kaldi-text", "wenet", "espnet", "fairseq"),
         help="(default: wenet for .json, espnet for .npz, kaldi for .ark or with --utt2spk, else htk)",
     )
     stats.add_argument("--noise", action="store_true", help="write the mean magnitude spectrum, as Julius's mkss does")
+    stats.add_argument("--mean-only", action="store_true", help="write no variances, as Julius needs without -cvn")
+    stats.add_argument("--per-speaker", action="store_true", help="for each speaker of a data directory or manifest")
 
     denoise = add("denoise", "reduce the noise in a recording")
     denoise.add_argument("input", type=Path, metavar="IN")

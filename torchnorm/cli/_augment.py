@@ -8,22 +8,22 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from .._core.batch import FULL_SCALE
 from .._core.random import PureAugmentation
 from .._core.sequential import call
 from .._formats.audio.sound_files import audio_bytes
+from .._formats.entries import Entry
 from .._formats.files import FileFormatError, write_bytes
-from .._formats.lists import Entry
 from ..frontend._engine import Engine
 from ..waveform.add_noise import AddNoise
 from ..waveform.channel import Channel
 from ..waveform.reverb import Reverb
-from ._inputs import Reader, find_entries
-from ._output import Output, fingerprint
+from ._inputs import Reader, Utterance, find_entries, share_of
+from ._journal import fingerprint, only_run_in
+from ._output import Output
 from ._pipeline import layers_of
-from ._report import say
+from ._report import progress, say
 
 _LOUDEST = (FULL_SCALE - 1) / FULL_SCALE
 _RECORD = "draws.jsonl"
@@ -83,8 +83,15 @@ def _copies(entry: Entry, count: int) -> list[Entry]:
 
 
 def _write_record(output: Output) -> None:
-    lines = [json.dumps({"output": f"{name}.{output.format}", **details}) for name, details in output.details()]
+    lines = [json.dumps({"output": f"{name}.{output.format}", **details}) for name, details in output.details().items()]
     write_bytes(output.folder / _RECORD, "".join(line + "\n" for line in lines).encode(), output.private)
+
+
+def _write_one(entry: Entry, utterance: Utterance, layers: Sequence[nn.Module], seed: int, output: Output) -> None:
+    waveform, draws = _augmented(utterance.data, layers, ascii((seed, output.names[entry])))
+    gain = _LOUDEST / max(float(waveform.abs().max()), _LOUDEST)  # an overloaded mix is scaled, not clipped
+    details = {"input": str(entry.path), "samples": len(waveform), "gain": gain, "draws": draws}
+    output.write(entry, audio_bytes(waveform * gain, round(utterance.rate), f".{output.format}"), details)
 
 
 def run(arguments: Namespace) -> int:
@@ -93,31 +100,27 @@ def run(arguments: Namespace) -> int:
     layers, rate = _waveform_chain(arguments.config)
     reader = Reader(arguments)
     settings = fingerprint(arguments, ["seed"], nn.ModuleList(layers).train())
-    output = Output(arguments.out, arguments.format, 0, settings)
-    output.refuse_to_replace(_RECORD)
-    inputs = dict.fromkeys(find_entries(arguments, arguments.out, output.written()))
-    entries = [copy for entry in inputs for copy in _copies(entry, arguments.copies)]
-    output.assign(entries)
-    waiting = [entry for entry in entries if not output.is_done(entry)]
-    output.prepare()
-    for entry in tqdm(waiting, unit="utterance", disable=not waiting):
-        try:
-            waveform, own_rate = reader.load_audio(entry, rate)
-            with torch.no_grad():
-                waveform, draws = _augmented(waveform, layers, ascii((arguments.seed, output.names[entry])))
-            gain = _LOUDEST / max(float(waveform.abs().max()), _LOUDEST)  # an overloaded mix is scaled, not clipped
-            details = {"input": str(entry.path), "samples": len(waveform), "gain": gain, "draws": draws}
-            audio = audio_bytes(waveform * gain, own_rate, f".{arguments.format}")
-        except (ValueError, OSError) as error:
-            reader.fail(entry, error)
-            continue
-        try:
-            output.write(entry, audio, details)
-        except ValueError as error:
-            reader.fail(entry, error)
-    _write_record(output)
-    written = len(waiting) - reader.failures
-    print(
-        f"{written} written to {arguments.out}, {len(entries) - len(waiting)} already done, {reader.failures} skipped"
-    )
-    return 1 if reader.failures else 0
+    with only_run_in(arguments.out), Output(arguments.out, arguments.format, 0, settings) as output:
+        output.refuse_to_replace(_RECORD)
+        inputs = dict.fromkeys(find_entries(arguments, arguments.out, output.written()))
+        entries = [copy for entry in inputs for copy in _copies(entry, arguments.copies)]
+        output.assign(entries)
+        waiting = [entry for entry in entries if not output.is_done(entry)]
+        output.prepare()
+        with torch.no_grad(), progress(len(waiting)) as bar:
+            for entry in share_of(waiting, 0, 1):
+                bar.update()
+                try:
+                    utterance = reader.audio(entry, lambda own_rate: rate or own_rate)
+                except (ValueError, OSError) as error:
+                    reader.fail(entry, error)
+                    continue
+                try:
+                    _write_one(entry, utterance, layers, arguments.seed, output)
+                except ValueError as error:
+                    reader.fail(entry, error)
+        _write_record(output)
+    skipped = len(reader.failed)
+    done = len(entries) - len(waiting)
+    print(f"{len(waiting) - skipped} written to {arguments.out}, {done} already done, {skipped} skipped")
+    return 1 if skipped else 0

@@ -8,6 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from .._formats.entries import Entry
 from .._formats.files import FileFormatError
 from .._layers import (
     ARMA,
@@ -70,7 +71,7 @@ def _draw(results: dict[str, tuple[Tensor, Tensor]], title: str) -> Figure:
 
 def run(arguments: Namespace) -> int:
     path = arguments.input or _SAMPLE
-    clean = Reader(arguments).audio(path, _RATE)[0]
+    clean = Reader(arguments).audio(Entry("", path), lambda _: _RATE).data
     if len(clean) < _RATE // 4 or not clean.any():
         raise FileFormatError(path, "the demo needs at least a quarter of a second of sound")
     generator = torch.Generator().manual_seed(0)

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from .._formats.audio.sound_files import write_audio
+from .._formats.entries import Entry
 from .._formats.files import FileFormatError
 from .._formats.julius.noise import read_noise_for
 from .._ops.plain.framing import frame_geometry
@@ -12,7 +13,8 @@ from ._inputs import Reader
 
 
 def run(arguments: Namespace) -> int:
-    waveform, rate = Reader(arguments).audio(arguments.input)
+    utterance = Reader(arguments).audio(Entry(arguments.input.stem, arguments.input))
+    rate = round(utterance.rate)
     if arguments.output.exists() and arguments.output.samefile(arguments.input):
         raise FileFormatError(arguments.output, "it is the input, which would be lost: choose another name")
     noise = read_noise_for(arguments.noise, frame_geometry(rate, 25, 10)[2]) if arguments.noise else None
@@ -24,6 +26,6 @@ def run(arguments: Namespace) -> int:
         tracking=arguments.tracking,
         noise_from=arguments.noise_from,
     )
-    write_audio(arguments.output, Denoise(layer, rate)(waveform), rate)
+    write_audio(arguments.output, Denoise(layer, rate)(utterance.data), rate)
     print(f"wrote {arguments.output}")
     return 0

@@ -2,27 +2,27 @@
 
 import time
 from argparse import Namespace
-from functools import cache
 
 from torch import Tensor
 
 from .._core.ranks import from_all_ranks
+from .._formats.entries import Entry
 from .._formats.files import FileFormatError
 from .._formats.julius.noise import read_noise_for
-from .._formats.statistics import read_speaker_statistics
+from .._formats.statistics_files import read_speaker_statistics
 from ..compat import Julius
 from ..moments.global_cmvn import GlobalCMVN
 from ..spectral.subtraction import SpectralSubtraction
-from ._inputs import Reader, Utterance, find_entries
-from ._output import Output, fingerprint
-from ._pipeline import Pipeline, process
+from ._batches import process
+from ._inputs import Reader, Utterance, find_entries, share_of
+from ._journal import fingerprint, only_run_in
+from ._output import Output
+from ._pipeline import Pipeline
 from ._ranks import Ranks, join_ranks
 from ._speakers import Speakers
 
 
 def _pipeline(arguments: Namespace, ranks: Ranks) -> Pipeline:
-    if arguments.stats is None and (arguments.utt2spk or arguments.mean_only):
-        raise ValueError("--utt2spk and --mean-only need --stats")
     if arguments.julius is not None:
         if arguments.kind is None or arguments.dim is None or arguments.config or arguments.noise:
             raise ValueError("--julius needs --kind and --dim, and cannot be used with --config or --noise")
@@ -41,52 +41,101 @@ def _pipeline(arguments: Namespace, ranks: Ranks) -> Pipeline:
     return pipeline
 
 
-def run(arguments: Namespace) -> int:
-    with join_ranks(arguments.device) as ranks:
-        pipeline, reader, speakers = _pipeline(arguments, ranks), Reader(arguments), Speakers(arguments.utt2spk)
-        statistics = read_speaker_statistics(arguments.stats) if arguments.stats else {}
-        if "" in statistics and arguments.utt2spk:
-            raise FileFormatError(arguments.stats, "--utt2spk needs an archive with statistics for each speaker")
-        started = time.perf_counter()
-        flags = ["julius", "kind", "dim", "stream", "mean_only"]
-        settings = fingerprint(arguments, flags, pipeline.modules, [arguments.stats, arguments.utt2spk])
-        output = Output(arguments.out, arguments.format, ranks.rank, settings)
-        entries = find_entries(arguments, arguments.out, output.written())
-        # A Julius that carries state must hear every input, in order and in one process.
-        sequential = pipeline.julius is not None and (arguments.stream or pipeline.julius._save_to is not None)
-        entries = [e._replace(turn=k) for k, e in enumerate(entries)] if sequential else list(dict.fromkeys(entries))
+class _StoredNormalization:
+    """What ``--stats`` does to the finished features."""
+
+    def __init__(self, arguments: Namespace, speakers: Speakers) -> None:
+        self._path = arguments.stats
+        self._speakers = speakers
+        self._options = {"norm_vars": False} if arguments.mean_only else {}
+        self._statistics = read_speaker_statistics(self._path) if self._path else {}
+        self._layers: dict[tuple[str, int], GlobalCMVN] = {}
+        if self._path is None and (speakers.path or arguments.mean_only):
+            raise ValueError("--utt2spk, --spk2utt and --mean-only need --stats")
+        if "" in self._statistics and speakers.path:
+            raise FileFormatError(self._path, "--utt2spk needs an archive with statistics for each speaker")
+
+    def digest(self) -> list[object]:
+        """A table of statistics stays the same while the archive that it points to changes."""
+        parts = ((key, part) for key, each in self._statistics.items() for part in (each.mean, each.var))
+        return [(key, None if part is None else part.tolist()) for key, part in parts]
+
+    def _key_for(self, entry: Entry) -> str:
+        if self._speakers.path is not None:
+            return self._speakers.of(entry)
+        if len(self._statistics) == 1:
+            return next(iter(self._statistics))
+        return entry.key if entry.key in self._statistics else entry.speaker or entry.key
+
+    def _new_layer(self, key: str, width: int) -> GlobalCMVN:
+        if key not in self._statistics:
+            raise FileFormatError(self._path, f"it has no statistics for {key}; is --utt2spk right?")
+        statistics = self._statistics[key]
+        if width % statistics.width:  # a mean of the statics alone is a whole share
+            raise FileFormatError(self._path, f"it has {statistics.width} columns, but the features have {width}")
+        return GlobalCMVN._from_statistics(statistics, self._path, num_features=width, **self._options)
+
+    def __call__(self, entry: Entry, features: Tensor) -> Tensor:
+        if not self._statistics:
+            return features
+        identity = (self._key_for(entry), features.shape[1])
+        if identity not in self._layers:
+            self._layers[identity] = self._new_layer(*identity)
+        return self._layers[identity](features)
+
+
+def _plan(arguments: Namespace, pipeline: Pipeline, output: Output, ranks: Ranks) -> tuple[list[Entry], int, int]:
+    """This rank's entries, the number that all ranks have, and the number that earlier runs have done."""
+    found = find_entries(arguments, arguments.out, output.written())
+    if pipeline.julius is not None and pipeline.julius._carries_state:
+        # It must hear every input, repeats too, in order and in one process.
+        entries = [entry._replace(turn=turn) for turn, entry in enumerate(found)]
         output.assign(entries)
-        done = {entry for entry in entries if output.is_done(entry)} if not sequential else set()
-        waiting = [entry for entry in entries if entry not in done]
+        return entries if ranks.rank == 0 else [], len(entries), 0
+    entries = list(dict.fromkeys(found))
+    output.assign(entries)
+    waiting = [entry for entry in entries if not output.is_done(entry)]
+    return share_of(waiting, ranks.rank, ranks.size), len(waiting), len(entries) - len(waiting)
+
+
+def _extract(arguments: Namespace, ranks: Ranks) -> int:
+    speakers = Speakers(arguments)
+    normalize = _StoredNormalization(arguments, speakers)
+    pipeline = _pipeline(arguments, ranks)
+    reader = Reader(arguments)
+    flags = ["julius", "kind", "dim", "stream", "mean_only"]
+    settings = fingerprint(arguments, flags, pipeline.modules, [speakers.path], normalize.digest())
+    started = time.perf_counter()
+    with (
+        only_run_in(arguments.out, ranks.rank),
+        Output(arguments.out, arguments.format, ranks.rank, settings) as output,
+    ):
+        own_entries, waiting, done = _plan(arguments, pipeline, output, ranks)
         if ranks.rank == 0:
             output.prepare()
         from_all_ranks(None)  # nobody writes until all have seen the folder as it was
 
-        @cache
-        def normalizer(speaker: str, width: int) -> GlobalCMVN:
-            if speaker not in statistics:
-                raise FileFormatError(arguments.stats, f"it has no statistics for {speaker}; is --utt2spk right?")
-            if width % (own := statistics[speaker].width):  # a mean of the statics alone is a whole share
-                raise FileFormatError(arguments.stats, f"it has {own} columns, but the features have {width}")
-            options = {"norm_vars": False} if arguments.mean_only else {}
-            return GlobalCMVN._from_statistics(statistics[speaker], arguments.stats, num_features=width, **options)
+        def write(utterance: Utterance, features: Tensor) -> None:
+            features = normalize(utterance.entry, features)
+            kind, shift_ms = pipeline.label(utterance, features.shape[1])
+            output.write_features(utterance.entry, features, kind, shift_ms, speakers.find(utterance.entry))
 
-        def consume(utterance: Utterance, features: Tensor) -> None:
-            if statistics:
-                entry, only = utterance.entry, next(iter(statistics)) if len(statistics) == 1 else None
-                speaker = speakers.of(entry) if arguments.utt2spk else entry.key if only is None else only
-                features = normalizer(speaker, features.shape[1])(features)
-            output.write_features(utterance.entry, features, *pipeline.label(utterance, features.shape[1]))
-
-        share = (waiting if ranks.rank == 0 else []) if sequential else waiting[ranks.rank :: ranks.size]
-        process(share, pipeline, reader, ranks, arguments, consume)
-        failures, seconds = map(sum, zip(*from_all_ranks((reader.failures, reader.seconds)), strict=True))
+        process(
+            own_entries, pipeline, reader, write, batch_seconds=arguments.batch_seconds, show_progress=ranks.rank == 0
+        )
+        failures = sum(from_all_ranks(len(reader.failed)))
+        seconds = sum(from_all_ranks(reader.seconds))
         if ranks.rank == 0:
             output.finish()
             elapsed = time.perf_counter() - started
             print(
-                f"{len(waiting) - failures} written to {arguments.out}, {len(done)} already done, {failures} skipped; "
+                f"{waiting - failures} written to {arguments.out}, {done} already done, {failures} skipped; "
                 f"{seconds:.0f} s of speech in {elapsed:.1f} s ({seconds / elapsed:.0f} times real time)"
             )
-        from_all_ranks(None)  # torchrun stops all ranks once one exits with an error
-        return 1 if failures else 0
+    from_all_ranks(None)  # torchrun stops all ranks once one exits with an error
+    return 1 if failures else 0
+
+
+def run(arguments: Namespace) -> int:
+    with join_ranks(arguments.device) as ranks:
+        return _extract(arguments, ranks)

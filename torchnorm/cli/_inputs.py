@@ -1,35 +1,64 @@
 """Finding the utterances that the inputs name, and loading them."""
 
+import re
 from argparse import Namespace
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._core.batch import SUSPICIOUS_PEAK
-from .._formats.audio.containers import is_audio
+from .._formats.arrays import NPY_MAGIC
 from .._formats.audio.resampling import resample
-from .._formats.audio.sound_files import read_audio
-from .._formats.corpus import FEATURE_SUFFIXES, entries_in
-from .._formats.features import is_features, read_features, read_head
-from .._formats.files import FileFormatError
+from .._formats.corpus import FEATURE_SUFFIXES, entries_in, is_audio
+from .._formats.entries import Entry
+from .._formats.features import is_features, read_features, selected
+from .._formats.files import FileFormatError, read_head, suffix_of
 from .._formats.htk.features import is_htk, read_htk
-from .._formats.lists import Entry
+from .._formats.recordings import Recordings
 from ._report import describe, say
+
+_USUAL_WIDTHS = (13, 39, 40, 80)
+_UNUSUAL_WIDTH = 600
 
 
 class Utterance(NamedTuple):
     entry: Entry
     data: Tensor
     """``(samples,)`` or ``(time, features)``."""
-    kind: str = "USER"
-    shift_ms: float = 10.0
+    rate: float
+    """Samples or frames a second."""
+    kind: str | None = None
+    """The parameter kind of features from an HTK file."""
+
+    @property
+    def is_audio(self) -> bool:
+        return self.data.ndim == 1
+
+    @property
+    def seconds(self) -> float:
+        return len(self.data) / self.rate
 
 
-def find_entries(arguments: Namespace, out: Path | None = None, written: set[str] | None = None) -> list[Entry]:
+def _without_specifier(path: Path) -> Path:
+    """Kaldi's users write ``scp:wav.scp``."""
+    return path if path.exists() else Path(re.sub(r"^(scp|ark)(,\w+)*:", "", str(path)))
+
+
+def find_entries(arguments: Namespace, out: Path | None = None, written: Collection[str] = ()) -> list[Entry]:
     """Every utterance, in the order given. Folders are searched without ``out`` and what was ``written`` before."""
     headerless = arguments.raw_rate is not None
-    return [entry for path in arguments.inputs for entry in entries_in(path, headerless, out, written or ())]
+    paths = map(_without_specifier, arguments.inputs)
+    return [entry for path in paths for entry in entries_in(path, headerless, out, written)]
+
+
+def share_of(entries: Sequence[Entry], rank: int, ranks: int) -> list[Entry]:
+    """The stretches of a recording stay together, so that it is decoded once."""
+    groups: dict[object, list[Entry]] = {}
+    for place, entry in enumerate(entries):
+        groups.setdefault((entry.path, entry.channel) if entry.stretch else place, []).append(entry)
+    return [entry for group in list(groups.values())[rank::ranks] for entry in group]
 
 
 class Reader:
@@ -38,56 +67,59 @@ class Reader:
     def __init__(self, arguments: Namespace) -> None:
         if (arguments.raw_rate is None) != (arguments.byte_order is None):
             raise ValueError("--raw-rate and --byte-order must be given together")
-        self.options = {
-            "channel": arguments.channel,
-            "raw_rate": arguments.raw_rate,
-            "byte_order": arguments.byte_order,
-        }
-        self.failures, self.seconds = 0, 0.0
+        self._recordings = Recordings(arguments.channel, arguments.raw_rate, arguments.byte_order)
         self._noticed: set[int] = set()
+        self.failed: list[Entry] = []
+        self.seconds = 0.0
 
-    def audio(self, path: Path, rate: int | None = None) -> tuple[Tensor, int]:
-        waveform, own_rate = read_audio(path, **self.options)
-        if (peak := float(waveform.abs().max())) > SUSPICIOUS_PEAK:
-            raise FileFormatError(
-                path, f"its float samples reach {peak:.0f}, but must be in [-1, 1]: are they on the 16-bit scale?"
-            )
-        if rate not in (None, own_rate) and own_rate not in self._noticed:
+    def audio(self, entry: Entry, rate_for: Callable[[int], int] = int) -> Utterance:
+        """``rate_for`` gives the rate that a file's own is changed to."""
+        if suffix_of(entry.path) in FEATURE_SUFFIXES and not entry.problem and self._holds_features(entry):
+            raise FileFormatError(entry.path, "it holds features, not audio")
+        waveform, own_rate = self._recordings.read(entry)
+        if (peak := abs(waveform.numpy()).max()) > SUSPICIOUS_PEAK:
+            cause = f"its float samples reach {peak:.0f}, but must be in [-1, 1]: are they on the 16-bit scale?"
+            raise FileFormatError(entry.path, cause)
+        rate = rate_for(own_rate)
+        if rate != own_rate and own_rate not in self._noticed:
             self._noticed.add(own_rate)
-            say("notice", f"resampling audio at {own_rate} Hz to {rate} Hz, starting with {path}")
+            say("notice", f"resampling audio at {own_rate} Hz to {rate} Hz, starting with {entry.path}")
         self.seconds += len(waveform) / own_rate
-        return resample(waveform, own_rate, rate or own_rate), rate or own_rate
+        return Utterance(entry, resample(waveform, own_rate, rate), rate)
 
-    def load_audio(self, entry: Entry, rate: int | None) -> tuple[Tensor, int]:
-        if entry.problem or entry.offset is not None or entry.path.suffix.lower() in FEATURE_SUFFIXES:
-            raise FileFormatError(entry.path, entry.problem or "it holds features, not audio")
-        return self.audio(entry.path, rate)
+    def _holds_features(self, entry: Entry) -> bool:
+        if entry.offset is not None:
+            return True
+        head = read_head(entry.path)
+        if is_audio(entry.path, head):
+            return False
+        if suffix_of(entry.path) in FEATURE_SUFFIXES or head.startswith(NPY_MAGIC):
+            return True
+        return self._recordings.raw_rate is None and is_features(head)  # samples may look like HTK's header
 
-    def load(self, entry: Entry, rate: int) -> Utterance:
-        if entry.problem:
-            raise FileFormatError(entry.path, entry.problem)
-        head, suffix = read_head(entry.path), entry.path.suffix.lower()
-        headerless = self.options["raw_rate"] is not None and suffix not in FEATURE_SUFFIXES
-        if entry.offset is None and (
-            is_audio(head) or headerless or not (is_features(head) or suffix in FEATURE_SUFFIXES)
-        ):
-            return Utterance(entry, self.audio(entry.path, rate)[0])
-        if entry.offset is None and is_htk(head):
-            utterance = Utterance(entry, *read_htk(entry.path))
+    def _features(self, entry: Entry) -> Utterance:
+        if entry.offset is None and is_htk(read_head(entry.path)):
+            features, kind, shift_ms = read_htk(entry.path)
+            utterance = Utterance(entry, selected(features, entry), 1000 / shift_ms, kind)
         else:
-            utterance = Utterance(entry, read_features(entry.path, entry.offset))
-        if not (utterance.data.numel() and utterance.data.isfinite().all()):
-            raise FileFormatError(
-                entry.path, "it holds NaN or infinity" if utterance.data.numel() else "it holds no frames"
-            )
+            utterance = Utterance(entry, selected(read_features(entry.path, entry.offset), entry), 100)
+        if not utterance.data.numel():
+            raise FileFormatError(entry.path, "it holds no frames")
+        if not utterance.data.isfinite().all():
+            raise FileFormatError(entry.path, "it holds NaN or infinity")
         frames, width = utterance.data.shape
-        if width > 600 and frames in (13, 39, 40, 80):
+        if width > _UNUSUAL_WIDTH and frames in _USUAL_WIDTHS:
             say("warning", f"{entry.path}: {frames} frames of {width} columns; are time and features swapped?")
-        self.seconds += frames * utterance.shift_ms / 1000
+        self.seconds += utterance.seconds
         return utterance
 
+    def load(self, entry: Entry, rate_for: Callable[[int], int]) -> Utterance:
+        if entry.problem:
+            raise FileFormatError(entry.path, entry.problem)
+        return self._features(entry) if self._holds_features(entry) else self.audio(entry, rate_for)
+
     def fail(self, entry: Entry, error: Exception) -> None:
-        self.failures += 1
+        self.failed.append(entry)
         message = describe(error)
         message = message if str(entry.path) in message else f"{entry.path}: {message}"
         say("skipped", message if entry.key in message else f"{entry.key}: {message}")

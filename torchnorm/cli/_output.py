@@ -1,58 +1,31 @@
-"""The folder that ``extract`` or ``augment`` writes: unique names, whole files, and a journal to resume from."""
+"""The folder that ``extract`` or ``augment`` writes: unique names, whole files, and Kaldi's tables."""
 
+import errno
 import hashlib
-import json
 import os
 import re
 import shutil
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Self
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from .. import __version__
-from .._core.constants import Constant
 from .._formats.arrays import npy_bytes
+from .._formats.entries import Entry
 from .._formats.features import read_features, write_ark
 from .._formats.files import PARTIAL_SUFFIX, FileFormatError, write_bytes
 from .._formats.htk.features import as_matrix, htk_bytes
-from .._formats.kaldi import matrices as kaldi
-from .._formats.lists import Entry
-from ..io._config import find_config
-from ..waveform._sounds import OnDisk
+from .._formats.kaldi import matrices, tables
+from ._journal import PRIVATE_FOLDER, Journal, Record, read_records
 from ._report import say
 
-_JOURNAL_VERSION = 1
 _LONGEST_NAME = 200  # bytes; file systems allow 255
 _FILE_FORMATS = ("npy", "htk", "wav", "flac")
-
-
-def _is_plain(value: object) -> bool:
-    """Whether its ``repr`` is the same in every process, unlike that of an object, which shows its address."""
-    if isinstance(value, tuple):
-        return all(map(_is_plain, value))
-    return value is None or isinstance(value, (int, float, str))
-
-
-def fingerprint(
-    arguments: Namespace, flags: Sequence[str], layers: nn.Module, files: Sequence[Path | None] = ()
-) -> str:
-    """Everything but the input that an output depends on."""
-    names = (*flags, "channel", "raw_rate", "byte_order")
-    digest = hashlib.sha256(repr([__version__, *(getattr(arguments, name) for name in names)]).encode())
-    for path in (arguments.config and find_config(arguments.config), *files):
-        digest.update(path.read_bytes() if path else b"-")
-    for module in layers.modules():  # covers the files that a configuration names
-        attributes = vars(module)
-        digest.update(repr([(name, value) for name, value in attributes.items() if _is_plain(value)]).encode())
-        constants = [value.host for value in attributes.values() if isinstance(value, Constant)]
-        for tensor in (*module.buffers(recurse=False), *constants):
-            digest.update(tensor.cpu().float().numpy().tobytes())
-        if isinstance(module, OnDisk):
-            digest.update(module.bank._file.index.stamp.encode())
-    return digest.hexdigest()[:16]
+_ARCHIVE, _TABLE, _FRAME_COUNTS = "feats.ark", "feats.scp", "utt2num_frames"
+_OF_THE_WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
+"""After these, no other file could be written either."""
 
 
 def _file_name(key: str) -> str:
@@ -66,78 +39,69 @@ def _archive_key(key: str) -> str:
 
 
 class Output:
-    """The journal maps each name to its source, and to a stamp of that source and the settings once it is written.
+    """A name is claimed in the journal before its file is written, so a file that it does not know is never replaced.
 
-    A name is claimed before its file is written, so a file that the journal does not know is someone else's and is
-    never replaced. Entries of an archive wait as separate files until :meth:`finish` joins them.
+    Entries of an archive wait as separate files until :meth:`finish` joins them.
     """
 
     def __init__(self, folder: Path, format: str, rank: int, settings: str) -> None:
-        self.folder, self.format, self.rank, self.settings = folder, format, rank, settings
-        self.private = folder / ".torchnorm"
-        self.archive, self.table = folder / "feats.ark", folder / "feats.scp"
-        self._journal = self.private / f"{format}.{rank}.jsonl"
-        self.records = self._read_journals(format)
-        if format == "ark":
-            self.refuse_to_replace(self.archive.name, self.table.name)
+        self.folder = folder
+        self.format = format
+        self.private = folder / PRIVATE_FOLDER
         self.names: dict[Entry, str] = {}
-        self.archived = self._index()
-        self._run = 1 + max((record["run"] for record in self.records.values()), default=0)
+        self._rank = rank
+        self._settings = settings
+        self._journal = Journal(self.private, format, rank)
+        self._real_path = cache(os.path.realpath)
+        if format == "ark":
+            self.refuse_to_replace(_ARCHIVE, _TABLE, _FRAME_COUNTS)
+        self._archived = self._index()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._journal.close()
 
     def refuse_to_replace(self, *names: str) -> None:
         """These files describe the whole folder. They are ours only if an earlier run left a journal."""
-        for name in () if self._journal.with_name(f"{self.format}.0.jsonl").exists() or self.records else names:
+        for name in () if self._journal.existed else names:
             if (self.folder / name).exists():
                 cause = f"it exists and was not written with --format {self.format}: choose another --out"
                 raise FileFormatError(self.folder / name, cause)
 
-    def _read_journals(self, format: str) -> dict[str, dict[str, Any]]:
-        records: dict[str, dict[str, Any]] = {}
-        for path in sorted(self.private.glob(f"{format}.*.jsonl")):
-            for line in path.read_bytes().splitlines():
-                try:
-                    record = json.loads(line)
-                except ValueError:  # the last line of a run that was killed
-                    continue
-                if record["version"] > _JOURNAL_VERSION:
-                    raise FileFormatError(path, "it was written by a later torchnorm: upgrade, or choose another --out")
-                if record["run"] >= records.get(record["name"], record)["run"]:
-                    records[record["name"]] = record
-        return records
-
     def _index(self) -> dict[str, int]:
-        if self.format != "ark" or not self.archive.exists():
+        if self.format != "ark" or not (self.folder / _ARCHIVE).exists():
             return {}
-        with open(self.archive, "rb") as file:
-            return {key: offset for key, offset, _ in kaldi.read_entries(file, self.archive)}
+        with open(self.folder / _ARCHIVE, "rb") as file:
+            return dict(matrices.index(file, self.folder / _ARCHIVE))
 
     def written(self) -> set[str]:
         """The real paths of what earlier runs wrote, in any format."""
-        root = os.path.realpath(self.folder)
-        files = {
-            os.path.join(root, f"{name}.{format}") for format in _FILE_FORMATS for name in self._read_journals(format)
-        }
-        return files | ({os.path.join(root, self.archive.name)} if self._read_journals("ark") else set())
+        names = [f"{name}.{format}" for format in _FILE_FORMATS for name in read_records(self.private, format)]
+        names += [_ARCHIVE, _TABLE] if read_records(self.private, "ark") else []
+        return {os.path.normpath(os.path.join(self._real_path(self.folder), name)) for name in names}
 
     def _path(self, name: str) -> Path:
         if self.format == "ark":
             return self.private / "entries" / hashlib.sha256(name.encode()).hexdigest()
         return self.folder / f"{name}.{self.format}"
 
-    @staticmethod
-    def _source(entry: Entry) -> list[str]:
-        return [entry.key, os.path.realpath(entry.path)]
+    def _source(self, entry: Entry) -> list[str]:
+        return [entry.key, self._real_path(entry.path)]
 
     def _stamp(self, entry: Entry) -> str:
         status = os.stat(entry.path)
-        return f"{self.settings} {status.st_size} {status.st_mtime_ns} {entry.offset}"
+        return (
+            f"{self._settings} {status.st_size} {status.st_mtime_ns} {entry.offset} {entry.selection} {entry.speaker}"
+        )
 
     def assign(self, entries: Sequence[Entry]) -> None:
         """Give each entry a name: the one it had in an earlier run, or its key, numbered if that is taken."""
         earlier: dict[tuple[str, ...], list[str]] = {}
-        for name, record in self.records.items():
+        for name, record in self._journal.earlier.items():
             earlier.setdefault(tuple(record["source"]), []).append(name)
-        taken = {name.casefold() for name in self.records}  # some file systems ignore case
+        taken = {name.casefold() for name in self._journal.earlier}  # some file systems ignore case
         tried: dict[str, int] = {}
         for entry in entries:
             if entry.problem or not os.path.exists(entry.path):
@@ -149,72 +113,86 @@ class Output:
             while name.casefold() in taken or (self.format != "ark" and os.path.lexists(self._path(name))):
                 tried[base] = tried.get(base, 1) + 1
                 name = f"{base}-{tried[base]}"
-            if name != entry.key and self.rank == 0:
-                say(
-                    "notice",
-                    f"{entry.path}: the name {entry.key} is taken or not usable; writing {name}",
-                )
+            if name != entry.key and self._rank == 0:
+                say("notice", f"{entry.path}: the name {entry.key} is taken or not usable; writing {name}")
             taken.add(name.casefold())
             self.names[entry] = name
 
     def is_done(self, entry: Entry) -> bool:
-        name = self.names.get(entry)
-        if name not in self.records or self.records[name]["stamp"] != self._stamp(entry):
+        record = self._journal.earlier.get(self.names.get(entry, ""))
+        if record is None or record["stamp"] != self._stamp(entry):
             return False
-        return self._path(name).exists() or name in self.archived
+        return os.path.exists(self._path(record["name"])) or record["name"] in self._archived
 
     def prepare(self) -> None:
-        self.private.mkdir(parents=True, exist_ok=True)
-        self._journal.touch()
+        self._journal.open()
         for leftover in self.private.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
 
-    def _note(self, entry: Entry, stamp: str | None, details: dict[str, Any] | None = None) -> None:
-        record = {
-            "version": _JOURNAL_VERSION,
-            "run": self._run,
-            "name": self.names[entry],
-            "source": self._source(entry),
-            "stamp": stamp,
-        }
-        if details is not None:
-            record["details"] = details
-        with open(self._journal, "a") as journal:
-            journal.write("\n" + json.dumps(record))
-
-    def details(self) -> list[tuple[str, dict[str, Any]]]:
+    def details(self) -> dict[str, Record]:
         """What was noted with each finished file, by this run or an earlier one."""
-        records = sorted(self._read_journals(self.format).items())
-        return [(name, record["details"]) for name, record in records if record["stamp"] and self._path(name).exists()]
+        records = sorted(read_records(self.private, self.format).items())
+        finished = ((name, record) for name, record in records if record["stamp"] and os.path.exists(self._path(name)))
+        return {name: record["details"] for name, record in finished}
 
-    def write_features(self, entry: Entry, features: Tensor, kind: str, shift_ms: float) -> None:
-        self.write(
-            entry, htk_bytes(features, kind, shift_ms) if self.format == "htk" else npy_bytes(as_matrix(features))
-        )
+    def write_features(self, entry: Entry, features: Tensor, kind: str, shift_ms: float, speaker: str | None) -> None:
+        data = htk_bytes(features, kind, shift_ms) if self.format == "htk" else npy_bytes(as_matrix(features))
+        self.write(entry, data, {"speaker": speaker} if speaker else None)
 
-    def write(self, entry: Entry, data: bytes, details: dict[str, Any] | None = None) -> None:
-        path = self._path(self.names[entry])
-        if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(self.folder)):
+    def write(self, entry: Entry, data: bytes, details: Record | None = None) -> None:
+        name = self.names[entry]
+        path = self._path(name)
+        real = os.path.realpath(path) if os.path.islink(path) else self._real_path(path.parent)
+        if os.path.commonpath([real, self._real_path(self.folder)]) != self._real_path(self.folder):
             raise FileFormatError(path, "a link would lead it outside --out")
-        self._note(entry, None)
-        write_bytes(path, data, self.private)
-        self._note(entry, self._stamp(entry), details)
+        self._journal.note(name, self._source(entry), None)
+        try:
+            write_bytes(path, data, self.private)
+        except OSError as error:
+            if error.errno in _OF_THE_WHOLE_DISK:
+                raise
+            raise FileFormatError(path, f"the file system refuses this name ({error.strerror or error})") from None
+        self._journal.note(name, self._source(entry), self._stamp(entry), details)
+
+    def _write_speakers(self, speakers: dict[str, str | None]) -> None:
+        """Tables of speakers that we did not write are the user's, as in a data directory, and stay."""
+        known = {key: _archive_key(speaker) for key, speaker in speakers.items() if speaker}
+        for name, data in tables.speaker_tables(known).items():
+            path = self.folder / name
+            claim = self.private / f"wrote-{name}"
+            if path.exists() and not claim.exists():
+                continue
+            if known and len(known) == len(speakers):
+                claim.touch()
+                write_bytes(path, data, self.private)
+            else:
+                path.unlink(missing_ok=True)
+                claim.unlink(missing_ok=True)
 
     def finish(self) -> None:
         """Join the waiting entries and those of an earlier archive, in Kaldi's sorted order."""
-        if self.format != "ark":
+        has_tables = all((self.folder / name).exists() for name in (_TABLE, _FRAME_COUNTS))
+        if self.format != "ark" or not ((self.private / "entries").exists() or (self._archived and not has_tables)):
             return
+        records = read_records(self.private, "ark")
+        frame_counts: dict[str, object] = {}
 
-        def matrices() -> Iterator[tuple[str, Tensor]]:
-            for name in sorted(self._read_journals("ark")):
+        def sorted_matrices() -> Iterator[tuple[str, Tensor]]:
+            for name in sorted(records):
                 if self._path(name).exists():
-                    yield name, read_features(self._path(name))
-                elif name in self.archived:
-                    yield name, read_features(self.archive, self.archived[name])
+                    features = read_features(self._path(name))
+                elif name in self._archived:
+                    features = read_features(self.folder / _ARCHIVE, self._archived[name])
+                else:
+                    continue
+                frame_counts[name] = len(features)
+                yield name, features
 
-        if (self.private / "entries").exists() or (self.archived and not self.table.exists()):
-            for leftover in self.folder.glob(f".{'?' * 32}{PARTIAL_SUFFIX}"):
-                leftover.unlink()
-            self.table.unlink(missing_ok=True)  # its offsets are about to be wrong
-            write_ark(self.archive, matrices(), self.table)
-            shutil.rmtree(self.private / "entries", ignore_errors=True)
+        for leftover in self.folder.glob(f".{'?' * 32}{PARTIAL_SUFFIX}"):
+            leftover.unlink()
+        for name in (_TABLE, _FRAME_COUNTS):  # they are about to be wrong
+            (self.folder / name).unlink(missing_ok=True)
+        write_ark(self.folder / _ARCHIVE, sorted_matrices(), self.folder / _TABLE)
+        self._write_speakers({name: records[name].get("details", {}).get("speaker") for name in frame_counts})
+        write_bytes(self.folder / _FRAME_COUNTS, tables.table_bytes(frame_counts), self.private)
+        shutil.rmtree(self.private / "entries", ignore_errors=True)

@@ -1,36 +1,44 @@
-"""Running a configuration over a corpus, in batches of similar length."""
+"""A configuration, as it applies to audio and to features that are already computed."""
 
+import copy
 import math
-from argparse import Namespace
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
-from tqdm import tqdm
 
 from .._core.sequential import Sequential, call
 from .._formats.files import read_text
+from .._formats.htk.config import read_htk_config
+from .._formats.htk.kinds import Kind
 from .._formats.kaldi.options import is_kaldi_config
-from .._formats.lists import Entry
 from ..compat import Julius
+from ..frontend._conversion import Conversion, convert
 from ..frontend._engine import Engine
 from ..frontend.frontend import FrontEnd
 from ..frontend.kaldi import KaldiFrontEnd
 from ..io._config import find_config, load_config
 from ..temporal.stack import Stack
-from ._inputs import Reader, Utterance
-from ._ranks import Ranks
+from ._inputs import Utterance
+from ._report import say
 
-_POOLED_BATCHES = 16  # so many batches' worth is loaded, then sorted by length
+_USUAL_RATE = 16000
+_SAME_RATE = 0.01  # SOURCERATE is often rounded: 227 stands for 44.1 kHz
 
 
-def _load(config: str) -> nn.Module:
-    path = find_config(config)
-    if path.suffix.lower() in (".yaml", ".yml") or "class_path" in read_text(path):
-        return load_config(path)
-    return KaldiFrontEnd.from_conf(path) if is_kaldi_config(path) else FrontEnd.from_htk(path)
+def _is_yaml(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml") or "class_path" in read_text(path)
+
+
+def _from_htk(path: Path) -> FrontEnd:
+    settings = read_htk_config(path, quiet=True)
+    if settings.get("period", 0) > 0 or 2 * settings.get("high_freq", 0) <= _USUAL_RATE:
+        return FrontEnd.from_htk(path)
+    front = FrontEnd.from_htk(path, sample_rate=2 * settings["high_freq"])
+    front._takes_any_rate = True
+    return front
 
 
 def _flattened(layer: nn.Module) -> list[nn.Module]:
@@ -38,7 +46,25 @@ def _flattened(layer: nn.Module) -> list[nn.Module]:
 
 
 def layers_of(config: str) -> list[nn.Module]:
-    return _flattened(_load(config))
+    path = find_config(config)
+    if _is_yaml(path):
+        return _flattened(load_config(path))
+    return [KaldiFrontEnd.from_conf(path) if is_kaldi_config(path) else _from_htk(path)]
+
+
+def _only_conversion(config: str) -> Conversion | None:
+    """An HTK configuration may ask for a kind, such as ``PLP_D_A``, that can only be made from stored features."""
+    path = find_config(config)
+    if _is_yaml(path) or is_kaldi_config(path):
+        return None
+    settings = read_htk_config(path, quiet=True)
+    try:
+        base = Kind.parse(settings.get("kind", "")).base
+    except ValueError:
+        return None
+    if base in ("MFCC", "FBANK", "MELSPEC"):
+        return None
+    return Conversion(**{name: settings[name] for name in Conversion._fields if name in settings})
 
 
 def _with_lengths(layers: Sequential, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,120 +73,110 @@ def _with_lengths(layers: Sequential, x: Tensor, lengths: Tensor) -> tuple[Tenso
 
 
 class Pipeline:
-    """A configuration, as it applies to audio and to features that are already computed."""
+    """The layers before the front end, the front end, and those after it. Stored features enter at its last slot."""
 
     def __init__(self, config: str | None, device: torch.device | str = "cpu", julius: Julius | None = None) -> None:
-        self.device, self.julius = device, julius
-        parts = [] if config is None else layers_of(config)
+        self.config = config
+        self.device = device
+        self.julius = julius
+        self._conversion = None if config is None else _only_conversion(config)
+        self._takes_audio = self._conversion is None
+        parts = layers_of(config) if config is not None and self._takes_audio else []
         if not any(isinstance(part, Engine) for part in parts):
             parts.insert(0, load_config("mfcc") if julius is None else julius.front_end)
         at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, Engine))
-        self.before, self.after = Sequential(*parts[:at]), Sequential(*parts[at + 1 :])
+        self.before = Sequential(*parts[:at])
+        self.after = Sequential(*parts[at + 1 :])
         self.modules = nn.ModuleList([*parts, *([julius] if julius else [])]).eval().to(device)
-        self.sample_rate = julius.sample_rate if julius else round(self.front_end.sample_rate)
+        self._is_hcopy = isinstance(self.front_end, FrontEnd) and self.front_end.whole_period
+        if self._is_hcopy:
+            self._conversion = Conversion._make(getattr(self.front_end, name) for name in Conversion._fields)
+        self._at_rate: dict[float, Engine] = {}
+        self._said_nothing_changes = False
+
+    @property
+    def _takes_any_rate(self) -> bool:
+        """Without SOURCERATE, HCopy takes each file at its own rate. Layers for waveforms and spectra cannot follow."""
+        is_alone = not len(self.before) and self.front_end.spectral is None
+        return is_alone and getattr(self.front_end, "_takes_any_rate", False)
+
+    def rate_for(self, own_rate: int) -> int:
+        """The rate that audio is brought to."""
+        rate = self.julius.sample_rate if self.julius else round(self.front_end.sample_rate)
+        is_same = self._is_hcopy and abs(own_rate / rate - 1) < _SAME_RATE
+        return own_rate if is_same or self._takes_any_rate else rate
+
+    def front_end_for(self, utterance: Utterance) -> Engine:
+        if not (utterance.is_audio and self._takes_any_rate):
+            return self.front_end
+        if utterance.rate not in self._at_rate:
+            front = copy.deepcopy(self.front_end)
+            front.sample_rate = utterance.rate
+            self._at_rate[utterance.rate] = front.to(self.device)
+        return self._at_rate[utterance.rate]
+
+    def _check_audio(self, utterance: Utterance) -> None:
+        if not self._takes_audio:
+            raise ValueError(f"it holds audio, but the TARGETKIND of {self.config} can only be made from features")
+        design = self.front_end_for(utterance)._design
+        needed = max(design.framing.size - design.edges.left - design.edges.right, design.least_samples, 1)
+        if len(utterance.data) < needed:
+            raise ValueError(f"its {len(utterance.data)} samples are shorter than one frame of {needed}")
+
+    def _check_features(self, utterance: Utterance) -> None:
+        front = self.front_end
+        early_slots = (front.spectral, front.mel, front.log_mel, front.static)
+        if self.julius or len(self.before) or any(slot is not None for slot in early_slots):
+            raise ValueError("it holds features, but the configuration works on audio before its normalize slot")
+        changes = front.normalize is not None or len(self.after) or self._kind_of_features(utterance) != utterance.kind
+        if self.config is not None and not changes and not self._said_nothing_changes:
+            self._said_nothing_changes = True
+            say("warning", f"--config {self.config} does nothing to stored features such as {utterance.entry.path}")
 
     def check(self, utterance: Utterance) -> None:
-        if utterance.data.ndim == 1:
-            design = self.front_end._design
-            needed = max(design.framing.size - design.edges.left - design.edges.right, design.least_samples, 1)
-            if len(utterance.data) < needed:
-                raise ValueError(f"its {len(utterance.data)} samples are shorter than one frame of {needed}")
-            return
-        front = self.front_end
-        if (
-            self.julius
-            or len(self.before)
-            or any(slot is not None for slot in (front.spectral, front.mel, front.log_mel, front.static))
-        ):
-            raise ValueError("it holds features, but the configuration works on audio before its normalize slot")
+        (self._check_audio if utterance.is_audio else self._check_features)(utterance)
 
-    def __call__(self, data: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    def _kind_of_features(self, utterance: Utterance) -> str | None:
+        """Only an HTK file says what it holds. Other features are converted only if ``USER`` is asked for."""
+        if self._conversion is None:
+            return utterance.kind
+        target = Kind.parse(self._conversion.kind).without("CK")
+        return str(target) if utterance.kind or target.base == "USER" else None
+
+    def _padded(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:
+        data = pad_sequence([utterance.data for utterance in batch], batch_first=True).to(self.device)
+        return data, torch.tensor([len(utterance.data) for utterance in batch])
+
+    def __call__(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:
+        """The features of utterances of one rate and kind, and their lengths."""
+        x, lengths = self._padded(batch)
         if self.julius:
-            x = self.julius(data[0])
-            return x[None], torch.tensor([len(x)])
-        if data.ndim == 2:
-            x, lengths = self.front_end(*_with_lengths(self.before, data, lengths))
+            features = self.julius(x[0])
+            return features[None], torch.tensor([len(features)])
+        if batch[0].is_audio:
+            x, lengths = self.front_end_for(batch[0])(*_with_lengths(self.before, x, lengths))
         else:
-            x = call(self.front_end.normalize, data, lengths)
+            if self._conversion is not None and self._kind_of_features(batch[0]):
+                x = convert(x, lengths, batch[0].kind or "USER", self._conversion)
+            x = call(self.front_end.normalize, x, lengths)
         return _with_lengths(self.after, x, lengths)
 
-    def spectrum(self, data: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        if data.ndim != 2:
+    def spectrum(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:
+        if not batch[0].is_audio:
             raise ValueError("it holds features, but --noise needs audio")
-        return self.front_end.spectrum(*_with_lengths(self.before, data, lengths))
+        return self.front_end_for(batch[0]).spectrum(*_with_lengths(self.before, *self._padded(batch)))
 
     def label(self, utterance: Utterance, width: int) -> tuple[str, float]:
-        """The HTK kind and the frame shift of an utterance's result."""
-        front = self.front_end
+        """The HTK kind and the frame shift in ms of an utterance's result."""
+        front = self.front_end_for(utterance)
         stride = math.prod(layer.stride for layer in self.after if isinstance(layer, Stack))
-        if utterance.data.ndim == 2:
-            return utterance.kind if width == utterance.data.shape[1] else "USER", utterance.shift_ms * stride
-        kind = (self.julius or front).kind if isinstance(front, FrontEnd) and width == front.num_features else "USER"
-        return kind, 1000 * front._design.framing.shift * stride / front.sample_rate
-
-    def seconds(self, utterance: Utterance) -> float:
-        return len(utterance.data) * (1 / self.sample_rate if utterance.data.ndim == 1 else utterance.shift_ms / 1000)
-
-
-def _batches(utterances: Iterable[Utterance], pipeline: Pipeline, budget: float) -> Iterator[list[Utterance]]:
-    def drain() -> Iterator[list[Utterance]]:
-        for group in pool.values():
-            batch: list[Utterance] = []
-            for utterance in sorted(group, key=lambda u: len(u.data)):
-                if batch and (len(batch) + 1) * pipeline.seconds(utterance) > budget:
-                    yield batch
-                    batch = []
-                batch.append(utterance)
-            yield batch
-        pool.clear()
-
-    pool: dict[torch.Size, list[Utterance]] = defaultdict(list)
-    pooled = 0.0
-    for utterance in utterances:
-        pool[utterance.data.shape[1:]].append(utterance)
-        if (pooled := pooled + pipeline.seconds(utterance)) >= budget * _POOLED_BATCHES:
-            yield from drain()
-            pooled = 0.0
-    yield from drain()
-
-
-def process(
-    entries: Sequence[Entry],
-    pipeline: Pipeline,
-    reader: Reader,
-    ranks: Ranks,
-    arguments: Namespace,
-    consume: Callable[[Utterance, Tensor], None],
-    compute: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None,
-) -> None:
-    """Give ``consume`` each utterance and its result. One that is refused at any point is reported and skipped."""
-    if not arguments.batch_seconds > 0:
-        raise ValueError(f"--batch-seconds must be positive, got {arguments.batch_seconds}")
-
-    def loaded() -> Iterator[Utterance]:
-        for entry in entries:
-            try:
-                pipeline.check(utterance := reader.load(entry, pipeline.sample_rate))
-                yield utterance
-            except (ValueError, OSError) as error:
-                reader.fail(entry, error)
-                bar.update()
-
-    def finish(batch: list[Utterance]) -> None:
-        data = pad_sequence([utterance.data for utterance in batch], batch_first=True).to(pipeline.device)
-        try:
-            x, counts = (compute or pipeline)(data, torch.tensor([len(utterance.data) for utterance in batch]))
-        except ValueError as error:  # such as a width that the configuration does not take
-            for utterance in batch:
-                reader.fail(utterance.entry, error)
-            return
-        for utterance, row, count in zip(batch, x.cpu(), counts.tolist(), strict=True):
-            try:
-                consume(utterance, row[:count])
-            except ValueError as error:
-                reader.fail(utterance.entry, error)
-
-    with torch.no_grad(), tqdm(total=len(entries), unit="utterance", disable=ranks.rank > 0 or not entries) as bar:
-        for batch in _batches(loaded(), pipeline, 0 if pipeline.julius else arguments.batch_seconds):
-            finish(batch)
-            bar.update(len(batch))
+        if not utterance.is_audio:
+            is_only_converted = self._conversion is not None and front.normalize is None and not len(self.after)
+            kind = self._kind_of_features(utterance) if is_only_converted or width == utterance.data.shape[1] else None
+            return kind or "USER", stride * 1000 / utterance.rate
+        has_kind = isinstance(front, FrontEnd) and width == front.num_features
+        # HCopy writes TARGETRATE, even where that is no whole number of samples.
+        shift_ms = (
+            front._arguments.shift_ms if self._is_hcopy else 1000 * front._design.framing.shift / front.sample_rate
+        )
+        return str((self.julius or front).kind) if has_kind else "USER", stride * shift_ms

@@ -6,8 +6,8 @@ from argparse import Namespace
 import torch
 from matplotlib.figure import Figure
 
+from .._formats.entries import Entry
 from .._formats.files import FileFormatError
-from .._formats.lists import Entry
 from ._figures import save
 from ._inputs import Reader
 from ._pipeline import Pipeline
@@ -15,14 +15,14 @@ from ._pipeline import Pipeline
 
 def run(arguments: Namespace) -> int:
     pipeline = Pipeline(arguments.config)
-    utterance = Reader(arguments).load(Entry(arguments.input.stem, arguments.input), pipeline.sample_rate)
+    utterance = Reader(arguments).load(Entry(arguments.input.stem, arguments.input), pipeline.rate_for)
     with torch.no_grad():
         try:
             pipeline.check(utterance)
-            after = pipeline(utterance.data[None], torch.tensor([len(utterance.data)]))[0][0]
+            after = pipeline([utterance])[0][0]
         except ValueError as error:
             raise FileFormatError(arguments.input, str(error)) from None
-        bare = copy.deepcopy(pipeline.front_end)
+        bare = copy.deepcopy(pipeline.front_end_for(utterance))
         bare.spectral = bare.mel = bare.log_mel = bare.static = bare.normalize = None
         before = utterance.data if utterance.data.ndim == 2 else bare(utterance.data)[0]
 

@@ -1,6 +1,8 @@
 """Messages on standard error."""
 
+import os
 import sys
+from typing import Any
 
 
 def say(level: str, message: str) -> None:
@@ -9,6 +11,14 @@ def say(level: str, message: str) -> None:
     # File names and keys may hold control characters, which a terminal would obey.
     text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in message)
     tqdm.write(f"torchnorm: {level}: {text}", sys.stderr)
+
+
+def progress(total: int, wanted: bool = True) -> Any:
+    """A bar that is silent in a log file, and when ``TQDM_DISABLE`` is set."""
+    from tqdm import tqdm
+
+    is_shown = wanted and total and sys.stderr.isatty() and not os.environ.get("TQDM_DISABLE")
+    return tqdm(total=total, unit="utterance", disable=not is_shown)
 
 
 def describe(error: Exception) -> str:

@@ -7,68 +7,91 @@ from torch import Tensor
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Moments, merged
 from .._formats.julius.noise import write_noise_spectrum
-from .._formats.statistics import Statistics, write_statistics
-from ._inputs import Reader, Utterance, find_entries
-from ._pipeline import Pipeline, process
-from ._ranks import join_ranks
+from .._formats.statistics import Statistics
+from .._formats.statistics_files import NEED_VARIANCES, write_statistics
+from ._batches import process
+from ._inputs import Reader, Utterance, find_entries, share_of
+from ._pipeline import Pipeline
+from ._ranks import Ranks, join_ranks
 from ._speakers import Speakers
 
 _FORMAT_OF_SUFFIX = {".json": "wenet", ".npz": "espnet", ".ark": "kaldi"}
+_EVERYONE = ""
+
+
+def _is_by_speaker(arguments: Namespace) -> bool:
+    return bool(arguments.utt2spk or arguments.spk2utt or arguments.per_speaker)
 
 
 def _format(arguments: Namespace) -> str:
-    if arguments.noise and (arguments.utt2spk or arguments.format):
-        raise ValueError("--noise cannot be used with --utt2spk or --format")
-    chosen = arguments.format or _FORMAT_OF_SUFFIX.get(
-        arguments.out.suffix.lower(), "kaldi" if arguments.utt2spk else "htk"
-    )
-    if arguments.utt2spk and not chosen.startswith("kaldi"):
-        raise ValueError(f"--utt2spk writes an archive, so --format must be kaldi or kaldi-text, not {chosen}")
+    by_speaker = _is_by_speaker(arguments)
+    if arguments.noise and (by_speaker or arguments.format):
+        raise ValueError("--noise cannot be used with speakers or --format")
+    chosen = arguments.format or _FORMAT_OF_SUFFIX.get(arguments.out.suffix.lower(), "kaldi" if by_speaker else "htk")
+    if by_speaker and not chosen.startswith("kaldi"):
+        raise ValueError(f"statistics by speaker are an archive, so --format must be kaldi or kaldi-text, not {chosen}")
+    if arguments.mean_only and chosen in NEED_VARIANCES:
+        raise ValueError(f"--mean-only needs --format htk, kaldi or kaldi-text: {chosen} cannot do without variances")
     return chosen
 
 
+def _gather(arguments: Namespace, ranks: Ranks) -> tuple[dict[str, Moments], set[str], int, int]:
+    """Each speaker's moments over all ranks, the HTK kinds met, and the numbers of inputs and of failures."""
+    pipeline = Pipeline(arguments.config, ranks.device)
+    reader = Reader(arguments)
+    speakers = Speakers(arguments)
+    entries = list(dict.fromkeys(find_entries(arguments)))
+    inputs = {*arguments.inputs, *(entry.path for entry in entries)}
+    if arguments.out.exists() and any(path.exists() and path.samefile(arguments.out) for path in inputs):
+        raise ValueError(f"--out {arguments.out} is one of the inputs")
+    totals: dict[str, Moments] = {}
+    kinds: set[str] = set()
+
+    def add(utterance: Utterance, features: Tensor) -> None:
+        speaker = speakers.of(utterance.entry) if _is_by_speaker(arguments) else _EVERYONE
+        moments = Moments.of(features.double())
+        if (width := len(next(iter(totals.values()), moments).mean)) != features.shape[1]:
+            raise ValueError(f"it gives {features.shape[1]} columns, but other inputs give {width}")
+        totals[speaker] = totals[speaker].merge(moments) if speaker in totals else moments
+        kinds.add(pipeline.label(utterance, width)[0])
+
+    process(
+        share_of(entries, ranks.rank, ranks.size),
+        pipeline,
+        reader,
+        add,
+        batch_seconds=arguments.batch_seconds,
+        show_progress=ranks.rank == 0,
+        compute=pipeline.spectrum if arguments.noise else None,
+    )
+    parts = from_all_ranks(totals)
+    widths = {len(moments.mean) for part in parts for moments in part.values()}
+    if len(widths) != 1:
+        raise ValueError(f"the inputs give different widths, {sorted(widths)}" if widths else "no input could be read")
+    names = sorted({name for part in parts for name in part})
+    combined = {name: merged(part[name] for part in parts if name in part) for name in names}
+    return combined, set().union(*from_all_ranks(kinds)), len(entries), sum(from_all_ranks(len(reader.failed)))
+
+
+def _write(arguments: Namespace, format: str, moments: dict[str, Moments], kinds: set[str]) -> None:
+    if arguments.noise:
+        write_noise_spectrum(arguments.out, moments[_EVERYONE].mean)
+        return
+    kind = next(iter(kinds)) if len(kinds) == 1 else None
+    statistics = {
+        name: Statistics(own.mean, None if arguments.mean_only else own.var, own.total, kind)
+        for name, own in moments.items()
+    }
+    write_statistics(arguments.out, statistics if _is_by_speaker(arguments) else statistics[_EVERYONE], format)
+
+
 def run(arguments: Namespace) -> int:
-    format, totals = _format(arguments), dict[str, Moments]()
+    format = _format(arguments)
     with join_ranks(arguments.device) as ranks:
-        pipeline, reader, speakers = (
-            Pipeline(arguments.config, ranks.device),
-            Reader(arguments),
-            Speakers(arguments.utt2spk),
-        )
-        entries = list(dict.fromkeys(find_entries(arguments)))
-        if arguments.out.exists() and any(e.path.exists() and e.path.samefile(arguments.out) for e in entries):
-            raise ValueError(f"--out {arguments.out} is one of the inputs")
-
-        def consume(utterance: Utterance, features: Tensor) -> None:
-            speaker, moments = speakers.of(utterance.entry), Moments.of(features.double())
-            if (width := len(next(iter(totals.values()), moments).mean)) != features.shape[1]:
-                raise ValueError(f"it gives {features.shape[1]} columns, but other inputs give {width}")
-            totals[speaker] = totals[speaker].merge(moments) if speaker in totals else moments
-
-        process(
-            entries[ranks.rank :: ranks.size],
-            pipeline,
-            reader,
-            ranks,
-            arguments,
-            consume,
-            pipeline.spectrum if arguments.noise else None,
-        )
-        parts, failures = from_all_ranks(totals), sum(from_all_ranks(reader.failures))
-        widths = {len(moments.mean) for part in parts for moments in part.values()}
-        if len(widths) != 1:
-            raise ValueError(
-                f"the inputs give different widths, {sorted(widths)}" if widths else "no input could be read"
-            )
+        moments, kinds, inputs, failures = _gather(arguments, ranks)
         if ranks.rank == 0:
-            names = sorted({name for part in parts for name in part})
-            moments = {name: merged(part[name] for part in parts if name in part) for name in names}
-            statistics = {name: Statistics(m.mean, m.var, m.total) for name, m in moments.items()}
-            if arguments.noise:
-                write_noise_spectrum(arguments.out, moments[""].mean)
-            else:
-                write_statistics(arguments.out, statistics if arguments.utt2spk else statistics[""], format)
-            frames = sum(m.total for m in moments.values())
-            print(f"{frames:.0f} frames of {len(entries) - failures} utterances in {arguments.out}, {failures} skipped")
+            _write(arguments, format, moments, kinds)
+            frames = sum(own.total for own in moments.values())
+            print(f"{frames:.0f} frames of {inputs - failures} utterances in {arguments.out}, {failures} skipped")
         from_all_ranks(None)  # torchrun stops all ranks once one exits with an error
         return 1 if failures else 0

@@ -19,7 +19,8 @@ from .._formats.htk.config import front_end_arguments
 from .._formats.htk.kinds import Kind
 from .._formats.julius.noise import read_noise_for
 from .._formats.julius.options import parse_options
-from .._formats.statistics import Statistics, read_statistics, write_statistics
+from .._formats.statistics import Statistics
+from .._formats.statistics_files import read_statistics, write_statistics
 from .._ops.plain.cepstra import normalized_energy
 from .._ops.plain.framing import next_power_of_two
 from ..frontend.frontend import FrontEnd
@@ -72,8 +73,8 @@ def _subtraction(
         settings.pop("sscalclen", 300),
         settings.pop("ssload", None),
     )
-    if own and (stream or path):
-        raise ValueError("options: -sscalc is for file input only, and cannot be used with -ssload")
+    if own and stream:
+        raise ValueError("options: -sscalc is for file input only")
     if own:
         if milliseconds * rate // 1000 < size:
             raise ValueError(f"options: -sscalclen must span at least one frame, got {milliseconds}")
@@ -92,11 +93,11 @@ class Julius(CheckedModule):
     energy from one streamed input to the next, and ``-cmnsave`` writes after each.
 
     Args:
-        options: As on Julius's command line. Decoder options are passed over; others that would change the features
+        options: As on Julius's command line. Decoder options are ignored; others that would change the features
             and are not supported are refused.
         kind: The acoustic model's parameter kind.
         dim: Its vector length.
-        stream: Compute as for a microphone instead of a file.
+        stream: Compute as for a microphone instead of a file. ``-realtime`` and ``-norealtime`` take precedence.
 
     Example:
         >>> julius = torchnorm.compat.Julius("-zmeanframe -cvn", "MFCC_E_N_D_Z", 25)
@@ -109,8 +110,11 @@ class Julius(CheckedModule):
     def __init__(self, options: str | Sequence[str], kind: str, dim: int, stream: bool = False) -> None:
         super().__init__()
         parsed, settings = Kind.computable(kind), parse_options(options)
-        self.kind, self.dim, self.streaming = str(parsed), dim, checks.flag("stream", stream)
-        self.options, self.stream = options, self.streaming
+        self.options = options
+        self.kind = str(parsed)
+        self.dim = dim
+        self.stream = checks.flag("stream", stream)
+        self.streaming = stream = settings.pop("realtime", self.stream)
         self.sample_rate: int = settings.pop("sample_rate")
         statics = _static_columns(parsed, dim)
         self.remove_dc = RemoveDC(_STREAM_DC_SAMPLES if stream else None) if settings.pop("zmean", False) else None
@@ -159,6 +163,11 @@ class Julius(CheckedModule):
             self.own_mean, shape["mean_dims"] = CMVN(False, mean_dims), 0
         self.normalize = GlobalCMVN._from_statistics(loaded, path, num_features=self.dim, **shape)
 
+    @property
+    def _carries_state(self) -> bool:
+        """Whether a result, or the saved file, depends on the inputs before it."""
+        return self.streaming or self._save_to is not None
+
     def _one(self, waveform: Tensor) -> Tensor:
         samples = as_waveforms(waveform).data
         if len(samples) != 1:
@@ -183,7 +192,7 @@ class Julius(CheckedModule):
         if isinstance(layer, (MAPCMN, GlobalCMVN)) and layer.fitted:
             seen = Moments(1, layer.mean if self.own_mean is None else seen.mean, layer.var)
         if seen.total:  # Julius cannot load variances without -cvn
-            write_statistics(self._save_to, Statistics(seen.mean, seen.var if self._cvn else None))
+            write_statistics(self._save_to, Statistics(seen.mean, seen.var if self._cvn else None, kind=self.kind))
 
     def forward(self, waveform: Tensor) -> Tensor:
         if self.streaming:
@@ -198,8 +207,12 @@ class Julius(CheckedModule):
 
     def feed(self, chunk: Tensor, final: bool = False) -> Tensor:
         """With ``stream=True``: take the next samples of a live input, and return the frames that are ready."""
-        if not self.streaming:
+        if not (self.streaming or self.stream):
             raise RuntimeError("feed needs stream=True: file input is normalized as a whole")
+        if not self.streaming:  # with -norealtime, Julius too waits for the whole input
+            samples = torch.cat([*self._live.values(), self._one(chunk)])
+            self._live = {} if final else {"samples": samples}
+            return self(samples) if final else samples.new_zeros(0, self.dim)
         old, new = self._live, State()
         samples = self._rounded(stream_child("dc", self.remove_dc, self._one(chunk), old, new, final))
         x = stream_child("front", self.front_end, samples, old, new, final)

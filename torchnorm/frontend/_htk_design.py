@@ -17,6 +17,7 @@ _ENERGY_FLOOR = 1e-6  # under the energy of any 16-bit frame that is not all zer
 _KNEES = (0.0375, 0.85)  # shares of the band: 300 and 6800 Hz of 8000
 _NYQUIST_SLACK = 1.01  # HTK's sample period is rounded, so the rate that follows from it can be a little low
 _LONGEST_DELTA_WINDOW = 1000
+_UNITS_IN_A_SECOND = 1e7  # HTK counts time in 100 ns
 
 
 class Arguments(NamedTuple):
@@ -44,6 +45,8 @@ class Arguments(NamedTuple):
     warp: float
     warp_cutoffs: tuple[float, float] | None
     random_warp: tuple[float, float] | None
+    cepstral_scale: float
+    whole_period: bool
 
     def checked(self) -> "Arguments":
         """The same in their usual forms. Those that depend on one another are checked where they are used."""
@@ -61,6 +64,8 @@ class Arguments(NamedTuple):
             silence_floor=checks.number("silence_floor", self.silence_floor, 0),
             delta_window=checks.integer("delta_window", self.delta_window, 1, _LONGEST_DELTA_WINDOW),
             acc_window=checks.integer("acc_window", self.acc_window, 1, _LONGEST_DELTA_WINDOW),
+            cepstral_scale=checks.number("cepstral_scale", self.cepstral_scale),
+            whole_period=checks.flag("whole_period", self.whole_period),
             warp=checks.number("warp", self.warp, LOWEST_WARP, HIGHEST_WARP),
             random_warp=None
             if random_warp is None
@@ -71,8 +76,16 @@ class Arguments(NamedTuple):
         return _design(self)
 
 
+def _rate_by_whole_period(sample_rate: float) -> float:
+    """HTK cuts the period down to whole units. A rate that was itself rounded from a whole period keeps that one."""
+    period = _UNITS_IN_A_SECOND / sample_rate
+    is_whole = round(_UNITS_IN_A_SECOND / round(period)) == sample_rate
+    return _UNITS_IN_A_SECOND / (round(period) if is_whole else int(period))
+
+
 def _mel_bank(arguments: Arguments, fft_size: int) -> MelBank:
-    nyquist = arguments.sample_rate / 2
+    rate = _rate_by_whole_period(arguments.sample_rate) if arguments.whole_period else arguments.sample_rate
+    nyquist = rate / 2
     high = nyquist if arguments.high_freq is None else arguments.high_freq
     high = checks.number("high_freq", high, 0, nyquist * _NYQUIST_SLACK, "(]")
     low = checks.number("low_freq", arguments.low_freq, 0, high, "[)")
@@ -80,7 +93,7 @@ def _mel_bank(arguments: Arguments, fft_size: int) -> MelBank:
         [low + share * (high - low) for share in _KNEES] if arguments.warp_cutoffs is None else arguments.warp_cutoffs
     )
     cutoffs = interval("warp_cutoffs", knees, low=1)
-    return MelBank(arguments.sample_rate, fft_size, arguments.num_channels, low, high, cutoffs)
+    return MelBank(rate, fft_size, arguments.num_channels, low, high, cutoffs)
 
 
 def _basis(arguments: Arguments, kind: Kind) -> Constant | None:
@@ -88,7 +101,9 @@ def _basis(arguments: Arguments, kind: Kind) -> Constant | None:
         return None
     ceps = checks.integer("num_ceps", arguments.num_ceps, 1, arguments.num_channels)
     lifter = checks.number("lifter", arguments.lifter, 0)
-    return Constant("basis", cepstral_basis(arguments.num_channels, ceps, lifter, kind.has("0")))
+    return Constant(
+        "basis", arguments.cepstral_scale * cepstral_basis(arguments.num_channels, ceps, lifter, kind.has("0"))
+    )
 
 
 def _design(arguments: Arguments) -> Design:

@@ -6,17 +6,29 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
+from .._core.batch import Lengths
 from .._core.precision import like
 from .._core.random import Augmentation, within
 from .._core.ranks import from_all_ranks
+from .._core.sequential import call
 from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.config import DEFAULTS, front_end_arguments, read_htk_config
+from ._conversion import Conversion, convert
 from ._engine import Engine, Warp
 from ._filterbank import PCABank
 from ._htk_design import Arguments
 
-_UNDER_THE_BANK = ("sample_rate", "frame_ms", "num_channels", "low_freq", "high_freq", "warp", "warp_cutoffs")
+_UNDER_THE_BANK = (
+    "sample_rate",
+    "frame_ms",
+    "num_channels",
+    "low_freq",
+    "high_freq",
+    "warp",
+    "warp_cutoffs",
+    "whole_period",
+)
 """The arguments that lay out the bands, to which a fitted filter bank is tied."""
 
 
@@ -55,6 +67,9 @@ class FrontEnd(Engine, Augmentation):
         log_mel: A layer for their logarithms; with ``MELSPEC``, for the channels themselves.
         static: A layer for the static columns, before ``_Z`` and the deltas.
         normalize: A layer for the finished features.
+        cepstral_scale: A factor on the cepstra, c0 included.
+        whole_period: Lay out the filters by the sample period cut down to whole units of 100 ns, as HTK does. It
+            matters only at rates such as 44.1 and 48 kHz.
 
     Shape:
         ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
@@ -74,6 +89,9 @@ class FrontEnd(Engine, Augmentation):
     num_channels: int
     use_power: bool
     random_warp: tuple[float, float] | None
+    whole_period: bool
+    _takes_any_rate = False
+    """It comes from an HTK configuration that names no rate, so the command line gives it that of each file."""
 
     def __init__(
         self,
@@ -107,6 +125,8 @@ class FrontEnd(Engine, Augmentation):
         log_mel: nn.Module | None = None,
         static: nn.Module | None = None,
         normalize: nn.Module | None = None,
+        cepstral_scale: float = 1.0,
+        whole_period: bool = False,
     ) -> None:
         arguments = Arguments(
             sample_rate=sample_rate,
@@ -131,6 +151,8 @@ class FrontEnd(Engine, Augmentation):
             warp=warp,
             warp_cutoffs=warp_cutoffs,
             random_warp=random_warp,
+            cepstral_scale=cepstral_scale,
+            whole_period=whole_period,
         )
         super().__init__(arguments, spectral, mel, log_mel, static, normalize)
         self.generator = generator
@@ -155,17 +177,35 @@ class FrontEnd(Engine, Augmentation):
     def from_htk(cls, config_path: PathLike, **overrides: Any) -> Self:
         """Build what ``HCopy -C config_path`` computes, with HTK's defaults for what the file leaves out.
 
-        ``overrides`` are arguments of the class: slots, say, or ``sample_rate`` for a file without ``SOURCERATE``.
+        ``overrides`` are arguments of the class, such as slots. If the file has no ``SOURCERATE``, give the audio's
+        ``sample_rate``: HCopy would take that from each file, and here it is 16 kHz by default.
         """
         arguments = front_end_arguments(DEFAULTS | read_htk_config(config_path))
         period = arguments.pop("period", 0)
-        arguments = ({"sample_rate": round(1e7 / max(period, 1))} if period > 0 else {}) | arguments | overrides
+        if period > 0:
+            arguments["sample_rate"] = round(1e7 / max(period, 1))
+        arguments |= {"whole_period": True, **overrides}
         if "kind" not in arguments:
             raise FileFormatError(config_path, "it has no TARGETKIND")
         try:
-            return cls(**arguments)
+            front = cls(**arguments)
         except ValueError as error:
             raise FileFormatError(config_path, str(error)) from None
+        front._takes_any_rate = "sample_rate" not in arguments
+        return front
+
+    def convert(self, features: Tensor, kind: str, lengths: Lengths = None) -> Tensor:
+        """Turn stored features of another ``kind`` into this layer's, as HCopy does, and apply the ``normalize`` slot.
+
+        It adds or drops differences, drops energy or c0, subtracts the mean, and goes from channels to cepstra.
+
+        Args:
+            features: ``(batch, time, columns)`` or ``(time, columns)``.
+            kind: Theirs, as :func:`torchnorm.io.read_htk` gives it.
+            lengths: The number of frames in each row.
+        """
+        settings = Conversion._make(getattr(self, name) for name in Conversion._fields)
+        return call(self.normalize, convert(features, lengths, kind, settings), lengths)
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         if self.pca_bank is None:

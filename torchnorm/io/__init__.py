@@ -5,7 +5,8 @@ from .._formats.features import read_ark, read_features, read_scp, write_ark, wr
 from .._formats.files import FileFormatError
 from .._formats.htk.features import HTKFeatures, read_htk, write_htk
 from .._formats.julius.noise import read_noise_spectrum, write_noise_spectrum
-from .._formats.statistics import Statistics, read_speaker_statistics, read_statistics, write_statistics
+from .._formats.statistics import Statistics
+from .._formats.statistics_files import read_speaker_statistics, read_statistics, write_statistics
 from ._config import load_config
 from ._describe import save_config, to_config
 

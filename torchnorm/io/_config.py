@@ -11,8 +11,8 @@ from typing import Any
 import yaml
 from torch import nn
 
+from .._formats.entries import locate
 from .._formats.files import FileFormatError, PathLike, read_text
-from .._formats.lists import locate
 from ..waveform.sound_bank import SoundBank, is_sources
 
 _MAX_VALUES, _MAX_DEPTH = 200_000, 40

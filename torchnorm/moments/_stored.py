@@ -11,7 +11,9 @@ from .._core.arguments import Settable
 from .._core.constants import host_copy
 from .._core.fitted import FittedLayer, is_set
 from .._formats.files import FileFormatError, PathLike
-from .._formats.statistics import Statistics, read_statistics, write_statistics
+from .._formats.htk.statistics import used_means, with_unused_means
+from .._formats.statistics import Statistics
+from .._formats.statistics_files import read_statistics, write_statistics
 
 
 def checked_vector(name: str, value: Any, width: int, least: float = -torch.inf) -> Tensor:
@@ -81,8 +83,8 @@ class StoredMoments(FittedLayer):
             )
         if var is None and options.get("norm_vars"):
             raise FileFormatError(path, "it has no variances, which norm_vars=True needs")
-        if len(mean) < width and options.get("mean_dims") is None:
-            options["mean_dims"] = len(mean)
+        if used_means(mean) < width and options.get("mean_dims") is None:
+            options["mean_dims"] = used_means(mean)
         layer = cls(width, **cls._file_defaults(statistics) | options)
         layer._adopt(torch.nn.functional.pad(mean, (0, width - len(mean))), var, statistics.count)
         return layer
@@ -91,11 +93,18 @@ class StoredMoments(FittedLayer):
     def _file_defaults(statistics: Statistics) -> dict[str, Any]:
         return {}
 
-    def save(self, path: PathLike, format: str = "htk") -> None:
-        """Write the statistics; :func:`torchnorm.io.write_statistics` lists the formats."""
-        statistics = self._statistics_to_save()
-        if format == "htk" and statistics.var is not None and self.mean_dims is not None:
-            # Only this form can say that the other columns keep their mean.
+    def save(self, path: PathLike, format: str = "htk", kind: str | None = None) -> None:
+        """Write the statistics.
+
+        Args:
+            path: The file.
+            format: One of those of :func:`torchnorm.io.write_statistics`. ``"htk"`` holds only what the layer uses,
+                because Julius cannot load variances without ``-cvn``.
+            kind: The parameter kind of the features, such as ``"MFCC_0"``. HTK compares it with its own.
+        """
+        statistics = replace(self._statistics_to_save(), kind=kind)
+        if format == "htk":
             assert statistics.mean is not None
-            statistics = replace(statistics, mean=statistics.mean[: self.mean_dims] if self.mean_dims else None)
+            mean = with_unused_means(statistics.mean[: self.mean_dims] + 0.0, self.num_features)  # -0 + 0 is 0
+            statistics = replace(statistics, mean=mean, var=statistics.var if self.norm_vars else None)
         write_statistics(path, statistics, format)

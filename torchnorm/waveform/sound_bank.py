@@ -14,10 +14,11 @@ from torch import Tensor
 from .._core import checks
 from .._formats.audio import bank_file
 from .._formats.audio.bank_file import BankFile
+from .._formats.audio.decoders import has_ffmpeg
 from .._formats.audio.sound_files import RATES
 from .._formats.corpus import entries_in
+from .._formats.entries import Entry
 from .._formats.files import FileFormatError, PathLike
-from .._formats.lists import Entry
 
 Sources = PathLike | Sequence[PathLike]
 
@@ -45,7 +46,14 @@ def _state_of(entry: Entry) -> tuple[Any, ...]:
         status = os.stat(entry.path)
     except OSError as error:
         return str(entry.path), error.errno
-    return os.path.realpath(entry.path), status.st_size, status.st_mtime_ns, status.st_mode, entry.problem
+    return (
+        os.path.realpath(entry.path),
+        status.st_size,
+        status.st_mtime_ns,
+        status.st_mode,
+        entry.problem,
+        entry.selection,
+    )
 
 
 def _summary(skipped: Sequence[str]) -> str:
@@ -93,7 +101,7 @@ class SoundBank:
             warnings.warn(f"SoundBank skips {len(self.skipped)} file(s): {_summary(self.skipped)}", stacklevel=2)
 
     def _open_or_build(self, entries: list[Entry], rate: int) -> BankFile:
-        stamp = _digest([_state_of(entry) for entry in entries])
+        stamp = _digest([has_ffmpeg(), *map(_state_of, entries)])
         # The first look needs no lock, so a finished cache may be read-only.
         if (found := bank_file.open_if_current(self._path, stamp)) is not None:
             return found

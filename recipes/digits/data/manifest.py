@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from torchnorm._formats.entries import locate
 from torchnorm._formats.files import MAX_TABLE_BYTES, read_text, require_unicode
-from torchnorm._formats.lists import locate
 from torchnorm.io import FileFormatError, read_audio
 
 from .corpus import SPLITS, Utterance

@@ -2,12 +2,12 @@
 
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from ..files import FileFormatError, PathLike, parse_number, read_text, require_unicode, unquote
 
 _SETTING = re.compile(r"(?:(\w+)\s*:\s*)?(\w+)\s*=\s*(\S.*)")
-_MODULES = ("HPARM", "HWAVE", "HCOPY", "HAUDIO")
 
 DEFAULTS = {
     "num_channels": 20,
@@ -19,7 +19,7 @@ DEFAULTS = {
 }
 """Where HTK's defaults differ from the front end's."""
 
-_ARGUMENTS: dict[str, tuple[str, type]] = {
+ARGUMENTS: dict[str, tuple[str, type]] = {
     "TARGETKIND": ("kind", str),
     "SOURCERATE": ("period", float),
     "WINDOWSIZE": ("frame_ms", float),
@@ -27,6 +27,7 @@ _ARGUMENTS: dict[str, tuple[str, type]] = {
     "NUMCHANS": ("num_channels", int),
     "NUMCEPS": ("num_ceps", int),
     "CEPLIFTER": ("lifter", int),
+    "CEPSCALE": ("cepstral_scale", float),
     "LOFREQ": ("low_freq", float),
     "HIFREQ": ("high_freq", float),
     "PREEMCOEF": ("preemphasis", float),
@@ -65,11 +66,17 @@ def _value(key: str, text: str, kind: type, path: PathLike, line: int) -> Any:
     return kind(number)
 
 
-def read_htk_config(path: PathLike) -> dict[str, Any]:
-    """The settings that the file gives. The sample period is under ``period``, in 100 ns; other times are in ms."""
-    general: dict[str, Any] = {}
-    specific: dict[str, Any] = {}
-    lines = 0
+def changes_features(line: str) -> bool:
+    """Whether HTK would act on this line when it computes features."""
+    match = _SETTING.fullmatch(line.partition("#")[0].strip().upper())
+    if match is None or match[1] not in (None, "HPARM"):
+        return False
+    is_on = match[2] in _ONLY_OFF and not re.fullmatch(r"F|FALSE|[0.]+", match[3])
+    return is_on or match[2] in ARGUMENTS or _UNSUPPORTED.fullmatch(match[2]) is not None
+
+
+def _settings_lines(path: PathLike) -> Iterator[tuple[int, str, str, str]]:
+    """Each setting's line number, module, key and value."""
     for number, raw in enumerate(read_text(path).split("\n"), 1):
         if re.match(r"\s*#include\s+\"", raw):
             raise FileFormatError(path, "#include is not supported: paste that file's settings here", number)
@@ -77,23 +84,30 @@ def read_htk_config(path: PathLike) -> dict[str, Any]:
             continue
         if not (match := _SETTING.fullmatch(line)):
             raise FileFormatError(path, f"expected [MODULE:] KEY = value, got {line[:60]!r}", number)
-        module, key, text, lines = (match[1] or "").upper(), match[2].upper(), unquote(match[3]), lines + 1
-        if module and module not in _MODULES:
-            if key in _ARGUMENTS:
-                warnings.warn(
-                    f"{path}, line {number}: {key} is for {module}, not HPARM, and is passed over", stacklevel=3
-                )
-            continue
-        if key in _ARGUMENTS:
-            name, kind = _ARGUMENTS[key]
+        yield number, (match[1] or "").upper(), match[2].upper(), unquote(match[3])
+
+
+def read_htk_config(path: PathLike, quiet: bool = False) -> dict[str, Any]:
+    """The settings that the file gives. The sample period is under ``period``, in 100 ns; other times are in ms."""
+    lines = list(_settings_lines(path))
+    if not lines:
+        raise FileFormatError(path, "it holds no settings")
+    general: dict[str, Any] = {}
+    specific: dict[str, Any] = {}
+    ignored = []
+    for number, module, key, text in lines:
+        if module not in ("", "HPARM"):
+            ignored += [f"line {number}: {key} is for {module}, not HPARM,"] if key in ARGUMENTS else []
+        elif key in ARGUMENTS:
+            name, kind = ARGUMENTS[key]
             value = _value(key, text, kind, path, number)
             (specific if module else general)[name] = value / 1e4 if name.endswith("_ms") else value
         elif _UNSUPPORTED.fullmatch(key) or (key in _ONLY_OFF and _value(key, text, _ONLY_OFF[key], path, number)):
             raise FileFormatError(path, f"{key} = {text} would change the features and is not supported", number)
         elif key not in _ONLY_OFF and not _HARMLESS.fullmatch(key):
-            warnings.warn(f"{path}, line {number}: {key} is not a front-end setting and is passed over", stacklevel=3)
-    if not lines:
-        raise FileFormatError(path, "it holds no settings")
+            ignored.append(f"line {number}: {key} is not a front-end setting")
+    for cause in () if quiet else ignored:
+        warnings.warn(f"{path}, {cause} and is ignored", stacklevel=3)
     return general | specific
 
 

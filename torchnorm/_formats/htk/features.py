@@ -1,7 +1,6 @@
 """HTK feature files."""
 
 import struct
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core import checks
-from ..files import FileFormatError, PathLike, write_bytes
+from ..files import FileFormatError, PathLike, read_data, write_bytes
 from .kinds import Kind
 
 _HEADER = struct.Struct(">iihH")
@@ -44,7 +43,7 @@ def _crc(payload: bytes) -> int:
 
 def read_htk(path: PathLike) -> HTKFeatures:
     """Read an HTK feature file, compressed (``_C``) or not. A checksum (``_K``) is verified."""
-    data = Path(path).read_bytes()
+    data = read_data(path)
     if not is_htk(data):
         raise FileFormatError(path, "it is empty" if not data else "it does not start with the header of HTK features")
     frames, period, frame_bytes, code = _HEADER.unpack_from(data)

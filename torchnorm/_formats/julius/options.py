@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..files import FileFormatError, parse_number, read_text, require_unicode, unquote
-from ..htk.config import DEFAULTS, read_htk_config
+from .htkconf import read_htkconf
 
 MAX_NESTING, _MAX_FILES = 16, 256
 _STRING = "options"
@@ -27,6 +27,9 @@ _VALUES: dict[str, tuple[tuple[str, type], ...]] = {
     "-accwin": (("acc_window", int),),
     "-lofreq": (("low_freq", float),),
     "-hifreq": (("high_freq", float),),
+    "-lopass": (("low_freq", float),),
+    "-hipass": (("high_freq", float),),
+    "-force_realtime": (("realtime", bool),),
     "-vtln": (("warp", float), ("warp_low", float), ("warp_high", float)),
     "-htkconf": (("htkconf", Path),),
     "-sscalclen": (("sscalclen", int),),
@@ -44,16 +47,27 @@ _SWITCHES = {
     "enormal": "normalize_energy",
     "usepower": "use_power",
     "zmeanframe": "zero_mean",
-    **{name: name for name in ("zmean", "sscalc", "cvn", "cmnupdate", "cmnstatic", "cvnstatic")},
+    **{name: name for name in ("zmean", "sscalc", "cvn", "cmnupdate", "cmnstatic", "cvnstatic", "realtime")},
 }
-_FLAGS = {f"-{no}{option}": (name, not no) for option, name in _SWITCHES.items() for no in ("", "no")}
-_FLAGS["-cmnnoupdate"] = ("cmnupdate", False)
+_FLAGS: dict[str, tuple[str, Any]] = {
+    f"-{no}{option}": (name, not no) for option, name in _SWITCHES.items() for no in ("", "no")
+}
+_FLAGS |= {"-cmnnoupdate": ("cmnupdate", False), "-novtln": ("warp", 1.0)}
+_CANCELS = {
+    "-cmnstatic": "cvnstatic",
+    "-cvnstatic": "cmnstatic",
+    "-sscalc": "ssload",
+    "-ssload": "sscalc",
+    "-smpFreq": "period",
+    "-smpPeriod": "sample_rate",
+}
+"""Of two such options, the later one counts."""
 _REFUSED = ("-48", "-dnnconf", "-AM_GMM", "-cutsilence", "-pausesegment", "-spsegment", "-strip", "-splice")
 _DECODER = """
     -outfile -separatescore -callbackdebug -charconv -nocharconv -module -record -logfile -nolog -help -version
     -setting -quiet -debug -check -demo -input -filelist -notypecheck -NA -adport -nostrip -nocutsilence
     -nopausesegment -lv -zc -headmargin -tailmargin -chunk_size -rejectshort -rejectlong -fvad -fvad_param -powerthres
-    -gmm -gmmnum -gmmreject -gmmmargin -gmmup -gmmdown -realtime -norealtime -plugindir -AM -LM -SR -GLOBAL
+    -gmm -gmmnum -gmmreject -gmmmargin -gmmup -gmmdown -plugindir -AM -LM -SR -GLOBAL
     -nosectioncheck -sectioncheck -d -nlr -nrl -v -silhead -siltail -mapunk -iwspword -iwspentry -sepnum -adddict
     -addword -addentry -gram -gramlist -dfa -nogram -w -wlist -wsil -userlm -forcedict -h -hlist -tmix -spmodel
     -multipath -gprune -iwcd1 -iwsppenalty -gshmm -gsnum -inactive -1pass -no_ccd -force_ccd -cmalpha -cmthres
@@ -61,9 +75,11 @@ _DECODER = """
     -output -lookuprange -looktrellis -fallback1pass -spdur -pausemodels -spmargin -spdelay -lattice -nolattice
     -graphout -graphrange -graphcut -graphboundloop -graphsearchdelay -nographsearchdelay -confnet -noconfnet
     -multigramout -nomultigramout -walign -palign -salign -outprobout -outcode -mbr -nombr -mbr_wwer -mbr_weight
-    -noxmlescape -outvec
+    -noxmlescape -outvec -chunksize -sp -wb -bw -hgs -booknum -iwcache -oldtree -discount -wed -active --help --version
+    --setting
 """
 _KNOWN = {option.lower(): option for option in (*_VALUES, *_FLAGS, *_REFUSED, *_DECODER.split())}
+_KNOWN |= {f"[{section.lower()}]": f"-{section}" for section in ("AM", "AM_GMM", "LM", "SR")}
 
 
 class _Word(NamedTuple):
@@ -76,9 +92,13 @@ class _Word(NamedTuple):
 
     @property
     def is_option(self) -> bool:
-        return re.match(r"[-\u2010-\u2015\u2212]+[A-Za-z]|-(48|1pass)$", self.text) is not None
+        return re.match(r"[-\u2010-\u2015\u2212]+[A-Za-z]|-(48|1pass)$|\[(AM|AM_GMM|LM|SR)\]$", self.text) is not None
 
     def value(self, option: str, kind: type) -> Any:
+        if kind is bool:
+            if self.text not in ("on", "off"):
+                raise self.error(f"{option} takes on or off, got {self.text[:40]!r}")
+            return self.text == "on"
         if kind is Path:
             if not isinstance(self.source, Path):
                 return Path(self.text)
@@ -125,8 +145,8 @@ def _read(words: list[_Word], settings: dict[str, Any], depth: int, opened: list
                 raise word.error(f"{option} takes {len(_VALUES[option])} value(s)")
             require_unicode(words[position].text, word.source, word.line)
             settings[name], position = words[position].value(option, kind), position + 1
-        if option in ("-smpFreq", "-smpPeriod"):
-            settings.pop("period" if option == "-smpFreq" else "sample_rate", None)
+        if option in _CANCELS:
+            settings.pop(_CANCELS[option], None)
         if settings.pop("lvscale", 1) != 1:
             raise word.error("-lvscale would change the features and is not supported")
         if path := settings.pop("include", None):
@@ -148,22 +168,9 @@ def parse_options(options: str | Sequence[str]) -> dict[str, Any]:
     given.pop("sections", None)
     settings: dict[str, Any] = {"fsize": 400, "fshift": 160, "period": 625}
     if "htkconf" in given:
-        htk = DEFAULTS | read_htk_config(path := given.pop("htkconf"))
-        if not htk.pop("hamming", True):
-            raise FileFormatError(path, "USEHAMMING = F is not supported by Julius")
-        period = max(int(htk.pop("period", 625)), 1)
-        sizes = {
-            size: int(htk.pop(time) * 1e4 / period + 1e-6)
-            for size, time in (("fsize", "frame_ms"), ("fshift", "shift_ms"))
-            if time in htk
-        }
-        # The acoustic model's header, not the file, sets the kind and the number of cepstra.
-        settings |= (
-            {name: value for name, value in htk.items() if name not in ("kind", "num_ceps")}
-            | sizes
-            | {"period": period}
-        )
+        settings |= read_htkconf(given.pop("htkconf"))
     settings |= given
+    settings |= {name: int(settings[name]) for name in ("low_freq", "high_freq") if name in settings}  # whole hertz
     if min(settings["period"], settings.get("sample_rate", 1)) < 1:
         raise ValueError("options: -smpFreq and -smpPeriod must be positive")
     # Julius keeps the rate and the period as whole numbers, and lays out its filters by the period.

@@ -1,0 +1,24 @@
+"""The binary statistics of Julius before 4.3."""
+
+import numpy as np
+
+from ..files import FileFormatError, PathLike
+from ..statistics import Statistics, checked
+from .noise import is_fft_size
+
+
+def parse(path: PathLike, data: bytes) -> Statistics:
+    size = int.from_bytes(data[:4], "big")
+    if len(data) not in (4 + 4 * size, 4 + 8 * size):
+        raise FileFormatError(
+            path, f"it is truncated or unknown: it claims {size} binary means, and has {len(data)} bytes"
+        )
+    values = np.frombuffer(data, ">f4", offset=4)
+    if (
+        len(values) == size >= 64
+        and is_fft_size(size)
+        and values.min() > 0
+        and np.allclose(values[1:], values[:0:-1], 1e-2)
+    ):
+        raise FileFormatError(path, "it is a noise spectrum, not means and variances")
+    return checked(path, values[:size], values[size:] if len(values) > size else None)

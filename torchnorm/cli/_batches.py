@@ -1,0 +1,116 @@
+"""Running a corpus through a pipeline. One thread reads, the main one computes, and a third takes the results."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from itertools import takewhile
+from threading import Event
+
+import torch
+from torch import Tensor
+
+from .._formats.entries import Entry
+from ._inputs import Reader, Utterance
+from ._pipeline import Pipeline
+from ._report import progress
+
+Batch = list[Utterance]
+_POOLED_BATCHES = 4  # so many batches' worth is loaded, then sorted by length
+
+
+def _sorted_into_batches(pool: Sequence[Utterance], budget: float) -> Iterator[Batch]:
+    """Each has at most ``budget`` seconds with its padding, or else one utterance."""
+    alike: dict[object, list[Utterance]] = defaultdict(list)
+    for utterance in sorted(pool, key=lambda utterance: len(utterance.data)):
+        alike[utterance.data.shape[1:], utterance.rate, utterance.kind].append(utterance)
+    for group in alike.values():
+        batch: Batch = []
+        for utterance in group:
+            if batch and (len(batch) + 1) * utterance.seconds > budget:
+                yield batch
+                batch = []
+            batch.append(utterance)
+        yield batch
+
+
+def _batches(utterances: Iterable[Utterance], budget: float) -> Iterator[Batch]:
+    pool: list[Utterance] = []
+    pooled_seconds = 0.0
+    wanted = 1  # batches; the first pools are small, so that computing starts soon
+    for utterance in utterances:
+        pool.append(utterance)
+        pooled_seconds += utterance.seconds
+        if pooled_seconds >= wanted * budget:
+            yield from _sorted_into_batches(pool, budget)
+            pool = []
+            pooled_seconds = 0.0
+            wanted = min(wanted + 1, _POOLED_BATCHES)
+    yield from _sorted_into_batches(pool, budget)
+
+
+def _read_ahead(batches: Iterator[Batch], stopped: Event) -> Generator[Batch, None, None]:
+    def next_batch() -> Batch:
+        return next(batches, [])
+
+    with ThreadPoolExecutor(1, "torchnorm-reader") as thread:
+        try:
+            coming = deque(thread.submit(next_batch) for _ in range(_POOLED_BATCHES + 1))
+            while batch := coming.popleft().result():
+                coming.append(thread.submit(next_batch))
+                yield batch
+        finally:
+            stopped.set()
+
+
+def process(
+    entries: Sequence[Entry],
+    pipeline: Pipeline,
+    reader: Reader,
+    consume: Callable[[Utterance, Tensor], None],
+    *,
+    batch_seconds: float,
+    show_progress: bool,
+    compute: Callable[[Batch], tuple[Tensor, Tensor]] | None = None,
+) -> None:
+    """Give ``consume`` each utterance and its result. One that is refused at any point is reported and skipped."""
+    if not batch_seconds > 0:
+        raise ValueError(f"--batch-seconds must be positive, got {batch_seconds}")
+    bar = progress(len(entries), show_progress)
+    stopped = Event()
+
+    def loaded() -> Iterator[Utterance]:
+        for entry in takewhile(lambda _: not stopped.is_set(), entries):
+            try:
+                utterance = reader.load(entry, pipeline.rate_for)
+                pipeline.check(utterance)
+                yield utterance
+            except (ValueError, OSError) as error:
+                reader.fail(entry, error)
+                bar.update()
+
+    def hand_over(batch: Batch, results: Tensor, counts: list[int]) -> None:
+        for utterance, row, count in zip(batch, results, counts, strict=True):
+            try:
+                consume(utterance, row[:count])
+            except ValueError as error:
+                reader.fail(utterance.entry, error)
+        bar.update(len(batch))
+
+    batches = _batches(loaded(), 0 if pipeline.julius else batch_seconds)  # Julius takes one input at a time
+    handing_over: Future[None] | None = None
+    writer = ThreadPoolExecutor(1, "torchnorm-writer")
+    with torch.no_grad(), bar, writer, closing(_read_ahead(batches, stopped)) as ready:
+        for batch in ready:
+            try:
+                results, counts = (compute or pipeline)(batch)
+            except ValueError as error:  # such as a width that the configuration does not take
+                for utterance in batch:
+                    reader.fail(utterance.entry, error)
+                bar.update(len(batch))
+                continue
+            if handing_over is not None:
+                handing_over.result()
+            handing_over = writer.submit(hand_over, batch, results.cpu(), counts.tolist())
+        if handing_over is not None:
+            handing_over.result()
