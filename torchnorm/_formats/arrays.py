@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 
 import numpy as np
 
@@ -63,7 +64,12 @@ def parse_npz(data: bytes, path: PathLike, names: tuple[str, ...]) -> list[np.nd
     return [parse_npy(content, path) for content in contents]
 
 
-def npy_bytes(array: np.ndarray) -> bytes:
+@lru_cache(maxsize=4096)
+def _npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
     stream = io.BytesIO()
-    np.save(stream, array, allow_pickle=False)
+    np.lib.format.write_array_header_1_0(stream, {"descr": dtype.str, "fortran_order": False, "shape": shape})
     return stream.getvalue()
+
+
+def npy_bytes(array: np.ndarray) -> bytes:
+    return _npy_header(array.shape, array.dtype) + array.tobytes()

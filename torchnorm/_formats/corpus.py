@@ -54,7 +54,8 @@ def _in_text(path: Path, head: bytes) -> list[Entry]:
             raise FileFormatError(path, "it needs a wav.scp beside it")
         return _in_text(source, head)
     start = head.decode(wide_encoding(head) or "utf-8-sig", "ignore")
-    return list(read_manifest(path)) if manifests.is_manifest(start) else read_list(path)
+    is_manifest = suffix_of(path) in (".json", ".jsonl") or manifests.is_manifest(start)
+    return list(read_manifest(path)) if is_manifest else read_list(path)
 
 
 def _in_file(path: Path, key: str, may_be_text: bool, headerless: bool) -> Iterator[Entry]:
@@ -84,14 +85,16 @@ def _holds_data(path: Path) -> bool:
         return False
 
 
-def _walk(folder: Path, out: Path | None, unreadable: list[OSError]) -> Iterator[tuple[Path, str]]:
-    """Each file in order, with its real path. Links are followed, and no folder is entered twice."""
+def _walk(folder: Path, out: Path | None, unreadable: list[OSError]) -> Iterator[tuple[Path, str, str]]:
+    """Each file in order, with its path below the folder and its real path."""
     visited = {os.path.realpath(out)} - {os.path.realpath(folder)} if out else set()
     for parent, folders, names in os.walk(folder, onerror=unreadable.append, followlinks=True):
         real = os.path.realpath(parent)
         folders[:] = [] if real in visited else sorted(name for name in folders if name not in _NEVER_SEARCHED)
-        if real not in visited:
-            yield from ((Path(parent, name), os.path.join(real, name)) for name in sorted(names))
+        if real not in visited:  # links are followed, but no folder is entered twice
+            base = Path(parent)
+            below = "".join(part + "/" for part in base.relative_to(folder).parts)
+            yield from ((base / name, below + name, os.path.join(real, name)) for name in sorted(names))
         visited.add(real)
 
 
@@ -104,8 +107,7 @@ def _in_folder(folder: Path, headerless: bool, out: Path | None, written: Collec
     unreadable: list[OSError] = []
     hidden = []
     tables = []
-    for path, real in _walk(folder, out, unreadable):
-        relative = path.relative_to(folder).as_posix()
+    for path, relative, real in _walk(folder, out, unreadable):
         if relative.startswith(".") or "/." in relative:
             is_resource_fork = path.name.startswith("._")
             hidden += [path] if suffix_of(path) in containers.SUFFIXES and not is_resource_fork else []
@@ -122,7 +124,7 @@ def _in_folder(folder: Path, headerless: bool, out: Path | None, written: Collec
 def _in_kaldi_directory(source: Path, out: Path | None, written: Collection[str]) -> list[Entry]:
     entries = list(_in_file(source, source.name, True, False))
     listed = {os.path.realpath(path) for path in {entry.path for entry in entries}}
-    audio = (path for path, real in _walk(source.parent, out, []) if suffix_of(path) in containers.SUFFIXES)
+    audio = (path for path, _, _ in _walk(source.parent, out, []) if suffix_of(path) in containers.SUFFIXES)
     unlisted = [path for path in audio if (real := os.path.realpath(path)) not in listed and real not in written]
     _warn_of_unread(source.parent, unlisted, f"{source.name} does not lead to them")
     return entries

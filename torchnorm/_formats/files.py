@@ -6,7 +6,6 @@ import math
 import os
 import re
 import tempfile
-import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -189,23 +188,26 @@ def unquote(text: str) -> str:
 
 
 @contextmanager
-def replacing(path: PathLike, scratch: Path | None = None) -> Iterator[BinaryIO]:
+def replacing(path: PathLike, scratch: PathLike | None = None) -> Iterator[BinaryIO]:
     """Write under a temporary name, in ``scratch`` or beside ``path``, and rename on success."""
-    target = Path(os.path.realpath(path) if os.path.islink(path) else path)
-    if os.path.exists(target) and not os.path.isfile(target):
-        raise FileFormatError(path, "it is not a regular file, so it is not replaced")
-    if not os.path.isdir(target.parent):
-        target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = (scratch or target.parent) / f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+    target = os.fspath(path)  # pathlib would take longer than the writing of a short file
+    if os.path.lexists(target):
+        target = os.path.realpath(target)
+        if os.path.exists(target) and not os.path.isfile(target):
+            raise FileFormatError(path, "it is not a regular file, so it is not replaced")
+    folder = os.path.dirname(target) or os.curdir
+    if not os.path.isdir(folder):
+        os.makedirs(folder, exist_ok=True)
+    temporary = os.path.join(scratch or folder, f".{os.urandom(16).hex()}{PARTIAL_SUFFIX}")
     try:
         with open(temporary, "xb") as file:
             yield file
         os.replace(temporary, target)
     except BaseException:
-        temporary.unlink(missing_ok=True)
+        Path(temporary).unlink(missing_ok=True)
         raise
 
 
-def write_bytes(path: PathLike, data: bytes, scratch: Path | None = None) -> None:
+def write_bytes(path: PathLike, data: bytes, scratch: PathLike | None = None) -> None:
     with replacing(path, scratch) as file:
         file.write(data)

@@ -52,7 +52,7 @@ def seconds(record: Record, name: str) -> float | None:
     if (value := record.get(name)) is None:
         return None
     if isinstance(value, bool) or not isinstance(value, (int, float)) or not 0 <= value < _LONGEST_SECONDS:
-        raise BadRecord(f"needs {name!r} as seconds from 0, but has {str(value)[:40]}")
+        raise BadRecord(f"needs {name!r} as a number of seconds from 0, but has {repr(value)[:40]}")
     return float(value)
 
 

@@ -1,9 +1,12 @@
-"""Running a corpus through a pipeline. One thread reads, the main one computes, and a third takes the results."""
+"""Running a corpus through a pipeline. The main thread computes, while a second one reads ahead and writes.
+
+Reading and writing are mostly Python, so two threads for them would only fight for the interpreter.
+"""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import takewhile
 from threading import Event
 
@@ -49,20 +52,6 @@ def _batches(utterances: Iterable[Utterance], budget: float) -> Iterator[Batch]:
     yield from _sorted_into_batches(pool, budget)
 
 
-def _read_ahead(batches: Iterator[Batch], stopped: Event) -> Generator[Batch, None, None]:
-    def next_batch() -> Batch:
-        return next(batches, [])
-
-    with ThreadPoolExecutor(1, "torchnorm-reader") as thread:
-        try:
-            coming = deque(thread.submit(next_batch) for _ in range(_POOLED_BATCHES + 1))
-            while batch := coming.popleft().result():
-                coming.append(thread.submit(next_batch))
-                yield batch
-        finally:
-            stopped.set()
-
-
 def process(
     entries: Sequence[Entry],
     pipeline: Pipeline,
@@ -98,19 +87,32 @@ def process(
         bar.update(len(batch))
 
     batches = _batches(loaded(), 0 if pipeline.julius else batch_seconds)  # Julius takes one input at a time
-    handing_over: Future[None] | None = None
-    writer = ThreadPoolExecutor(1, "torchnorm-writer")
-    with torch.no_grad(), bar, writer, closing(_read_ahead(batches, stopped)) as ready:
-        for batch in ready:
-            try:
-                results, counts = (compute or pipeline)(batch)
-            except ValueError as error:  # such as a width that the configuration does not take
-                for utterance in batch:
-                    reader.fail(utterance.entry, error)
-                bar.update(len(batch))
-                continue
-            if handing_over is not None:
-                handing_over.result()
-            handing_over = writer.submit(hand_over, batch, results.cpu(), counts.tolist())
-        if handing_over is not None:
-            handing_over.result()
+
+    def exchange(finished: Callable[[], None] | None) -> Batch:
+        """One turn of the second thread. After an error, no later turn does anything."""
+        try:
+            if finished is not None and not stopped.is_set():
+                finished()
+            return next(batches, [])
+        except BaseException:
+            stopped.set()
+            raise
+
+    def computed(batch: Batch) -> Callable[[], None] | None:
+        try:
+            results, counts = (compute or pipeline)(batch)
+        except ValueError as error:  # such as a width that the configuration does not take
+            for utterance in batch:
+                reader.fail(utterance.entry, error)
+            bar.update(len(batch))
+            return None
+        return partial(hand_over, batch, results.cpu(), counts.tolist())
+
+    with torch.no_grad(), bar, ThreadPoolExecutor(1, "torchnorm-files") as thread:
+        turns = deque(thread.submit(exchange, None) for _ in range(_POOLED_BATCHES + 1))
+        try:
+            while turns:
+                if batch := turns.popleft().result():
+                    turns.append(thread.submit(exchange, computed(batch)))
+        finally:
+            stopped.set()

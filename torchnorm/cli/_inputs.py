@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.batch import SUSPICIOUS_PEAK
 from .._formats.arrays import NPY_MAGIC
+from .._formats.audio.containers import SUFFIXES as AUDIO_SUFFIXES
 from .._formats.audio.resampling import resample
 from .._formats.corpus import FEATURE_SUFFIXES, entries_in, is_audio
 from .._formats.entries import Entry
@@ -90,6 +91,8 @@ class Reader:
     def _holds_features(self, entry: Entry) -> bool:
         if entry.offset is not None:
             return True
+        if suffix_of(entry.path) in AUDIO_SUFFIXES:
+            return False
         head = read_head(entry.path)
         if is_audio(entry.path, head):
             return False

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._formats.arrays import npy_bytes
 from .._formats.entries import Entry
 from .._formats.features import read_features, write_ark
-from .._formats.files import PARTIAL_SUFFIX, FileFormatError, write_bytes
+from .._formats.files import PARTIAL_SUFFIX, FileFormatError, PathLike, write_bytes
 from .._formats.htk.features import as_matrix, htk_bytes
 from .._formats.kaldi import matrices, tables
 from ._journal import PRIVATE_FOLDER, Journal, Record, read_records
@@ -52,7 +52,9 @@ class Output:
         self._rank = rank
         self._settings = settings
         self._journal = Journal(self.private, format, rank)
-        self._real_path = cache(os.path.realpath)
+        self._real_folder = cache(os.path.realpath)
+        self._real_path = cache(self._find_real_path)
+        self._root = os.path.join(self._real_folder(folder), "")
         if format == "ark":
             self.refuse_to_replace(_ARCHIVE, _TABLE, _FRAME_COUNTS)
         self._archived = self._index()
@@ -80,12 +82,19 @@ class Output:
         """The real paths of what earlier runs wrote, in any format."""
         names = [f"{name}.{format}" for format in _FILE_FORMATS for name in read_records(self.private, format)]
         names += [_ARCHIVE, _TABLE] if read_records(self.private, "ark") else []
-        return {os.path.normpath(os.path.join(self._real_path(self.folder), name)) for name in names}
+        return {os.path.normpath(os.path.join(self._root, name)) for name in names}
 
-    def _path(self, name: str) -> Path:
+    def _find_real_path(self, path: PathLike) -> str:
+        """Many files share a folder, which is looked up only once."""
+        if os.path.islink(path):
+            return os.path.realpath(path)
+        folder, name = os.path.split(path)
+        return os.path.join(self._real_folder(folder), name)
+
+    def _path(self, name: str) -> str:
         if self.format == "ark":
-            return self.private / "entries" / hashlib.sha256(name.encode()).hexdigest()
-        return self.folder / f"{name}.{self.format}"
+            return os.path.join(self.private, "entries", hashlib.sha256(name.encode()).hexdigest())
+        return os.path.join(self.folder, f"{name}.{self.format}")
 
     def _source(self, entry: Entry) -> list[str]:
         return [entry.key, self._real_path(entry.path)]
@@ -142,8 +151,7 @@ class Output:
     def write(self, entry: Entry, data: bytes, details: Record | None = None) -> None:
         name = self.names[entry]
         path = self._path(name)
-        real = os.path.realpath(path) if os.path.islink(path) else self._real_path(path.parent)
-        if os.path.commonpath([real, self._real_path(self.folder)]) != self._real_path(self.folder):
+        if not self._find_real_path(path).startswith(self._root):
             raise FileFormatError(path, "a link would lead it outside --out")
         self._journal.note(name, self._source(entry), None)
         try:
@@ -179,7 +187,7 @@ class Output:
 
         def sorted_matrices() -> Iterator[tuple[str, Tensor]]:
             for name in sorted(records):
-                if self._path(name).exists():
+                if os.path.exists(self._path(name)):
                     features = read_features(self._path(name))
                 elif name in self._archived:
                     features = read_features(self.folder / _ARCHIVE, self._archived[name])

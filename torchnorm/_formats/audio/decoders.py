@@ -45,7 +45,9 @@ def by_libsndfile(source: Any, path: PathLike, **options: Any) -> Iterator[Audio
 
         def blocks() -> Iterator[np.ndarray]:
             size = min(_BLOCK_VALUES // file.channels, file.frames + 1)
-            while len(block := file.read(size, "float32", always_2d=True)):
+            is_last = False
+            while not is_last and len(block := file.read(size, "float32", always_2d=True)):
+                is_last = len(block) == file.frames
                 yield block
 
         def cut(start: int, stop: int) -> np.ndarray:
