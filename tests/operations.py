@@ -1,6 +1,7 @@
 """Calls that reach every branch of every kernel, at any width, with a gradient for every coefficient."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -136,14 +137,14 @@ CALLS = {
         lambda x, n, taps: F.temporal_filter(x, n, taps=taps), FILTER, None, lambda rows, width: [noise(width, 5)]
     ),
     "deltas": Call(lambda x, n: F.deltas(x, n, 3, (2, 1, 1)), {"deltas"}, FILTER),
-    "hocmn_whole": Call(F.hocmn, WHOLE, set(), orders),
+    "hocmn_whole": Call(F.hocmn, WHOLE, None, orders),
     "hocmn_windowed": Call(lambda x, n: F.hocmn(x, n, 3, 100, 86, 20), WINDOWED),
     "hocmn_mixed": Call(
         lambda x, n, odd, even: F.hocmn(
             x, n, odd, even, each([24, None, 9], x), each([None, 30], x) if len(odd) > 1 else None, 2
         ),
         WINDOWED | WHOLE,
-        WINDOWED,
+        None,
         orders,
     ),
     "heq": Call(lambda x, n: F.heq(x + (x.round() - x).detach(), n, 10), {"windowed_heq"}, {"rank_balance", *WINDOWED}),
@@ -183,12 +184,31 @@ CALLS = {
     "spectrum": Call(spectrum, {"analysis"}, takes="waveform"),
 }
 
+CPU_ROUTES = {
+    "hocmn_whole_usual": Call(lambda x, n: F.hocmn(x, n, 3, 100), WHOLE),
+    "hocmn_whole_5_4": Call(lambda x, n: F.hocmn(x, n, 5, 4), WHOLE),
+    "hocmn_order_2": Call(lambda x, n: F.hocmn(x, n, None, 2, None, 30), WINDOWED),
+    "hocmn_order_6": Call(lambda x, n: F.hocmn(x, n, 3, 6, 8, 40, 1), WINDOWED),
+    "hocmn_order_5": Call(lambda x, n: F.hocmn(x, n, 5, 7.5, 20, 20), WINDOWED),
+    "sliding_long": Call(lambda x, n: F.sliding_cmvn(x, n, 2000, 20), {"sliding_cmvn"}),
+}
+"""Settings for which the CPU's kernels take loops of their own."""
+
+
+@cache
+def mmse_estimator():
+    return tn.MMSEEstimator(noise_frames=6).fit([noise(400, 5).square()])
+
+
 WITHOUT_GRADIENT = {
     "activity": Call(lambda x, n, width: F.active_level(x, n, 1000 * width), set(), takes="waveform"),
     "reverberation": Call(
         lambda x, n, width: F.reverb(x, n, impulse_response=noise(len(x), 13 * width)), set(), takes="waveform"
     ),
     "trailing_minimum": Call(lambda x, n: F.spectral_subtraction(x, n, noise_from="minimum"), set(), takes="spectrum"),
+    "row_moments": Call(lambda x, n: tn.GlobalCMVN(x.shape[2]).fit([(x, n)])(x, n), set()),
+    "whole_heq": Call(lambda x, n: F.heq((4 * x).round(), n), set()),
+    "mmse": Call(lambda x, n: mmse_estimator()(x, n), set(), takes="spectrum"),
 }
 """The operations whose only kernel is the CPU's, for the forward pass."""
 

@@ -1,13 +1,16 @@
 """Every kernel against its plain definition, at awkward widths and at lengths around its tiles."""
 
 import os
+from functools import partial
 
 import pytest
 import torch
-from operations import CALLS, WITHOUT_GRADIENT, assert_same_results
+from operations import CALLS, CPU_ROUTES, WITHOUT_GRADIENT, Call, assert_same_results
+from zoo import assert_close
 
 import torchnorm as tn
 from torchnorm import _ops
+from torchnorm import functional as F
 from torchnorm._ops.operation import Operation
 
 EVERYTHING = torch.cuda.is_available() or bool(os.environ.get("TORCHNORM_TEST_ALL_KERNELS"))
@@ -20,6 +23,14 @@ ONE_FOR_EACH_KERNEL = [
     *("fir", "hocmn_mixed", "heq", "subtraction_tracked", "fbank"),
 ]
 OPERATIONS = [value for value in vars(_ops).values() if isinstance(value, Operation)]
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
 
 
 def by_definition(name, frames, width, dtype=torch.float64):
@@ -49,13 +60,47 @@ def test_cpu_kernels(name, width, ran):
 
 
 @pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("name", CPU_ROUTES)
+def test_special_routes_of_the_cpu_kernels(name, width, ran):
+    call = CPU_ROUTES[name]
+    found = call.results(LENGTHS, width)
+    assert names_of(ran, "cpu", "forward") == names_of(ran, "cpu", "backward") == call.operations
+    with tn.use_backend("plain"):
+        assert_same_results(found, call.results(LENGTHS, width), 1e-8)
+
+
+@pytest.mark.parametrize("window", [1, 2, 3, 6, 11])
+def test_every_short_length_in_every_kind_of_window(window, ran):
+    functions = [partial(F.sliding_cmvn, window=window, min_window=least) for least in (1, 4, 13, 40)]
+    functions += [partial(F.sliding_cmvn, window=window, center=True)]
+    functions += [partial(F.hocmn, odd=None, even=2, even_window=window + 1)]
+    for function in functions:
+        call = Call(function, set())
+        found = call.results(range(30), 3)
+        with tn.use_backend("plain"):
+            for actual, expected in zip(found, call.results(range(30), 3), strict=True):
+                assert_close(actual, expected, 1e-8)  # absolute, since two frames have a gradient of 0
+    assert names_of(ran, "cpu", "backward") == {"sliding_cmvn", "windowed_hocmn_stage"}
+
+
+@pytest.mark.parametrize("name", ["cmvn", "global", "sliding", "map", "rasta", "hocmn_windowed", *CPU_ROUTES])
+def test_cpu_kernels_on_two_threads_in_float32(name, ran, two_threads):
+    call = (CALLS | CPU_ROUTES)[name]
+    frames, width = ([600, 599, 301, 250], 17) if "hocmn" in name else ([1500, 1499, 777, 1025], 80)
+    found = call.results(frames, width, torch.float32)
+    assert names_of(ran, "cpu", "backward")
+    with tn.use_backend("plain"):
+        assert_same_results(found, call.results(frames, width), 2e-3)
+
+
+@pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize("name", WITHOUT_GRADIENT)
 def test_cpu_kernels_without_a_gradient(name, width, ran):
     call = WITHOUT_GRADIENT[name]
     x, lengths, _ = call.inputs([3000 if call.takes == "waveform" else 460, 300, 150, *LENGTHS], width)
     arguments = (x, lengths, width) if call.takes == "waveform" else (x, lengths)
     found = call.function(*arguments)
-    assert name in names_of(ran, "cpu", "forward")
+    assert (name in names_of(ran, "cpu", "forward")) == ((name, width) != ("mmse", 1))  # it needs 16 bins
     with tn.use_backend("plain"):
         assert_same_results([found], [call.function(*arguments)], 1e-8)
 
@@ -150,7 +195,7 @@ def test_a_view_at_any_offset_reaches_the_kernel_aligned(triton_device):
     assert_same_results([y], [(x[1] - x[1].mean(0)) / x[1].std(0, correction=0)], 1e-5)
 
 
-@pytest.mark.parametrize(("backend", "window"), [("cpu", 20), ("triton", 20), ("triton", None)])
+@pytest.mark.parametrize(("backend", "window"), [("cpu", 20), ("cpu", None), ("triton", 20), ("triton", None)])
 def test_the_floors_of_a_hocmn_step(backend, window, request, ran):
     """Values this small floor the scale, and those of the second column also E[c^2]."""
     device = request.getfixturevalue("triton_device") if backend == "triton" else "cpu"

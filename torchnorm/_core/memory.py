@@ -31,8 +31,9 @@ def is_untracked(x: Tensor) -> bool:
 
 
 def joined(*parts: Tensor) -> Tensor:
-    """``torch.cat(parts, 1)`` of matrices."""
+    """``torch.cat`` along the last axis."""
+    first = parts[0]
     if not all(is_untracked(part) for part in parts):
-        return torch.cat(parts, 1)
-    width = sum(part.shape[1] for part in parts)
-    return torch.cat(parts, 1, out=new_empty(parts[0], (len(parts[0]), width), parts[0].dtype))
+        return torch.cat(parts, -1)
+    width = sum(part.shape[-1] for part in parts)
+    return torch.cat(parts, -1, out=new_empty(first, (*first.shape[:-1], width), first.dtype))

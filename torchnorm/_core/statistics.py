@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .batch import Batch, Lengths, given_frames, zero_padding
+from .batch import Batch, Lengths, given_frames
 from .precision import has_float64
-from .ranks import from_all_ranks
 
 Batches = Iterable[Tensor | Sequence[Any]]
+NOT_FINITE = "x holds NaN or infinity within its lengths, which would spoil the statistics"
 
 
 class Moments(NamedTuple):
@@ -58,7 +58,7 @@ def _in_float64(x: Tensor, lengths: Lengths, width: int | None) -> Batch:
     batch = given_frames(x, lengths, width)
     data = batch.masked().detach()
     if not data.isfinite().all():
-        raise ValueError("x holds NaN or infinity within its lengths, which would spoil the statistics")
+        raise ValueError(NOT_FINITE)
     device = data.device if has_float64(data.device) else torch.device("cpu")
     return batch._replace(data=data.to(device).double(), lengths=batch.lengths.to(device))
 
@@ -69,17 +69,6 @@ def valid_rows(x: Tensor, lengths: Lengths, width: int | None = None) -> list[Te
     return [row[:count] for row, count in zip(batch.data, batch.lengths.cpu().tolist(), strict=True)]
 
 
-def row_moments(x: Tensor, lengths: Lengths, width: int) -> list[Moments]:
-    """The moments of each row. All rows are reduced at once, on the device."""
-    batch = _in_float64(x, lengths, width)
-    counts = batch.lengths.clamp_min(1)[:, None, None]
-    origin = batch.data[:, :1].sum(1, keepdim=True)  # makes a constant column's mean exact
-    means = origin + zero_padding(batch.data - origin, batch.lengths).sum(1, keepdim=True) / counts
-    variances = zero_padding(batch.data - means, batch.lengths).square().sum(1, keepdim=True) / counts
-    rows = zip(batch.lengths.cpu().tolist(), means[:, 0].cpu(), variances[:, 0].cpu(), strict=True)
-    return [Moments(float(count), mean, var) for count, mean, var in rows]
-
-
 def unpack(batches: Batches) -> Iterator[tuple[Tensor, Lengths, Any]]:
     """Each batch as ``(x, lengths, labels)``; a bare tensor is a batch without padding."""
     if isinstance(batches, Tensor):
@@ -87,14 +76,6 @@ def unpack(batches: Batches) -> Iterator[tuple[Tensor, Lengths, Any]]:
     for batch in batches:
         parts: list[Any] = [batch, None, None] if isinstance(batch, Tensor) else [*batch, None, None]
         yield parts[0], parts[1], parts[2]
-
-
-def corpus_moments(batches: Batches, width: int, sync: bool) -> Moments:
-    total = Moments.none(width)
-    for x, lengths, _ in unpack(batches):
-        if rows := valid_rows(x, lengths, width):
-            total = total.merge(Moments.of(torch.cat(rows)))
-    return merged(from_all_ranks(total, sync))
 
 
 def unit_and_signed(vectors: Tensor) -> Tensor:

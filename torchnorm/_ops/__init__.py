@@ -2,7 +2,7 @@
 
 import importlib
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .operation import Operation
 from .plain import (
@@ -19,6 +19,7 @@ from .plain import (
     map_cmn,
     minimum,
     mixing,
+    mmse,
     sliding,
     speed,
     subtraction,
@@ -26,7 +27,7 @@ from .plain import (
 
 
 class _OnFirstUse:
-    """A subpackage that is imported when it is first needed. numba and Triton load slowly, and may be missing."""
+    """A subpackage whose modules are imported when first needed. numba and Triton load slowly, and may be missing."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -34,17 +35,13 @@ class _OnFirstUse:
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_"):  # tools that inspect modules ask for such names
             raise AttributeError(attribute)
-        value = getattr(importlib.import_module(self._name, __name__), attribute)
+        value = importlib.import_module(f"{self._name}.{attribute}", __name__)
         setattr(self, attribute, value)
         return value
 
 
-if TYPE_CHECKING:
-    from . import cpu as _cpu
-    from . import triton as _triton
-else:
-    _cpu = _OnFirstUse(".cpu")
-    _triton = _OnFirstUse(".triton")
+_cpu = _OnFirstUse(".cpu")
+_triton = _OnFirstUse(".triton")
 
 CMVN = Operation(
     "cmvn",
@@ -92,13 +89,14 @@ WHOLE_HOCMN_STAGE = Operation(
     "whole_hocmn_stage",
     hocmn.WholeStage,
     plain=hocmn.whole_definition,
+    cpu=lambda: _cpu.hocmn_whole.KERNEL,
     triton=lambda: _triton.hocmn_whole.KERNEL,
 )
 WINDOWED_HOCMN_STAGE = Operation(
     "windowed_hocmn_stage",
     hocmn.WindowedStage,
     plain=hocmn.windowed_definition,
-    cpu=lambda: _cpu.hocmn.WINDOWED_KERNEL,
+    cpu=lambda: _cpu.hocmn_windowed.KERNEL,
     triton=lambda: _triton.hocmn_windowed.KERNEL,
     output_shape=hocmn.windowed_shape,
     sample=hocmn.windowed_sample,
@@ -181,4 +179,23 @@ TRAILING_MINIMUM = Operation(
     minimum.Trailing,
     plain=minimum.definition,
     cpu=lambda: _cpu.minimum.KERNEL,
+)
+ROW_MOMENTS = Operation(
+    "row_moments",
+    cmvn.NoSettings,
+    plain=cmvn.moments_definition,
+    cpu=lambda: _cpu.cmvn.MOMENTS_KERNEL,
+    output_shape=cmvn.moments_shape,
+)
+WHOLE_HEQ = Operation(
+    "whole_heq",
+    cmvn.NoSettings,
+    plain=heq.whole_definition,
+    cpu=lambda: _cpu.heq.WHOLE_KERNEL,
+)
+MMSE = Operation(
+    "mmse",
+    mmse.Estimation,
+    plain=mmse.definition,
+    cpu=lambda: _cpu.mmse.KERNEL,
 )

@@ -27,7 +27,7 @@ def register(
 ) -> Callable[..., Tensor]:
     """Define the operator ``(x, lengths, dtype, *settings)`` and its backward operator, and return the first."""
     hints = get_type_hints(operation.settings_type)
-    fields = ", ".join(f"{_SCHEMA_TYPES[hint]} {name}" for name, hint in hints.items())
+    fields = "".join(f", {_SCHEMA_TYPES[hint]} {name}" for name, hint in hints.items())
 
     def settings_of(values: Any) -> Settings:
         """An operator gets lists for tuples."""
@@ -36,7 +36,7 @@ def register(
     @torch.library.custom_op(
         f"torchnorm::{operation.name}",
         mutates_args=(),
-        schema=f"(Tensor x, Tensor lengths, ScalarType dtype, {fields}) -> Tensor",
+        schema=f"(Tensor x, Tensor lengths, ScalarType dtype{fields}) -> Tensor",
     )
     def forward(x: Tensor, lengths: Tensor, dtype: torch.dtype, *values: Any) -> Tensor:
         with torch.no_grad():
@@ -45,7 +45,7 @@ def register(
     @torch.library.custom_op(
         f"torchnorm::{operation.name}_backward",
         mutates_args=(),
-        schema=f"(Tensor x, Tensor lengths, Tensor grad, bool learn, {fields}) -> Tensor[]",
+        schema=f"(Tensor x, Tensor lengths, Tensor grad, bool learn{fields}) -> Tensor[]",
     )
     def backward(x: Tensor, lengths: Tensor, grad: Tensor, learn: bool, *values: Any) -> list[Tensor]:
         with torch.no_grad():

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.internals import is_compiling, is_concrete
+from .._core.internals import is_compiling, is_ordinary
 from . import backend, custom_op
 from .backend import Backend
 from .first_use import Need, is_trusted
@@ -18,8 +18,9 @@ from .records import Implementations, Kernel, Settings, coefficients
 def _need_of(x: Tensor, settings: Any) -> Need:
     if not torch.is_grad_enabled():
         return Need.OUTPUT
-    if any(coefficient.requires_grad for coefficient in coefficients(settings)):
-        return Need.ALL_GRADIENTS
+    for value in settings:
+        if getattr(value, "requires_grad", False):
+            return Need.ALL_GRADIENTS
     return Need.INPUT_GRADIENT if x.requires_grad else Need.OUTPUT
 
 
@@ -57,7 +58,7 @@ class Operation(Implementations[Settings]):
         """The kernel for this call, if there is one."""
         chosen = backend.chosen_for(x)
         load = self._loader(chosen)
-        if load is None or x.numel() == 0 or not all(map(is_concrete, coefficients(settings))):
+        if load is None or x.numel() == 0 or not all(map(is_ordinary, coefficients(settings))):
             return None
         kernel = load()
         if not kernel.accepts(x, settings) or (need is Need.ALL_GRADIENTS and not kernel.learns):

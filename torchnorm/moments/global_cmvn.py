@@ -11,9 +11,10 @@ from .._core.batch import Lengths, as_frames, given_frames, zero_padding
 from .._core.fitted import is_set
 from .._core.layer import State
 from .._core.precision import like
-from .._core.statistics import Batches, Moments, corpus_moments
+from .._core.statistics import Batches, Moments
 from .._formats.statistics import Statistics
 from .._ops.plain.global_cmvn import GivenMoments, offset_of, scale_of
+from ._gathering import corpus_moments
 from ._scripted import scripted_global_cmvn
 from ._stored import StoredMoments, check_moments
 

@@ -1,6 +1,5 @@
 """Histogram equalization to a standard normal."""
 
-import math
 from functools import partial
 from typing import ClassVar
 
@@ -10,38 +9,21 @@ from torch import Tensor
 from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
-from .._core.batch import Lengths, as_frames, given_frames, valid_mask
-from .._core.internals import is_tracing
+from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.precision import widen
 from .._core.streaming import stream_with_context
-from .._ops import backend
-from .._ops.plain.heq import RankWindow, quantile_magnitude
+from .._ops.plain.cmvn import NoSettings
+from .._ops.plain.heq import RankWindow
 from .cmvn import cmvn
-
-_SORT_FROM = 2000  # frames; in shorter rows, counting all pairs in the fused loop is faster
-
-
-def _sorted_balance(x: Tensor, lengths: Tensor) -> Tensor:
-    columns = torch.where(valid_mask(x, lengths), x, math.inf).mT.contiguous()
-    ordered = columns.sort(-1).values
-    below, not_above = torch.searchsorted(ordered, columns), torch.searchsorted(ordered, columns, right=True)
-    return (below + not_above - lengths[:, None, None]).mT.to(x.dtype)
 
 
 def _equalize_rows(x: Tensor, lengths: Tensor) -> Tensor:
-    """As the windowed operation does, with the whole row for every frame's segment."""
-    size = x.shape[1]
-    if not is_tracing() and backend.chosen_for(x) is backend.Backend.CPU and size < _SORT_FROM:
-        balance = _ops.RANK_BALANCE(x.detach(), lengths, RankWindow(half=size))
-    else:
-        balance = _sorted_balance(x.detach(), lengths)
-    # A row's columns share their quantiles, which are slow to compute.
-    imbalances = torch.arange(size, device=x.device, dtype=x.dtype)[:, None]
-    quantiles = quantile_magnitude(imbalances, lengths.clamp_min(1)[:, None, None]).expand_as(balance)
-    y = quantiles.gather(1, balance.abs().long().clamp_max(size - 1)) * balance.sign()
-    proxy = cmvn(x, lengths) if x.requires_grad and torch.is_grad_enabled() else x  # either passes NaN on
-    return torch.where(valid_mask(x, lengths), y + (proxy - proxy.detach()), 0)
+    y = _ops.WHOLE_HEQ(x.detach(), lengths, NoSettings())
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return y
+    proxy = cmvn(x, lengths)
+    return y + (proxy - proxy.detach())
 
 
 def _half(window: int | None) -> int | None:

@@ -16,11 +16,12 @@ from .._core.internals import is_concrete, is_readable
 from .._core.layer import State
 from .._core.precision import TINY, like, number_like, real_dtype
 from .._core.ranks import from_all_ranks
-from .._core.statistics import Moments, merged, row_moments
+from .._core.statistics import Moments, merged
 from .._formats.statistics import Statistics
 from .._ops.plain.cmvn import centred_columns
 from .._ops.plain.global_cmvn import scale_of
 from .._ops.plain.map_cmn import RunningMean, subtract_running
+from ._gathering import row_moments
 from ._stored import StoredMoments, check_moments, checked_vector
 
 _MOST_RESERVED_INPUTS = 1024
@@ -208,11 +209,16 @@ class MAPCMN(StoredMoments):
                 f"chunk must have the {state['sum'].shape[0]} rows of the chunks before it, got {x.shape[0]}"
             )
         settings = self._settings(x)
-        start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))
-        origin = torch.where(state["count"] > 0, state["origin"], start)
+        origin = state["origin"]
+        if not (is_readable(state["count"]) and state["count"].item()):  # it may still be the stream's start
+            start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))
+            origin = torch.where(state["count"] > 0, origin, start)
         gaps = x - origin
         y = subtract_running(gaps, state["sum"], settings.weight + state["count"])
-        y = torch.where(centred_columns(settings.mean_dims, x) > 0, y, x) * scale_of(settings.var, x)
+        if settings.mean_dims < self.num_features:
+            y = torch.where(centred_columns(settings.mean_dims, x) > 0, y, x)
+        if settings.var is not None:
+            y = y * scale_of(settings.var, x)
         added = gaps.sum(1, keepdim=True) + state["lost"]  # Kahan's sum: float32 alone drifts over an hour of chunks
         total = state["sum"] + added
         lost = added - (total - state["sum"])

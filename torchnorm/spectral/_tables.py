@@ -7,10 +7,8 @@ from torch import Tensor
 
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, unpack, valid_rows
+from .._ops.plain.mmse import SNR_COUNT, SNR_LOW, XI_COUNT, XI_STEP
 
-# These grids are part of the stored state: changing one needs a new state version.
-XI_STEP, XI_COUNT = 0.05, 401
-SNR_LOW, SNR_COUNT = -30.0, 81  # in steps of 1 dB
 POWERS = {"complex": 1.0, "power": 2.0, "magnitude": 1.0, "root": 0.5, "log": 0.0}
 """The criterion c is this power of the magnitude; 0 stands for the logarithm."""
 
@@ -76,23 +74,3 @@ def tabulate(counts: Tensor, bins: float, criterion: str) -> Tensor:
             estimate[edge:], variance[edge:] = estimate[edge] * stretch, variance[edge] * stretch ** (2 * power - 2)
         table[0, snr], table[1, snr] = estimate, variance
     return table
-
-
-def look_up(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
-    """Interpolate ``(groups, snr, xi)`` tables; beyond them, go on as ``xi ** power``.
-
-    With several groups, the last axis of ``xi`` picks one.
-    """
-    top = (XI_COUNT - 1) * XI_STEP
-    across, down = xi.clamp(0, top) / XI_STEP, (snr_db - SNR_LOW).clamp(0, SNR_COUNT - 1)
-    column = across.detach().nan_to_num().floor().clamp_max(XI_COUNT - 2)
-    row = down.detach().nan_to_num().floor().clamp_max(SNR_COUNT - 2)
-    first = row.long() * XI_COUNT
-    if len(tables) > 1:
-        first = first + torch.arange(len(tables), device=xi.device) * (SNR_COUNT * XI_COUNT)
-    place, flat, across = first + column.long(), tables.flatten(), across - column
-    corners = [flat[step:].index_select(0, place.flatten()).view_as(place) for step in (0, 1, XI_COUNT, XI_COUNT + 1)]
-    value = torch.lerp(
-        torch.lerp(corners[0], corners[1], across), torch.lerp(corners[2], corners[3], across), down - row
-    )
-    return value * (xi / top).clamp_min(1) ** power

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, check_frames, zero_padding
@@ -14,24 +15,11 @@ from .._core.constants import Constant, host_copy
 from .._core.fitted import FittedLayer
 from .._core.precision import like, widen
 from .._core.statistics import Batches
+from .._ops.plain.mmse import SNR_COUNT, XI_COUNT, Estimation, look_up, normalized
 from .._ops.plain.noise import magnitudes_of
 from ._noise import Noise, NoiseReducer
-from ._tables import POWERS, SNR_COUNT, SNR_LOW, XI_COUNT, histograms, look_up, tabulate
+from ._tables import POWERS, histograms, tabulate
 from ._without_silence import mean_over_rms, rms_from_minimum
-
-_SPEECH_FROM = 1.5  # a frame counts as speech from this mean ratio of power to noise power, and fully from 1 more
-
-
-def _normalized(magnitudes: Tensor, noise_rms: Tensor, snr_db: float | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The magnitudes in units of the noise's RMS, each bin's SNR in dB, and that unit."""
-    rms = torch.maximum(noise_rms.clamp_min(1e-10), 1e-6 * magnitudes)  # the noise may be digital silence
-    xi = magnitudes / rms
-    if snr_db is not None:
-        return xi, magnitudes.new_full((), snr_db), rms
-    ratio = xi.square()
-    speech = (ratio.mean(2, keepdim=True) - _SPEECH_FROM).clamp(0, 1)
-    excess = (speech * (ratio - 1)).sum(1, keepdim=True) / speech.sum(1, keepdim=True).clamp_min(1)
-    return xi, 10 * excess.clamp_min(10 ** (SNR_LOW / 20)).log10(), rms  # an SNR cannot be measured much lower
 
 
 def _estimate(tables: Tensor, xi: Tensor, snr_db: Tensor) -> Tensor:
@@ -68,7 +56,7 @@ def mmse_estimate(
     snr_db = checks.optional_number("snr_db", snr_db)
     batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
     magnitudes, power = batch.masked(), POWERS[checks.choice("criterion", criterion, POWERS)]
-    xi, snr, rms = _normalized(magnitudes, like(noise_rms, magnitudes), snr_db)
+    xi, snr, rms = normalized(magnitudes, like(noise_rms, magnitudes), snr_db)
     results = _estimate(tables, xi, snr) * rms, _variance(tables, xi, snr, power) * rms ** (2 * power)
     y, var = (batch.restore(zero_padding(result, batch.lengths)) for result in results)
     return y, var
@@ -177,8 +165,16 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         return noise * self._mean_to_rms.like(noise)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
-        xi, snr, rms = _normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
+        xi, snr, rms = normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
         return _estimate(self.tables, xi, snr) * rms
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        batch = as_frames(x, lengths, allow_complex=True)
+        if batch.empty or x.is_complex() or self.tracking is not None or self._source == "minimum":
+            return super().forward(x, lengths)
+        noise_rms = self._noise_rms(batch.data, self._estimate_noise(batch.data, batch.lengths))[:, 0]
+        settings = Estimation(noise_rms, like(self.tables[:, 0], batch.data), self.snr_db)
+        return batch.restore(_ops.MMSE(batch.data, batch.lengths, settings))
 
     def variance(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         """The variance of c(clean magnitude) that goes with each value of ``forward``."""
@@ -187,7 +183,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
             return batch.restore(batch.data.clone())
         magnitudes = batch.masked()
         noise = self._estimate_noise(magnitudes, batch.lengths)
-        xi, snr, rms = _normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
+        xi, snr, rms = normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
         power = POWERS[self.criterion]
         return batch.restore(zero_padding(_variance(self.tables, xi, snr, power) * rms ** (2 * power), batch.lengths))
 

@@ -16,9 +16,10 @@ from ..._core.precision import TINY
 from ..plain.analysis import Analysis
 from ..records import Kernel
 from .compiler import inlined, loop
-from .fft import IMAGINARY, LARGEST_RADIX, REAL, Plan, complex_room, fft, plan_for, radices_of, room
+from .fft import IMAGINARY, LARGEST_RADIX, REAL, Plan, complex_room, fft, plan_for, radices_of
 from .lanes import LANES, lanes_like, load, sqrt, store, transpose, where
 from .launch import run
+from .strips import room
 
 _COST_OF_A_SAMPLE = 10  # in elements of a plain pass over memory
 _FIRST_BIN, _PAST_LAST_BIN = range(2)

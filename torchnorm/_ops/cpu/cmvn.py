@@ -1,100 +1,161 @@
-"""CMVN over whole rows. Sums are float64, and are taken about the row's first frame."""
+"""CMVN over whole rows, and the moments that fitting needs. Sums are float64, and are about the row's first frame."""
 
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from ..plain.cmvn import Cmvn, centred_columns
+from ..plain.cmvn import Cmvn, NoSettings
 from ..records import Kernel
 from .compiler import inlined, loop
-from .lanes import lanes_like, larger, load, prefetch, sqrt, store, where, wide
-from .launch import run_on_strips
-from .strips import clear, read, strip
+from .lanes import LANES, lanes_like, larger, load, sqrt, store, where, wide
+from .launch import run_on_frames
+from .strips import TILE, clear_padding, column_of, room_for, strip_count
+
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
+# Places in a strip's sums. A gap is a value less the row's first.
+_SUM_COUNT = 4
+_GAPS, _SQUARED_GAPS, _GRADS, _GRADS_TIMES_GAPS = range(_SUM_COUNT)
+# Places in a strip's coefficients. The mean is kept as the sum of two numbers, so that it loses nothing to rounding.
+_COEFFICIENT_COUNT = 5
+_MEAN, _REST_OF_MEAN, _SCALE, _SLOPE, _OFFSET = range(_COEFFICIENT_COUNT)
 
 
 @inlined
-def _row_moments(x: Any, row: int, count: int, column: int, out: Any, grad: Any) -> tuple[Any, Any, Any, Any]:
-    """The mean and the variance; and, unless ``grad`` is None, its sum and its sum of products with ``x - mean``."""
-    origin = load(x, (row, 0, column))
-    total = squares = grad_total = product = wide(0.0)
-    for t in range(count):
-        prefetch(out, (row, t, column))  # the next pass writes there
-        gap = wide(read(x, row, t, column) - origin)
-        total += gap
-        squares += gap * gap
-        if grad is not None:
-            g = wide(read(grad, row, t, column))
-            grad_total += g
-            product += g * gap
-    shift = total / max(count, 1)
-    return origin + shift, squares / max(count, 1) - shift * shift, grad_total, product - shift * grad_total
+def _new_sums(x: Any) -> Any:
+    return room_for(np.empty(0), strip_count(x.shape[2]), _SUM_COUNT)
 
 
 @inlined
-def _split(value: Any, x: Any) -> tuple[Any, Any]:
-    """``value`` as the sum of two numbers of ``x``'s precision."""
-    high = lanes_like(value, x)
-    return high, lanes_like(value - high, x)
+def _add_up(x: Any, row: int, count: int, grad: Any, sums: Any) -> None:
+    """``grad`` may be None."""
+    sums[:] = 0
+    for start in range(0, count, TILE):
+        for strip in range(len(sums)):
+            column = column_of(strip, x.shape[2])
+            origin = wide(load(x, (row, 0, column)))
+            gaps = squares = grads = products = wide(0.0)
+            for t in range(start, min(start + TILE, count)):
+                gap = load(x, (row, t, column)) - origin
+                gaps += gap
+                squares += gap * gap
+                if grad is not None:
+                    g = wide(load(grad, (row, t, column)))
+                    grads += g
+                    products += g * gap
+            store(sums, (strip, _GAPS, 0), load(sums, (strip, _GAPS, 0)) + gaps)
+            store(sums, (strip, _SQUARED_GAPS, 0), load(sums, (strip, _SQUARED_GAPS, 0)) + squares)
+            if grad is not None:
+                store(sums, (strip, _GRADS, 0), load(sums, (strip, _GRADS, 0)) + grads)
+                store(sums, (strip, _GRADS_TIMES_GAPS, 0), load(sums, (strip, _GRADS_TIMES_GAPS, 0)) + products)
+
+
+@inlined
+def _shift_and_variance(sums: Any, strip: int, count: int, correction: int) -> tuple[Any, Any]:
+    """The shift is the mean less the row's first frame."""
+    shift = load(sums, (strip, _GAPS, 0)) / max(count, 1)
+    scatter = load(sums, (strip, _SQUARED_GAPS, 0)) - shift * shift * count
+    return shift, scatter / max(count - correction, 1)
+
+
+@inlined
+def is_centred(column: int, mean_dims: int) -> Any:
+    """1 in each lane whose mean is subtracted, and 0 in the others."""
+    return where(load(_LANE_NUMBERS, (0,)) < mean_dims - column, wide(1.0), 0.0)
+
+
+@inlined
+def _keep_mean(coefficients: Any, strip: int, mean: Any) -> None:
+    rounded = lanes_like(mean, coefficients)
+    store(coefficients, (strip, _MEAN, 0), rounded)
+    store(coefficients, (strip, _REST_OF_MEAN, 0), mean - rounded)
+
+
+@inlined
+def _less_mean(values: Any, coefficients: Any, strip: int) -> Any:
+    return values - load(coefficients, (strip, _MEAN, 0)) - load(coefficients, (strip, _REST_OF_MEAN, 0))
 
 
 @loop
 def _normalize(
-    x: Any, lengths: Any, centred: Any, scaled: bool, eps: float, correction: int, y: Any, first: int, stop: int
+    x: Any, lengths: Any, mean_dims: int, scaled: bool, eps: float, correction: int, y: Any, first: int, stop: int
 ) -> None:
-    for unit in range(first, stop):
-        row, column = strip(unit, x.shape[2])
-        mean, var, _, _ = _row_moments(x, row, lengths[row], column, y, None)
-        var *= lengths[row] / max(lengths[row] - correction, 1)
-        high, low = _split(mean * load(centred, (column,)), x)
-        scale = lanes_like(1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0), x)
+    width = x.shape[2]
+    sums = _new_sums(x)
+    coefficients = room_for(x, len(sums), _COEFFICIENT_COUNT)
+    for row in range(first, stop):
+        _add_up(x, row, lengths[row], None, sums)
+        for strip in range(len(sums)):
+            column = column_of(strip, width)
+            shift, var = _shift_and_variance(sums, strip, lengths[row], correction)
+            _keep_mean(coefficients, strip, (load(x, (row, 0, column)) + shift) * is_centred(column, mean_dims))
+            store(coefficients, (strip, _SCALE, 0), 1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0))
         for t in range(lengths[row]):
-            store(y, (row, t, column), (load(x, (row, t, column)) - high - low) * scale)
-        clear(y, row, lengths[row], column)
+            for strip in range(len(sums)):
+                place = (row, t, column_of(strip, width))
+                store(
+                    y, place, _less_mean(load(x, place), coefficients, strip) * load(coefficients, (strip, _SCALE, 0))
+                )
+        clear_padding(y, row, lengths[row])
 
 
 @loop
 def _normalize_backward(
-    x: Any,
-    lengths: Any,
-    centred: Any,
-    scaled: bool,
-    eps: float,
-    correction: int,
-    grad: Any,
-    grad_x: Any,
-    first: int,
-    stop: int,
-) -> None:
-    for unit in range(first, stop):
-        row, column = strip(unit, x.shape[2])
-        count, centre = lengths[row], load(centred, (column,))
-        mean, var, total, product = _row_moments(x, row, count, column, grad_x, grad)
-        divisor = max(count - correction, 1)
-        var *= count / divisor
-        product += total * mean * (1.0 - centre)
-        scale = 1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0)
-        slope = lanes_like(where(var < eps, 0.0, product * scale * scale / divisor) if scaled else wide(0.0), x)
-        offset, gain = lanes_like(total * centre / count, x), lanes_like(scale, x)
-        high, low = _split(mean, x)
+    x: Any, lengths: Any, mean_dims: int, scaled: bool, eps: float, correction: int,
+    grad: Any, grad_x: Any, first: int, stop: int,
+) -> None:  # fmt: skip
+    width = x.shape[2]
+    sums = _new_sums(x)
+    coefficients = room_for(x, len(sums), _COEFFICIENT_COUNT)
+    for row in range(first, stop):
+        count = lengths[row]
+        _add_up(x, row, count, grad, sums)
+        for strip in range(len(sums)):
+            column = column_of(strip, width)
+            centred = is_centred(column, mean_dims)
+            shift, var = _shift_and_variance(sums, strip, count, correction)
+            mean = load(x, (row, 0, column)) + shift
+            grads = load(sums, (strip, _GRADS, 0))
+            with_output = load(sums, (strip, _GRADS_TIMES_GAPS, 0)) - grads * (shift - mean * (1.0 - centred))
+            scale = 1.0 / sqrt(larger(var, eps)) if scaled else wide(1.0)
+            slope = where(var < eps, 0.0, with_output * scale * scale / max(count - correction, 1))
+            _keep_mean(coefficients, strip, mean)
+            store(coefficients, (strip, _SCALE, 0), scale)
+            store(coefficients, (strip, _SLOPE, 0), slope if scaled else wide(0.0))
+            store(coefficients, (strip, _OFFSET, 0), grads * centred / count)
         for t in range(count):
-            gap = load(x, (row, t, column)) - high - low
-            store(grad_x, (row, t, column), (load(grad, (row, t, column)) - offset - gap * slope) * gain)
-        clear(grad_x, row, count, column)
+            for strip in range(len(sums)):
+                place = (row, t, column_of(strip, width))
+                of_variance = _less_mean(load(x, place), coefficients, strip) * load(coefficients, (strip, _SLOPE, 0))
+                g = load(grad, place) - load(coefficients, (strip, _OFFSET, 0)) - of_variance
+                store(grad_x, place, g * load(coefficients, (strip, _SCALE, 0)))
+        clear_padding(grad_x, row, count)
+
+
+@loop
+def _measure(x: Any, lengths: Any, moments: Any, first: int, stop: int) -> None:
+    sums = _new_sums(x)
+    for row in range(first, stop):
+        _add_up(x, row, lengths[row], None, sums)
+        for strip in range(len(sums)):
+            column = column_of(strip, x.shape[2])
+            shift, var = _shift_and_variance(sums, strip, lengths[row], 0)
+            store(moments, (row, 0, column), load(x, (row, 0, column)) + shift if lengths[row] else shift)
+            store(moments, (row, 1, column), larger(var, 0.0))
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Cmvn, y: Tensor) -> None:
-    centred = centred_columns(settings.mean_dims, x)
-    run_on_strips(_normalize, [x, lengths, centred, settings.norm_vars, settings.eps, settings.correction], [y])
+    run_on_frames(_normalize, [x, lengths, *settings], [y])
 
 
 def _backward(x: Tensor, lengths: Tensor, settings: Cmvn, grad: Tensor, grad_x: Tensor, learn: bool) -> Cmvn:
-    centred = centred_columns(settings.mean_dims, x)
-    run_on_strips(
-        _normalize_backward,
-        [x, lengths, centred, settings.norm_vars, settings.eps, settings.correction, grad],
-        [grad_x],
-    )
+    run_on_frames(_normalize_backward, [x, lengths, *settings, grad], [grad_x])
     return settings
 
 
+def _moments(x: Tensor, lengths: Tensor, settings: NoSettings, y: Tensor) -> None:
+    run_on_frames(_measure, [x, lengths], [y], cost=x.shape[1] // y.shape[1])
+
+
 KERNEL: Kernel[Cmvn] = Kernel(_forward, _backward)
+MOMENTS_KERNEL: Kernel[NoSettings] = Kernel(_moments, backward=None)

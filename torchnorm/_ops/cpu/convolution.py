@@ -18,9 +18,10 @@ from ..._core.precision import TINY
 from ..plain.convolution import NEGLIGIBLE_GAIN, Room
 from ..records import Kernel
 from .compiler import inlined, loop
-from .fft import IMAGINARY, REAL, Plan, complex_room, fft, plan_for, room
+from .fft import IMAGINARY, REAL, Plan, complex_room, fft, plan_for
 from .lanes import LANES, lanes_like, larger, load, store
 from .launch import run
+from .strips import room
 from .vectors import dot
 
 _COST = 30  # of a sample, in elements of a plain pass

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .compiler import inlined
-from .lanes import LANES, load, store
+from .lanes import load, store
+from .strips import room_for
 
 REAL, IMAGINARY = range(2)
 LARGEST_RADIX = 31
 """The work for a factor grows with its square, so beyond this PyTorch's FFT is used."""
-_CACHE_LINE = 64  # bytes
 
 
 @cache
@@ -45,16 +45,8 @@ def plan_for(size: int, dtype: Any, steps: int | None = None) -> Plan:
 
 
 @inlined
-def room(x: Any, count: int) -> Any:
-    """Zeros of shape ``(count, LANES)`` that start on a cache line, so that no vector lies across two."""
-    memory = np.zeros((count + 1) * LANES, x.dtype)
-    skipped = -np.int64(memory.ctypes.data) % _CACHE_LINE // memory.itemsize
-    return memory[skipped : skipped + count * LANES].reshape(count, LANES)
-
-
-@inlined
 def complex_room(x: Any, count: int) -> Any:
-    return room(x, 2 * count).reshape(count, 2, LANES)
+    return room_for(x, count, 2)
 
 
 @inlined

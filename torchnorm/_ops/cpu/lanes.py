@@ -61,6 +61,11 @@ def larger(a: Any, b: Any) -> Any:
     raise NotImplementedError
 
 
+def smaller(a: Any, b: Any) -> Any:
+    """The minimum, likewise. Both give ``a`` where either is NaN."""
+    raise NotImplementedError
+
+
 _FMA, _MASK = ("contract",), _Lanes(types.boolean)
 _define([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FMA))
 _define([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FMA))
@@ -69,6 +74,7 @@ _define([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
 _define([operator.lt], lambda builder, a, b: builder.fcmp_ordered("<", a, b), _MASK)
 _define([operator.gt], lambda builder, a, b: builder.fcmp_ordered(">", a, b), _MASK)
 _define([larger], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
+_define([smaller], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -99,6 +105,23 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(converted, _address(context, builder, signature, values), align=4)
 
     return types.void(array, index, value), emit
+
+
+@intrinsic
+def gather(_: Any, array: Any, index: Any, offsets: Any) -> Any:
+    """For each lane, the value that lies its whole number of ``offsets`` after ``array[index]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        start = builder.bitcast(_address(context, builder, signature, values), vector.element.as_pointer())
+        distances = builder.fptosi(values[2], _INTEGERS)
+        result = vector(None)
+        for lane in map(ir.IntType(32), range(LANES)):
+            address = builder.gep(start, [builder.extract_element(distances, lane)])
+            result = builder.insert_element(result, builder.load(address, typ=vector.element), lane)
+        return result
+
+    return _Lanes(array.dtype)(array, index, offsets), emit
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
@@ -241,4 +264,8 @@ def _unary(name: str, float32: Callable[..., Any] | None = None) -> Any:
     return intrinsic(typer)
 
 
-magnitude, sqrt, log, exp = _unary("fabs"), _unary("sqrt"), _unary("log", _log32), _unary("exp", _exp32)
+magnitude = _unary("fabs")
+round_down = _unary("floor")
+sqrt = _unary("sqrt")
+log = _unary("log", _log32)
+exp = _unary("exp", _exp32)

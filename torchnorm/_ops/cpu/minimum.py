@@ -13,7 +13,7 @@ from ..plain.minimum import Trailing
 from ..records import Kernel
 from .compiler import inlined, loop
 from .lanes import LANES, lanes_like, load, store, where
-from .launch import run_on_strips
+from .launch import run_on_frames
 from .strips import clear, read, strip, write
 
 
@@ -43,7 +43,7 @@ def _trailing_minimum(x: Any, lengths: Any, frames: int, y: Any, first: int, sto
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Trailing, y: Tensor) -> None:
-    run_on_strips(_trailing_minimum, [x, lengths, settings.frames], [y])
+    run_on_frames(_trailing_minimum, [x, lengths, settings.frames], [y], by_strip=True)
 
 
 KERNEL: Kernel[Trailing] = Kernel(_forward, backward=None)

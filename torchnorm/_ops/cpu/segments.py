@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .compiler import inlined
-from .lanes import LANES
+from .lanes import LANES, load, store
 from .launch import run
 
 VALUE, VALID = range(2)
@@ -27,6 +27,28 @@ def gather(x: Any, row: int, column: int, count: int, half: int, line: Any) -> N
     for t in range(count):
         line[VALUE, half + t] = x[row, t, column]
         line[VALID, half + t] = 1
+
+
+@inlined
+def gather_gradient(grad: Any, row: int, column: int, count: int, values: Any) -> None:
+    values[:] = 0
+    for t in range(min(count, grad.shape[1])):
+        values[t] = grad[row, t, column]
+
+
+@inlined
+def add_segments(back: Any, width: int, offset: Any, result: Any, t: int) -> None:
+    """Add ``back - offset``, the gradients of the segments of the frames from ``t`` on, to their places in a line."""
+    for phase in range(LANES):  # in this order no load overlaps the store just before it, which would stall
+        for k in range(phase, width, LANES):
+            store(result, (t + k,), load(result, (t + k,)) + (load(back, (k, 0)) - offset))
+
+
+@inlined
+def scatter(values: Any, count: int, y: Any, row: int, column: int) -> None:
+    """Give a column its first ``count`` values, and zeros after them."""
+    for t in range(y.shape[1]):
+        y[row, t, column] = values[t] if t < count else 0
 
 
 def run_on_columns(loop: Callable[..., None], arguments: Sequence[Any], y: Tensor) -> None:

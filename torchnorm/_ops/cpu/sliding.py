@@ -1,6 +1,10 @@
-"""Sliding CMVN, with the pivots of the plain definition. Sums are float64."""
+"""Normalization over a sliding window, with the pivots of the plain definition.
 
-from typing import Any
+A *group* is the frames whose windows share a pivot. A *gap* is a value less the pivot's. The sums of the gaps before
+the pivot are all kept; those from the pivot on only grow, so they are kept as they stand.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -9,166 +13,203 @@ from ..._core.precision import EPS
 from ..plain.sliding import SlidingWindow
 from ..records import Kernel
 from .compiler import inlined, loop
-from .lanes import LANES, lanes_like, larger, load, sqrt, store, where, wide
-from .launch import run_on_strips
-from .strips import clear, read, strip, write
+from .lanes import lanes_like, larger, load, sqrt, store, where
+from .launch import run_on_frames
+from .strips import clear_padding, column_of, room, room_for, strip_count
 
-# Places in the sums before a pivot.
-_TOTAL, _SQUARES = range(2)
-# Places in the notes on a frame. The backward pass replaces the first two by the line that the frame sends back.
-_SHIFT, _VARIANCE, _DEVIATION = range(3)
-_OFFSET, _SLOPE = _SHIFT, _VARIANCE
+_SHRINK = 2.0**-30
+"""Gaps are scaled by this, so that their squares fit float32. A power of two changes no rounding."""
+_FLOOR = EPS * _SHRINK**2
+_LONGEST_IN_FLOAT32 = 1024  # frames in a sum
+_COST = 3
+_TOTAL, _SQUARES = range(2)  # places in a pair of sums
+_OFFSET, _SLOPE = range(2)  # places in the line that a frame sends back
+
+
+class Window(NamedTuple):
+    before: int
+    after: int
+    least: int
+    scaled: bool
+    is_cut: bool
+    """A window that passes the row's end is cut off there, as HOCMN's segments are, and not moved back."""
 
 
 @inlined
-def _span(window: SlidingWindow) -> int:
-    return window.before + window.after + 1
-
-
-@inlined
-def _bounds(t: int, count: int, window: SlidingWindow) -> tuple[int, int]:
+def _bounds(t: int, count: int, window: Window) -> tuple[int, int]:
     """The first frame of the window of frame ``t``, and the one after its last."""
     start = max(t - window.before, 0)
     end = max(t + window.after + 1, window.least)
-    return max(start - max(end - count, 0), 0), min(end, count)
+    return start if window.is_cut else max(start - max(end - count, 0), 0), min(end, count)
 
 
 @inlined
-def _sums_before(x: Any, row: int, column: int, pivot: int, span: int, sums: Any) -> Any:
-    """Fill ``sums[k]`` for the k frames before the pivot, and return the pivot's frame, which they are taken about."""
-    origin, total, squares = load(x, (row, pivot, column)), wide(0.0), wide(0.0)
-    for k in range(1, min(span, pivot + 1)):
-        gap = wide(read(x, row, pivot - k, column, -1) - origin)
-        total += gap
-        squares += gap * gap
-        store(sums, (k, _TOTAL, 0), total)
-        store(sums, (k, _SQUARES, 0), squares)
-    return origin
+def _group_from(low: int, count: int, window: Window) -> tuple[int, int]:
+    """The pivot of frame ``low``, and the first frame that needs a later one."""
+    span = window.before + window.after + 1
+    pivot = min(-(-_bounds(low, count, window)[0] // span) * span, count - 1)
+    high = low + 1
+    while high < count and _bounds(high, count, window)[0] <= pivot:
+        high += 1
+    return pivot, high
 
 
 @inlined
-def _slide(x: Any, row: int, column: int, count: int, window: SlidingWindow, sums: Any, y: Any, found: Any) -> None:
-    """Normalize a strip into ``y``, or leave each frame's shift, variance and deviation in ``found``."""
-    span = _span(window)
-    scaled = window.norm_vars
-    pivot, reached = -span, 0
-    origin, total, squares = lanes_like(0.0, x), wide(0.0), wide(0.0)
-    for t in range(count):
-        start, end = _bounds(t, count, window)
-        if start > pivot:
-            pivot = reached = pivot + span
-            origin, total, squares = _sums_before(x, row, column, pivot, span, sums), wide(0.0), wide(0.0)
-        while reached < end:
-            gap = wide(read(x, row, reached, column) - origin)
-            total += gap
-            squares += gap * gap
-            reached += 1
-        share = 1.0 / (end - start)
-        shift = (total + load(sums, (pivot - start, _TOTAL, 0))) * share
-        deviation = read(x, row, t, column) - origin - lanes_like(shift, x)
-        var = lanes_like(1.0, x)
-        if scaled:
-            var = lanes_like((squares + load(sums, (pivot - start, _SQUARES, 0))) * share - shift * shift, x)
-        if y is not None:
-            write(y, row, t, column, deviation / sqrt(larger(var, EPS)) if scaled else deviation)
-        if found is not None:
-            store(found, (t, _SHIFT, 0), shift)
-            store(found, (t, _VARIANCE, 0), var)
-            store(found, (t, _DEVIATION, 0), deviation)
+def _pairs(like: Any, count: int, strips: int) -> Any:
+    return room(like, count * strips * 2).reshape(count, strips, 2, -1)
+
+
+@inlined
+def _gap(x: Any, row: int, t: int, strip: int, origins: Any) -> Any:
+    return load(x, (row, t, column_of(strip, x.shape[2]))) * _SHRINK - load(origins, (strip, 0))
+
+
+@inlined
+def _add_frame(x: Any, row: int, t: int, origins: Any, sums: Any, source: int, target: int) -> None:
+    for strip in range(len(origins)):
+        gap = lanes_like(_gap(x, row, t, strip, origins), sums)
+        store(sums, (target, strip, _TOTAL, 0), load(sums, (source, strip, _TOTAL, 0)) + gap)
+        store(sums, (target, strip, _SQUARES, 0), load(sums, (source, strip, _SQUARES, 0)) + gap * gap)
+
+
+@inlined
+def _start_group(x: Any, row: int, pivot: int, leftmost: int, origins: Any, sums: Any) -> None:
+    """``sums[k]`` is for the k frames before the pivot, and the last place is for those from it on."""
+    for strip in range(len(origins)):
+        store(origins, (strip, 0), load(x, (row, pivot, column_of(strip, x.shape[2]))) * _SHRINK)
+        store(sums, (len(sums) - 1, strip, _TOTAL, 0), 0.0)
+        store(sums, (len(sums) - 1, strip, _SQUARES, 0), 0.0)
+    for k in range(1, pivot - leftmost + 1):
+        _add_frame(x, row, pivot - k, origins, sums, k - 1, k)
+
+
+@inlined
+def _shift_and_variance(sums: Any, before: int, strip: int, share: float, x: Any) -> tuple[Any, Any]:
+    """The shift is the mean of the gaps."""
+    after = len(sums) - 1
+    shift = (load(sums, (before, strip, _TOTAL, 0)) + load(sums, (after, strip, _TOTAL, 0))) * share
+    squares = (load(sums, (before, strip, _SQUARES, 0)) + load(sums, (after, strip, _SQUARES, 0))) * share
+    return lanes_like(shift, x), lanes_like(squares - shift * shift, x)
 
 
 @loop
-def _normalize(x: Any, lengths: Any, window: SlidingWindow, y: Any, first: int, stop: int) -> None:
-    sums = np.zeros((min(_span(window), x.shape[1]), 2, LANES))
-    for unit in range(first, stop):
-        row, column = strip(unit, x.shape[2])
-        _slide(x, row, column, lengths[row], window, sums, y, None)
-        clear(y, row, lengths[row], column)
-
-
-@loop
-def _normalize_backward(
-    x: Any, lengths: Any, window: SlidingWindow, grad: Any, grad_x: Any, first: int, stop: int
-) -> None:
-    span = _span(window)
-    scaled = window.norm_vars
-    sums = np.zeros((min(span, x.shape[1]), 2, LANES))
-    found, result = np.zeros((x.shape[1], 3, LANES), x.dtype), np.empty((x.shape[1], LANES), x.dtype)
-    for unit in range(first, stop):
-        row, column = strip(unit, x.shape[2])
+def _normalize(x: Any, lengths: Any, window: Window, precision: Any, y: Any, first: int, stop: int) -> None:
+    origins = room(x, strip_count(x.shape[2]))
+    sums = _pairs(precision, min(window.before + window.after + 1, x.shape[1]) + 1, len(origins))
+    for row in range(first, stop):
         count = lengths[row]
-        if scaled:
-            _slide(x, row, column, count, window, sums, None, found)
-        # Frame t sends offset + slope * (x[j] - x[pivot]) back to each frame j of its window.
-        for t in range(count):
-            start, end = _bounds(t, count, window)
-            g, share = read(grad, row, t, column), 1.0 / (end - start)
-            offset = g * share
-            if scaled:
-                var = load(found, (t, _VARIANCE, 0))
-                scale = 1.0 / sqrt(larger(var, EPS))
-                g *= scale
-                slope = where(var < EPS, 0.0, g * share * (load(found, (t, _DEVIATION, 0)) * scale) * scale)
-                offset = g * share - slope * load(found, (t, _SHIFT, 0))
-                store(found, (t, _SLOPE, 0), slope)
-            store(found, (t, _OFFSET, 0), offset)
-            store(result, (t, 0), g)
         low = 0
-        for pivot in range(0, count, span):
-            high = low
-            while high < count:
-                start, _ = _bounds(high, count, window)
-                if start > pivot:
-                    break
-                high += 1
-            if high > low:
-                _send_back(x, row, column, count, window, found, result, pivot, low, high)
+        while low < count:
+            pivot, high = _group_from(low, count, window)
+            _start_group(x, row, pivot, _bounds(low, count, window)[0], origins, sums)
+            reached = pivot
+            for t in range(low, high):
+                start, end = _bounds(t, count, window)
+                for later in range(reached, end):
+                    _add_frame(x, row, later, origins, sums, len(sums) - 1, len(sums) - 1)
+                reached = end
+                share = 1.0 / (end - start)
+                for strip in range(len(origins)):
+                    shift, var = _shift_and_variance(sums, pivot - start, strip, share, x)
+                    deviation = _gap(x, row, t, strip, origins) - shift
+                    result = deviation / sqrt(larger(var, _FLOOR)) if window.scaled else deviation * (1 / _SHRINK)
+                    store(y, (row, t, column_of(strip, x.shape[2])), result)
             low = high
-        for t in range(count):
-            write(grad_x, row, t, column, load(result, (t, 0)))
-        clear(grad_x, row, count, column)
+        clear_padding(y, row, count)
 
 
 @inlined
 def _send_back(
-    x: Any,
-    row: int,
-    column: int,
-    count: int,
-    window: SlidingWindow,
-    found: Any,
-    result: Any,
-    pivot: int,
-    low: int,
-    high: int,
+    x: Any, row: int, count: int, window: Window, group: tuple[int, int, int], step: int,
+    origins: Any, lines: Any, sums: Any, result: Any,
+) -> None:  # fmt: skip
+    """Walk in to the pivot from one side. A frame's line counts from the first place that its window holds."""
+    low, pivot, high = group
+    total = len(sums) - 1
+    sums[total] = 0
+    t = low if step > 0 else high - 1
+    outermost = _bounds(low, count, window)[0] if step > 0 else _bounds(high - 1, count, window)[1] - 1
+    for j in range(outermost, pivot if step > 0 else pivot - 1, step):
+        while low <= t < high and _bounds(t, count, window)[0] <= j < _bounds(t, count, window)[1]:
+            for strip in range(len(origins)):
+                for part in (_OFFSET, _SLOPE):
+                    place = (total, strip, part, 0)
+                    store(sums, place, load(sums, place) + load(lines, (t - low, strip, part, 0)))
+            t += step
+        for strip in range(len(origins)):
+            offset = lanes_like(load(sums, (total, strip, _OFFSET, 0)), x)
+            slope = lanes_like(load(sums, (total, strip, _SLOPE, 0)), x)
+            sent = offset + slope * _gap(x, row, j, strip, origins)
+            store(result, (j, strip, 0), load(result, (j, strip, 0)) - sent)
+
+
+@loop
+def _normalize_backward(
+    x: Any, lengths: Any, window: Window, precision: Any, grad: Any, grad_x: Any, first: int, stop: int
 ) -> None:
-    """Serve the frames ``low`` to ``high``, whose windows share a pivot, by walking in to it from either side."""
-    origin = load(x, (row, pivot, column))
-    leftmost, _ = _bounds(low, count, window)
-    _, past_rightmost = _bounds(high - 1, count, window)
-    for step in (1, -1):
-        offset, slope = wide(0.0), wide(0.0)
-        t = low if step > 0 else high - 1
-        for j in range(leftmost, pivot, 1) if step > 0 else range(past_rightmost - 1, pivot - 1, -1):
-            while low <= t < high:
+    width = x.shape[2]
+    span = window.before + window.after + 1
+    origins = room(x, strip_count(width))
+    sums = _pairs(precision, min(span, x.shape[1]) + 1, len(origins))
+    lines = _pairs(x, min(2 * span + window.least, x.shape[1]), len(origins))
+    result = room_for(x, x.shape[1], len(origins))
+    for row in range(first, stop):
+        count = lengths[row]
+        low = 0
+        while low < count:
+            pivot, high = _group_from(low, count, window)
+            _start_group(x, row, pivot, _bounds(low, count, window)[0], origins, sums)
+            reached = pivot
+            for t in range(low, high):
                 start, end = _bounds(t, count, window)
-                if not start <= j < end:
-                    break
-                offset += load(found, (t, _OFFSET, 0))
-                slope += load(found, (t, _SLOPE, 0))
-                t += step
-            sent = lanes_like(offset, x) + lanes_like(slope, x) * (load(x, (row, j, column)) - origin)
-            store(result, (j, 0), load(result, (j, 0)) - sent)
+                for later in range(reached, end):
+                    _add_frame(x, row, later, origins, sums, len(sums) - 1, len(sums) - 1)
+                reached = end
+                share = 1.0 / (end - start)
+                for strip in range(len(origins)):
+                    g = load(grad, (row, t, column_of(strip, width)))
+                    shift, var = _shift_and_variance(sums, pivot - start, strip, share, x)
+                    slope = lanes_like(0.0, x)
+                    if window.scaled:
+                        scale = 1.0 / sqrt(larger(var, _FLOOR))
+                        g *= scale * _SHRINK
+                        output = (_gap(x, row, t, strip, origins) - shift) * scale
+                        slope = where(var < _FLOOR, 0.0, g * share * output * scale)
+                    store(lines, (t - low, strip, _OFFSET, 0), g * share - slope * shift)
+                    store(lines, (t - low, strip, _SLOPE, 0), slope)
+                    store(result, (t, strip, 0), load(result, (t, strip, 0)) + g)
+            for step in (1, -1):
+                _send_back(x, row, count, window, (low, pivot, high), step, origins, lines, sums, result)
+            low = high
+        for t in range(count):
+            for strip in range(len(origins)):
+                store(grad_x, (row, t, column_of(strip, width)), load(result, (t, strip, 0)))
+                store(result, (t, strip, 0), 0.0)
+        clear_padding(grad_x, row, count)
+
+
+def _precision(x: Tensor, window: Window) -> np.ndarray:
+    """An array whose dtype is that of the sums."""
+    is_short = max(window.before + window.after + 1, window.least) <= _LONGEST_IN_FLOAT32
+    return np.empty((), np.float32 if is_short and x.element_size() == 4 else np.float64)
+
+
+def normalize(x: Tensor, lengths: Tensor, window: Window, y: Tensor) -> None:
+    run_on_frames(_normalize, [x, lengths, window, _precision(x, window)], [y], _COST)
+
+
+def normalize_backward(x: Tensor, lengths: Tensor, window: Window, grad: Tensor, grad_x: Tensor) -> None:
+    run_on_frames(_normalize_backward, [x, lengths, window, _precision(x, window), grad], [grad_x], _COST)
 
 
 def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> None:
-    run_on_strips(_normalize, [x, lengths, window], [y])
+    normalize(x, lengths, Window(*window, is_cut=False), y)
 
 
 def _backward(
     x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor, learn: bool
 ) -> SlidingWindow:
-    run_on_strips(_normalize_backward, [x, lengths, window, grad], [grad_x])
+    normalize_backward(x, lengths, Window(*window, is_cut=False), grad, grad_x)
     return window
 
 

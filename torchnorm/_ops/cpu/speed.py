@@ -14,9 +14,9 @@ from torch import Tensor
 from ..plain.speed import BLACKMAN, TICKS, ZERO_CROSSINGS, Speed, new_lengths
 from ..records import Kernel
 from .compiler import inlined, loop
-from .fft import room
 from .lanes import LANES, lanes_like, load, store, transpose
 from .launch import run
+from .strips import room
 
 _PIECE = 200  # outputs, at least
 _COST = 8  # of an output, in elements of a plain pass

@@ -2,24 +2,33 @@
 
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from ..._core.precision import TINY
 from ..plain.subtraction import Rule, Subtraction, has_a_value_for_each_bin
 from ..records import Kernel
 from .compiler import inlined, loop
-from .lanes import LANES, lanes_like, load, sqrt, store, where
-from .launch import run_on_strips
-from .strips import clear, read, strip, write
+from .lanes import lanes_like, load, sqrt, store, where
+from .launch import run_on_frames
+from .strips import clear_padding, column_of, room_for, strip_count
+
+# Places in what is kept of a strip.
+_KEPT_COUNT = 4
+_NOISE, _TAKEN, _OF_TAKEN, _OF_FLOOR = range(_KEPT_COUNT)
 
 
 @inlined
-def _noise(x: Any, row: int, column: int, frames: int, given: Any) -> Any:
-    total = lanes_like(0.0, x)
-    for t in range(frames):
-        total += read(x, row, t, column)
-    return total / frames if frames else load(given, (min(row, len(given) - 1), column))
+def _start_row(x: Any, row: int, frames: int, alphas: Any, given: Any, rule: int, kept: Any) -> None:
+    """The ``given`` noise is used if no leading ``frames`` are."""
+    kept[:] = 0
+    for strip in range(len(kept)):
+        column = column_of(strip, x.shape[2])
+        total = lanes_like(0.0, x)
+        for t in range(frames):
+            total += load(x, (row, t, column))
+        noise = total / frames if frames else load(given, (min(row, len(given) - 1), column))
+        store(kept, (strip, _NOISE, 0), noise)
+        store(kept, (strip, _TAKEN, 0), load(alphas, (column,)) * (noise if rule == Rule.MAGNITUDE else noise * noise))
 
 
 @inlined
@@ -36,16 +45,17 @@ def _subtracted(p: Any, taken: Any, floor: Any, rule: int) -> tuple[Any, Any]:
 def _subtract(
     x: Any, lengths: Any, alphas: Any, floors: Any, given: Any, rule: int, leading: int, y: Any, first: int, stop: int
 ) -> None:
-    """The ``given`` noise is used if no ``leading`` frames are."""
-    for unit in range(first, stop):
-        row, column = strip(unit, x.shape[2])
-        noise, floor = _noise(x, row, column, min(leading, lengths[row]), given), load(floors, (column,))
-        taken = load(alphas, (column,)) * (noise if rule == Rule.MAGNITUDE else noise * noise)
+    kept = room_for(x, strip_count(x.shape[2]), _KEPT_COUNT)
+    for row in range(first, stop):
+        _start_row(x, row, min(leading, lengths[row]), alphas, given, rule, kept)
         for t in range(lengths[row]):
-            p = read(x, row, t, column)
-            left, floored = _subtracted(p, taken, floor, rule)
-            write(y, row, t, column, where(floored, floor * p, left))
-        clear(y, row, lengths[row], column)
+            for strip in range(len(kept)):
+                column = column_of(strip, x.shape[2])
+                p = load(x, (row, t, column))
+                floor = load(floors, (column,))
+                left, floored = _subtracted(p, load(kept, (strip, _TAKEN, 0)), floor, rule)
+                store(y, (row, t, column), where(floored, floor * p, left))
+        clear_padding(y, row, lengths[row])
 
 
 @loop
@@ -53,41 +63,44 @@ def _subtract_backward(
     x: Any, lengths: Any, alphas: Any, floors: Any, given: Any, rule: int, leading: int,
     grad: Any, grad_x: Any, of_alphas: Any, of_floors: Any, of_given: Any, first: int, stop: int,
 ) -> None:  # fmt: skip
-    head = np.empty((min(leading, x.shape[1]), LANES), x.dtype)  # these frames' gradient also needs the noise's
-    for unit in range(first, stop):
-        row, column = strip(unit, x.shape[2])
-        frames, alpha, floor = min(leading, lengths[row]), load(alphas, (column,)), load(floors, (column,))
-        noise = _noise(x, row, column, frames, given)
-        amount = noise if rule == Rule.MAGNITUDE else noise * noise
-        of_taken = of_floor = lanes_like(0.0, x)
-        for t in range(lengths[row] - 1, -1, -1):
-            p, g = read(x, row, t, column, -1), read(grad, row, t, column, -1)
-            left, floored = _subtracted(p, alpha * amount, floor, rule)
-            through = where(floored, 0.0, g if rule == Rule.MAGNITUDE else where(left > 0.0, g / left, 0.0))
-            of_taken -= through if rule == Rule.MAGNITUDE else through * 0.5
-            of_floor += where(floored, g * p, 0.0)
-            own = where(floored, g * floor, through if rule == Rule.MAGNITUDE else through * p)
-            if t < frames:
-                store(head, (t, 0), own)
-            else:
-                write(grad_x, row, t, column, own, -1)
-        of_noise = of_taken * alpha if rule == Rule.MAGNITUDE else of_taken * alpha * noise * 2.0
+    kept = room_for(x, strip_count(x.shape[2]), _KEPT_COUNT)
+    is_linear = rule == Rule.MAGNITUDE
+    for row in range(first, stop):
+        frames = min(leading, lengths[row])
+        _start_row(x, row, frames, alphas, given, rule, kept)
+        for t in range(lengths[row]):
+            for strip in range(len(kept)):
+                column = column_of(strip, x.shape[2])
+                p = load(x, (row, t, column))
+                g = load(grad, (row, t, column))
+                floor = load(floors, (column,))
+                left, floored = _subtracted(p, load(kept, (strip, _TAKEN, 0)), floor, rule)
+                through = where(floored, 0.0, g if is_linear else where(left > 0.0, g / left, 0.0))
+                store(kept, (strip, _OF_TAKEN, 0), load(kept, (strip, _OF_TAKEN, 0)) - through)
+                store(kept, (strip, _OF_FLOOR, 0), load(kept, (strip, _OF_FLOOR, 0)) + where(floored, g * p, 0.0))
+                store(grad_x, (row, t, column), where(floored, g * floor, through if is_linear else through * p))
+        for strip in range(len(kept)):
+            column = column_of(strip, x.shape[2])
+            noise = load(kept, (strip, _NOISE, 0))
+            of_taken = load(kept, (strip, _OF_TAKEN, 0))
+            store(of_alphas, (row, column), of_taken * (noise if is_linear else noise * noise * 0.5))
+            store(of_floors, (row, column), load(kept, (strip, _OF_FLOOR, 0)))
+            store(of_given, (row, column), (of_taken if is_linear else of_taken * noise) * load(alphas, (column,)))
         for t in range(frames):
-            store(grad_x, (row, t, column), load(head, (t, 0)) + of_noise / frames)
-        clear(grad_x, row, lengths[row], column)
-        store(of_alphas, (row, column), of_taken * amount)
-        store(of_floors, (row, column), of_floor)
-        store(of_given, (row, column), of_noise)
+            for column in range(x.shape[2]):
+                grad_x[row, t, column] += of_given[row, column] / frames
+        clear_padding(grad_x, row, lengths[row])
 
 
 def _arguments(x: Tensor, lengths: Tensor, settings: Subtraction) -> list[Any]:
-    given = x.new_zeros(1, x.shape[2]) if settings.noise is None else settings.noise
+    """Where no noise is given, anything of its shape stands in."""
+    given = settings.alpha[None] if settings.noise is None else settings.noise
     leading = settings.noise_frames if settings.noise is None else 0
     return [x, lengths, settings.alpha, settings.floor, given, int(settings.rule), leading]
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Subtraction, y: Tensor) -> None:
-    run_on_strips(_subtract, _arguments(x, lengths, settings), [y])
+    run_on_frames(_subtract, _arguments(x, lengths, settings), [y])
 
 
 def _backward(
@@ -96,7 +109,7 @@ def _backward(
     rows, _, bins = x.shape
     of_alphas, of_floors, of_given = x.new_empty(3, rows, bins)
     outputs = [grad_x, of_alphas, of_floors, of_given]
-    run_on_strips(_subtract_backward, [*_arguments(x, lengths, settings), grad], outputs)
+    run_on_frames(_subtract_backward, [*_arguments(x, lengths, settings), grad], outputs)
     if not learn:
         return settings
     of_noise = None if settings.noise is None else of_given.sum_to_size(settings.noise.shape)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.batch import valid_mask
+from ..._core.batch import valid_mask, zero_padding
 
 LARGEST_SQUARED = 1e15
 """Larger values are scaled down before they are squared, so that sums of squares stay within float32."""
@@ -27,6 +27,10 @@ class Cmvn(NamedTuple):
     norm_vars: bool
     eps: float
     correction: int
+
+
+class NoSettings(NamedTuple):
+    """For an operation that has none."""
 
 
 def centred_columns(mean_dims: int, x: Tensor) -> Tensor:
@@ -56,3 +60,16 @@ def definition(x: Tensor, lengths: Tensor, settings: Cmvn) -> Tensor:
     guard = overflow_guard(gap)
     var = (gap / guard).square().sum(1, keepdim=True) / (count - settings.correction).clamp_min(1)
     return torch.where(mask, y / floored_deviation(var, guard, settings.eps), 0)
+
+
+def moments_shape(x: Tensor, settings: NoSettings) -> tuple[int, ...]:
+    return x.shape[0], 2, x.shape[2]
+
+
+def moments_definition(x: Tensor, lengths: Tensor, settings: NoSettings) -> Tensor:
+    """Each row's mean and variance, in float64."""
+    x = zero_padding(x, lengths).double()
+    counts = lengths.clamp_min(1)[:, None, None]
+    origin = x[:, :1].sum(1, keepdim=True)  # makes a constant column's mean exact
+    means = origin + zero_padding(x - origin, lengths).sum(1, keepdim=True) / counts
+    return torch.cat([means, zero_padding(x - means, lengths).square().sum(1, keepdim=True) / counts], 1)

@@ -8,10 +8,10 @@ Each order is the linear filter ``D`` with the taps ``k / norm`` for ``k`` from 
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._core.batch import zero_padding
+from ..._core.memory import joined
 from ..records import Definition
 from .filters import LinearFilter
 
@@ -39,4 +39,4 @@ def definition(apply_filter: Definition[LinearFilter], x: Tensor, lengths: Tenso
     for half in settings.halves:
         x = apply_filter(x, lengths, LinearFilter(regression_taps(half), origin=half, zero_sum=True))
         blocks.append(x)
-    return torch.cat(blocks, 2)
+    return joined(*blocks)

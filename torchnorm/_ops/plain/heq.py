@@ -1,4 +1,4 @@
-"""Histogram equalization over moving segments.
+"""Histogram equalization over moving segments, and over whole rows.
 
 A frame's *balance* is the number of frames of its segment that are below it, less the number that are above. With
 ``n`` frames in the segment, ``(rank - 0.5) / n`` is ``(n + balance) / 2n``, and ties share their mean rank.
@@ -12,7 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.batch import valid_mask
 from ..records import SAMPLE_FRAMES, Definition
+from .cmvn import NoSettings
 from .hocmn import WindowedStage
 from .segments import piecewise, segments, useful_reach
 
@@ -57,6 +59,24 @@ def quantile_magnitude(imbalance: Tensor, count: Tensor) -> Tensor:
     z = (1 - 2 * tail).erfinv()
     z = z + (z.erfc() - 2 * tail) * z.square().exp() * (math.sqrt(math.pi) / 2)
     return z * math.sqrt(2)
+
+
+def quantile_table(x: Tensor, lengths: Tensor) -> Tensor:
+    """``|y|`` for each ``|balance|`` in a whole row, as ``(batch, time, 1)``. Its columns share these slow values."""
+    imbalances = torch.arange(x.shape[1], device=x.device, dtype=x.dtype)[:, None]
+    return quantile_magnitude(imbalances, lengths.clamp_min(1)[:, None, None])
+
+
+def whole_definition(x: Tensor, lengths: Tensor, settings: NoSettings) -> Tensor:
+    """Only the values. The caller adds the gradient."""
+    is_valid = valid_mask(x, lengths)
+    columns = torch.where(is_valid, x, math.inf).mT.contiguous()
+    ordered = columns.sort(-1).values
+    below = torch.searchsorted(ordered, columns)
+    not_above = torch.searchsorted(ordered, columns, right=True)
+    balance = (below + not_above - lengths[:, None, None]).mT
+    y = quantile_table(x, lengths).expand_as(x).gather(1, balance.abs().clamp_max(x.shape[1] - 1)) * balance.sign()
+    return torch.where(is_valid, y + (x - x), 0)  # the difference passes NaN on
 
 
 def balance_definition(x: Tensor, lengths: Tensor, window: RankWindow) -> Tensor:
