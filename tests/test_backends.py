@@ -201,3 +201,16 @@ def test_an_unchecked_kernel_is_not_captured_in_a_graph(first_use_on, monkeypatc
         warnings.simplefilter("error")
         tn.ARMA()(tn.CMVN()(x))
     assert ran == {("cmvn", "triton", "forward")}
+
+
+def test_the_command_line_says_once_that_it_compiles(tmp_path):
+    tn.io.write_audio(tmp_path / "a.wav", 0.1 * torch.randn(8000), 16000)
+    script = """
+import shutil, torchnorm.cli, torchnorm._ops.cpu.waiting as waiting
+waiting._PATIENCE = 0.0
+shutil.rmtree("out", ignore_errors=True)
+raise SystemExit(torchnorm.cli.main("extract a.wav --config kaldi_fbank --out out".split()))
+"""
+    first, later = (python(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")).stderr for _ in range(2))
+    assert first.count("torchnorm: note: compiling the CPU kernels") == 1
+    assert "compiling" not in later

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from ._arguments import parser
-from ._report import describe, say
+from ._report import describe, say, showing_notes
 
 __all__ = ["main"]
 
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     in_main_thread = threading.current_thread() is threading.main_thread()
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), showing_notes():
             warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
             return importlib.import_module(f"._{arguments.command}", __name__).run(arguments)
     except (ValueError, OSError, RuntimeError) as error:

@@ -1,7 +1,10 @@
 """Messages on standard error."""
 
+import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -11,6 +14,26 @@ def say(level: str, message: str) -> None:
     # File names and keys may hold control characters, which a terminal would obey.
     text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in message)
     tqdm.write(f"torchnorm: {level}: {text}", sys.stderr)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("note", record.getMessage())
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Show what the library logs, such as the reason for a long wait."""
+    logger = logging.getLogger("torchnorm")
+    handler = _Notes()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def progress(total: int, wanted: bool = True) -> Any:

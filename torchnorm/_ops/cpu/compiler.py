@@ -7,6 +7,8 @@ from typing import Any
 
 import numba
 
+from .waiting import announce_long_compilations
+
 _PACKAGE = Path(__file__).parents[2]
 _SOURCE_FOLDERS = ("_ops/cpu", "_ops/plain", "_core")  # all that a loop takes code or constants from
 
@@ -20,6 +22,7 @@ def _digest_of_sources() -> str:
 
 
 _SOURCES = _digest_of_sources()
+announce_long_compilations()
 
 
 def loop(function: Callable[..., Any]) -> Any:
