@@ -6,7 +6,6 @@ from functools import partial
 import pytest
 import torch
 from operations import CALLS, CPU_ROUTES, WITHOUT_GRADIENT, Call, assert_same_results
-from zoo import assert_close
 
 import torchnorm as tn
 from torchnorm import _ops
@@ -69,6 +68,13 @@ def test_special_routes_of_the_cpu_kernels(name, width, ran):
         assert_same_results(found, call.results(LENGTHS, width), 1e-8)
 
 
+@pytest.mark.parametrize("name", ["subtraction", "subtraction_given", "subtraction_tracked", "mfcc", "log_mel"])
+def test_a_definition_gives_the_same_on_a_few_rows_at_a_time(name, monkeypatch):
+    at_once = by_definition(name, LENGTHS, 7)
+    monkeypatch.setattr(_ops.records, "_MOST_VALUES_AT_ONCE", 3000)
+    assert_same_results(by_definition(name, LENGTHS, 7), at_once, 1e-10)
+
+
 @pytest.mark.parametrize("window", [1, 2, 3, 6, 11])
 def test_every_short_length_in_every_kind_of_window(window, ran):
     functions = [partial(F.sliding_cmvn, window=window, min_window=least) for least in (1, 4, 13, 40)]
@@ -79,7 +85,7 @@ def test_every_short_length_in_every_kind_of_window(window, ran):
         found = call.results(range(30), 3)
         with tn.use_backend("plain"):
             for actual, expected in zip(found, call.results(range(30), 3), strict=True):
-                assert_close(actual, expected, 1e-8)  # absolute, since two frames have a gradient of 0
+                torch.testing.assert_close(actual, expected, rtol=1e-8, atol=1e-8)  # two frames have a gradient of 0
     assert names_of(ran, "cpu", "backward") == {"sliding_cmvn", "windowed_hocmn_stage"}
 
 

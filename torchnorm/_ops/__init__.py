@@ -124,6 +124,7 @@ SUBTRACTION = Operation(
     plain=partial(subtraction.definition, LINEAR_FILTER),
     cpu=lambda: _cpu.subtraction.KERNEL,
     triton=lambda: _triton.subtraction.KERNEL,
+    rows_share=subtraction.rows_share,
 )
 ANALYSIS = Operation(
     "analysis",
@@ -133,6 +134,7 @@ ANALYSIS = Operation(
     triton=lambda: _triton.analysis.KERNEL,
     output_shape=analysis.output_shape,
     sample=analysis.sample,
+    rows_share=analysis.rows_share,
 )
 CEPSTRA = Operation(
     "cepstra",

@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._core.internals import autograd_enabled
+from .._core.internals import autograd_enabled, is_readable
 from .._core.precision import saturate, widen
 
 Settings = TypeVar("Settings", bound=NamedTuple)
@@ -20,6 +20,8 @@ Definition = Callable[[Tensor, Tensor, Settings], Tensor]
 
 SAMPLE_FRAMES = 150
 """The length of the input of a kernel's first check: more than two tiles."""
+_MOST_VALUES_AT_ONCE = 1 << 21
+"""glibc maps each block over 32 MB afresh, and the page faults of such temporaries cost more than their arithmetic."""
 
 
 def _accepts_all(x: Tensor, settings: Any) -> bool:
@@ -67,8 +69,14 @@ class Implementations(Generic[Settings]):
     """The plain definition loops over pieces of the time axis, which ``torch.compile`` must not unroll."""
     sizes_vary: bool = False
     """The sizes of its tensors change from call to call, and the compiled code does not depend on them."""
+    rows_share: Callable[[Settings], bool] | None = None
+    """Whether these settings are the same for all rows. On the CPU the definition then takes a few rows at a time."""
 
     def by_definition(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
+        if self.rows_share and is_readable(x) and x.numel() > _MOST_VALUES_AT_ONCE and self.rows_share(settings):
+            rows = max(_MOST_VALUES_AT_ONCE // x[0].numel(), 1)
+            groups = zip(widen(x).split(rows), lengths.split(rows), strict=True)
+            return saturate(torch.cat([self.plain(part, counts, settings) for part, counts in groups]), dtype)
         return saturate(self.plain(widen(x), lengths, settings), dtype)
 
     def gradients_by_definition(

@@ -108,6 +108,7 @@ class RASTA(Layer):
         frames, size = extend(state, "frames", batch.data), batch.data.shape[1]
         y = self.forward(frames)[:, frames.shape[1] - size :]
         if state and state["output"].shape[1]:  # what the last output still contributes
-            y = y + state["output"] * self.pole ** torch.arange(1, size + 1, device=y.device, dtype=y.dtype)[:, None]
-        new = {"frames": last(frames, _PAST), "output": last(extend(state, "output", y), 1)}
+            steps = 1 if size == 1 else torch.arange(1, size + 1, device=y.device, dtype=y.dtype)[:, None]
+            y = y + state["output"] * self.pole**steps
+        new = {"frames": last(frames, _PAST), "output": last(y if size else extend(state, "output", y), 1)}
         return batch.restore(y), {} if final else new

@@ -2,8 +2,11 @@
 
 import ctypes
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -35,6 +38,13 @@ def _own_pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchnorm")
 
 
+def _until_empty(take: Callable[[], int]) -> Iterator[int]:
+    """Asking first whether a piece is left would not be safe, as another thread could take it in between."""
+    with suppress(IndexError):
+        while True:
+            yield take()
+
+
 def spread(loop: Callable[..., None], arguments: Sequence[Any], units: int, cost: int) -> None:
     threads = min(torch.get_num_threads(), units, cost // _COST_PER_THREAD)
     if threads <= 1:
@@ -42,12 +52,15 @@ def spread(loop: Callable[..., None], arguments: Sequence[Any], units: int, cost
         return
     loop(*arguments, 0, 0)  # compile on the calling thread, where Ctrl-C works
     pieces = min(units, threads * 2)  # rows differ in length, so whoever is free takes the next piece
-    waiting = iter(range(pieces))
+    waiting = deque(range(pieces))
+    caller = threading.get_ident()
     errors: list[BaseException] = []
 
     def work(_: object = None) -> None:
+        # PyTorch gives the first rows to the calling thread, so that is where its cache has them.
+        take = waiting.popleft if threading.get_ident() == caller else waiting.pop
         try:
-            for piece in waiting:
+            for piece in _until_empty(take):
                 loop(*arguments, units * piece // pieces, units * (piece + 1) // pieces)
         except BaseException as error:  # it cannot travel through OpenMP
             errors.append(error)

@@ -48,6 +48,10 @@ def output_shape(x: Tensor, settings: Analysis) -> tuple[int, ...]:
     return rows, (samples - settings.size) // settings.shift + 1, columns + 1
 
 
+def rows_share(settings: Analysis) -> bool:
+    return settings.bank is None or len(settings.bank) == 1
+
+
 def sample(settings: Analysis) -> tuple[int, Analysis]:
     return settings.size + _SAMPLE_FRAMES * settings.shift, settings
 

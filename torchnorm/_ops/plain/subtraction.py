@@ -47,6 +47,11 @@ def has_a_value_for_each_bin(x: Tensor, settings: Subtraction) -> bool:
     return settings.alpha.shape == settings.floor.shape == x.shape[2:]
 
 
+def rows_share(settings: Subtraction) -> bool:
+    has_one_noise = settings.noise is None or len(settings.noise) == 1
+    return has_one_noise and settings.alpha.ndim < 3 and settings.floor.ndim < 3
+
+
 def subtract(magnitudes: Tensor, noise: Tensor, alpha: Tensor, floor: Tensor, rule: int) -> Tensor:
     if rule == Rule.MAGNITUDE:
         return torch.maximum(magnitudes - alpha * noise, floor * magnitudes)
