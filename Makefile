@@ -17,7 +17,7 @@ recipe: .venv/has-recipes
 	$(BIN)/python -m recipes.digits --config configs/digits/synthetic.yaml --out runs/synthetic
 
 bench: .venv/has-all
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks --out runs/benchmarks.md
 
 # All that can be shown of the GPU kernels without a GPU.
 kernels: .venv/has-all

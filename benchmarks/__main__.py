@@ -3,6 +3,7 @@
 import argparse
 import platform
 import re
+import shutil
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,32 +13,18 @@ from matplotlib.figure import Figure
 from torchnorm._formats.files import write_bytes
 from torchnorm.cli._figures import save
 
-from .augmentation import augmentation, bank_memory
-from .cases import NAMES
-from .sections import Run, latency, scaling, throughput
+from .cases import NAMES, Run
+from .repeats import ONCE, REPEATED, folder_for, measured
+from .results import Score, Table
+
+_GPU_SECTIONS = ("launches", "backends")
+_USUAL_SECTIONS = [*REPEATED, "memory", "cold-starts"]
 
 
-def _launches(run: Run) -> str:
-    from .gpu_sections import launches  # it needs Triton, which the other sections do not
+def _gpu_section(name: str, run: Run) -> str:
+    from .gpu_sections import backends, launches  # they need Triton, which the other sections do not
 
-    return launches()
-
-
-def _backends(run: Run) -> str:
-    from .gpu_sections import backends
-
-    return backends(run)
-
-
-_OTHER_SECTIONS = {
-    "latency": latency,
-    "scaling": scaling,
-    "launches": _launches,
-    "backends": _backends,
-    "augmentation": augmentation,
-    "bank-memory": bank_memory,
-}
-_USUAL_SECTIONS = ["throughput", "latency", "scaling", "augmentation", "bank-memory"]
+    return launches() if name == "launches" else backends(run)
 
 
 def _hardware(device: torch.device) -> str:
@@ -47,16 +34,16 @@ def _hardware(device: torch.device) -> str:
     return [*re.findall(r"model name\s*: (.*)", info.read_text() if info.exists() else ""), platform.machine()][0]
 
 
-def _draw(speedups: dict[str, tuple[float, float | None]], path: Path) -> None:
+def _draw(peers: Table, path: Path) -> None:
+    speedups = {f"{layer} / {peer}": score for layer, peer, _, score, _ in peers.rows if isinstance(score, Score)}
     figure = Figure(figsize=(8, 0.35 * len(speedups) + 1), layout="constrained")
     axes = figure.subplots()
-    axes.bar_label(axes.barh(list(speedups), [ratio for ratio, _ in speedups.values()]), fmt="%.1fx", padding=12)
-    targets = {name: target for name, (_, target) in speedups.items() if target}
+    axes.bar_label(axes.barh(list(speedups), [score.value for score in speedups.values()]), fmt="%.1fx", padding=12)
+    targets = {name: score.target for name, score in speedups.items() if score.target}
     axes.scatter(list(targets.values()), list(targets), marker="|", s=250, color="black", label="target")
     axes.axvline(1, color="grey", linewidth=1)
-    axes.set(
-        xscale="log", xlabel="times faster than the peer, forward", xlim=(0.5, 3 * max(r for r, _ in speedups.values()))
-    )
+    highest = max(score.value for score in speedups.values())
+    axes.set(xscale="log", xlabel="times as fast as the peer, forward", xlim=(0.5, 3 * highest))
     axes.invert_yaxis()
     axes.legend(loc="lower right")
     save(figure, path)
@@ -68,26 +55,38 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="LAYER")
     parser.add_argument("--rows", type=int, default=32)
-    parser.add_argument("--seconds", type=float, default=3, help="the least time spent on each comparison")
-    sections = ["throughput", *_OTHER_SECTIONS]
+    parser.add_argument("--seconds", type=float, default=0.4, help="the least time spent on each comparison")
+    parser.add_argument("--repeats", type=int, default=5, help="the number of fresh processes")
+    sections = [*REPEATED, *ONCE, *_GPU_SECTIONS]
     parser.add_argument("--sections", nargs="+", choices=sections, default=_USUAL_SECTIONS)
     parser.add_argument(
         "--out", type=Path, metavar="FILE.md", help="also write the tables here, and a figure beside them"
     )
     arguments = parser.parse_args()
+    if arguments.repeats < 1:
+        parser.error(f"--repeats must be at least 1, got {arguments.repeats}")
     torch.set_num_threads(arguments.threads)
     run = Run(arguments.only, arguments.device, arguments.rows, arguments.seconds)
+    folder = folder_for(run)
+    tables = measured(
+        run, [name for name in arguments.sections if name not in _GPU_SECTIONS], arguments.repeats, folder
+    )
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "torchaudio", "scipy", "speechbrain"))
     parts = [f"# Benchmark results\n\n{_hardware(run.device)}, {arguments.threads} threads, float32; {versions}.\n"]
-    print(parts[0])
-    for name in arguments.sections:
-        text, speedups = throughput(run) if name == "throughput" else (_OTHER_SECTIONS[name](run), {})
-        parts.append(text)
-        print(text, flush=True)
-        if arguments.out:
-            write_bytes(arguments.out, "\n".join(parts).encode())
-            if speedups:
-                _draw(speedups, arguments.out.with_suffix(".png"))
+    if REPEATED.keys() & arguments.sections:
+        parts.append(
+            f"Each ratio of times is the worst of {arguments.repeats} fresh processes, and each time their median. "
+            "Targets are in brackets.\n"
+        )
+    parts += [table.markdown() for table in tables if table.rows]
+    parts += [_gpu_section(name, run) for name in arguments.sections if name in _GPU_SECTIONS]
+    print("\n".join(parts))
+    if arguments.out:
+        write_bytes(arguments.out, "\n".join(parts).encode())
+        for table in tables:
+            if table.title == "Beside the peers" and table.rows:
+                _draw(table, arguments.out.with_suffix(".png"))
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":

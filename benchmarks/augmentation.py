@@ -10,11 +10,11 @@ import torchaudio
 from torch import Tensor
 
 import torchnorm
-from recipes.markdown import table
 
 from . import peers
+from .cases import Run
 from .measure import in_fresh_process, in_turns
-from .sections import Run, ratio
+from .results import Table, speed_up
 
 RATE = 16000
 _SAMPLES = 10 * RATE
@@ -87,17 +87,17 @@ def comparisons(folder: Path, rows: int) -> list[Comparison]:
     ]
 
 
-def augmentation(run: Run) -> str:
+def augmentation(run: Run) -> list[Table]:
     lines: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         for each in comparisons(Path(folder), run.rows):
             ours, theirs = in_turns([each.ours, each.theirs], torch.device("cpu"), run.seconds)
-            lines.append([each.name, ours, each.peer, theirs, ratio(theirs, ours), f"{each.target:.2g}x"])
-    header = ["Work", "ms", "Peer", "Peer, ms", "Speed-up", "Target"]
-    return f"## Augmenting {run.rows} rows of 10 s\n\n" + table(header, lines)
+            lines.append([each.name, ours, each.peer, theirs, speed_up(ours, theirs, each.target)])
+    header = ["Work", "ms", "Peer", "Peer, ms", "Speed-up"]
+    return [Table("Augmentation", f"The batch has {run.rows} rows of 10 s.", header, lines)]
 
 
-def bank_memory(run: Run) -> str:
+def bank_memory(run: Run) -> list[Table]:
     lines: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         for hours in (1, 10):
@@ -105,4 +105,4 @@ def bank_memory(run: Run) -> str:
                 torchnorm.io.write_audio(Path(folder, "noises", f"{minute}.wav"), 0.1 * torch.randn(_MINUTE), RATE)
             lines.append([str(hours), *in_fresh_process("bank memory", run.device, [folder, run.rows])])
     header = ["Hours of noise", "Peak MB while building", "Peak MB over 200 batches", "Cache on disk, MB"]
-    return "## The memory of a SoundBank\n\nAbove that of the process before.\n\n" + table(header, lines)
+    return [Table("The memory of a SoundBank", "It is counted above that of the process before.", header, lines)]

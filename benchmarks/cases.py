@@ -1,8 +1,8 @@
 """The layers that are measured, each with its input, its peers and its target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,18 @@ import torchnorm
 
 from . import peers
 from .peers import Function
+
+
+class Run(NamedTuple):
+    names: Sequence[str]
+    device: torch.device
+    rows: int
+    seconds: float
+
+    @property
+    def few_rows(self) -> int:
+        """The number of rows for long inputs."""
+        return max(self.rows // 4, 1)
 
 
 class Peer(NamedTuple):
@@ -23,6 +35,7 @@ class Peer(NamedTuple):
     """The parts of both outputs that should agree; None if the definitions differ."""
     backward_rows: int | None = None
     """Its backward pass fits in memory for only so many rows at a time; 0 if it fails."""
+    is_one_line: bool = False
 
 
 class Case(NamedTuple):
@@ -30,19 +43,38 @@ class Case(NamedTuple):
     x: Tensor
     peers: list[Peer]
     lengths: Tensor | None = None
+    limit: float | None = None
+    """The most that it should take, as a multiple of a copy or of ``base``."""
+    base: Function | None = None
+    is_differentiable: bool = True
+    """If not, it is the layer's ``fit`` that is measured."""
 
     def ours(self, x: Tensor) -> Tensor:
+        if not self.is_differentiable:
+            return cast(torchnorm.GlobalCMVN, self.layer).fit([x]).mean
         y = self.layer(x, self.lengths)
         return y[0] if isinstance(y, tuple) else y
 
 
-FRONT_ENDS = ("FrontEnd", "KaldiFrontEnd", "LogMel")
+FRONT_ENDS = ("FrontEnd", "FrontEnd with MMSEEstimator", "KaldiFrontEnd", "LogMel")
+_LIMITS = {
+    "GlobalCMVN": 2,
+    "GlobalCMVN.fit": 10,
+    **dict.fromkeys(["CMVN", "MAPCMN", "RASTA", "ARMA"], 3),
+    **dict.fromkeys(["SlidingCMVN", "HOCMN, order 2"], 6),
+    "HOCMN, whole rows": 40,
+    "FrontEnd with MMSEEstimator": 4,
+}
 NAMES = (
+    "GlobalCMVN",
+    "GlobalCMVN.fit",
     "CMVN",
     "SlidingCMVN",
     "MAPCMN",
     "RASTA",
     "HOCMN",
+    "HOCMN, whole rows",
+    "HOCMN, order 2",
     *FRONT_ENDS,
     "SpectralSubtraction",
     "HEQ",
@@ -54,11 +86,33 @@ NAMES = (
 
 def build(name: str, rows: int, frames: int, device: torch.device, with_peers: bool = True) -> Case:
     generator = torch.Generator().manual_seed(0)
-    columns = {"HOCMN": 39, "SpectralSubtraction": 257}.get(name, 80)
+    columns = {"HOCMN": 39, "HOCMN, whole rows": 39, "SpectralSubtraction": 257}.get(name, 80)
     shape = (160 * frames,) if name in FRONT_ENDS else (frames, columns)
     x, lengths, others = torch.randn(rows, *shape, generator=generator).to(device), None, list[Peer]()
     layer: nn.Module
-    if name == "CMVN":
+    base: Function | None = None
+    if name == "GlobalCMVN":
+        layer = norm = torchnorm.GlobalCMVN(80).fit([x])
+        mean, deviation = norm.mean.to(x), norm.var.sqrt().to(x)
+        others = [
+            Peer(
+                "(x - mean) / std", partial(peers.direct_global_cmvn, mean=mean, deviation=deviation), is_one_line=True
+            )
+        ]
+    elif name == "GlobalCMVN.fit":
+        layer = torchnorm.GlobalCMVN(80)
+    elif name == "HOCMN, whole rows":
+        layer = torchnorm.HOCMN()
+    elif name == "HOCMN, order 2":
+        layer = torchnorm.HOCMN(None, 2, None, 86)
+    elif name == "FrontEnd with MMSEEstimator":
+        estimator = torchnorm.MMSEEstimator().fit([torch.randn(300, 16, generator=generator).square()])
+        layer, x, base = (
+            torchnorm.FrontEnd(spectral=estimator),
+            0.1 * x,
+            Case(torchnorm.FrontEnd().to(device), x, []).ours,
+        )
+    elif name == "CMVN":
         layer, lengths = torchnorm.CMVN(), torch.linspace(frames, frames // 2, rows).long()
         if with_peers:
             shortest = slice(frames // 2)
@@ -72,7 +126,7 @@ def build(name: str, rows: int, frames: int, device: torch.device, with_peers: b
     elif name == "MAPCMN":
         layer, others = (
             torchnorm.MAPCMN(80, mean=x[0, 0]),
-            [Peer("cumsum", partial(peers.cumsum_map_cmn, mean=x[0, 0]), 4)],
+            [Peer("cumsum", partial(peers.cumsum_map_cmn, mean=x[0, 0]), 4, is_one_line=True)],
         )
     elif name == "RASTA":
 
@@ -81,11 +135,11 @@ def build(name: str, rows: int, frames: int, device: torch.device, with_peers: b
 
         layer = torchnorm.RASTA()
         others = [
-            Peer("SciPy", peers.scipy_rasta, 10, False, settled),
+            Peer("SciPy", peers.scipy_rasta, 10, False, settled, is_one_line=True),
             Peer("torchaudio", peers.torchaudio_rasta, comparable=settled),
         ]
     elif name == "HOCMN":
-        layer, others = torchnorm.HOCMN(3, 100, 86, 86), [Peer("unfold", peers.unfold_hocmn, 20, backward_rows=8)]
+        layer, others = torchnorm.HOCMN(3, 100, 86, 86), [Peer("unfold", peers.unfold_hocmn, 100, backward_rows=8)]
     elif name == "FrontEnd":
         layer, x = (front := torchnorm.FrontEnd(kind="MFCC_0", use_power=True)), 0.1 * x
         if with_peers:
@@ -109,18 +163,23 @@ def build(name: str, rows: int, frames: int, device: torch.device, with_peers: b
                 Peer("torchaudio", peers.torchaudio_mel_spectrogram(device), 4, comparable=None),
             ]
     elif name == "SpectralSubtraction":
-        layer, x, others = torchnorm.SpectralSubtraction(), x.abs(), [Peer("direct PyTorch", peers.direct_subtraction)]
+        layer, x, others = (
+            torchnorm.SpectralSubtraction(),
+            x.abs(),
+            [Peer("direct PyTorch", peers.direct_subtraction, is_one_line=True)],
+        )
     elif name == "HEQ":
         layer, x = torchnorm.HEQ(), x.argsort(1).float()  # without ties
-        others = [Peer("argsort", peers.argsort_heq)]
+        others = [Peer("argsort", peers.argsort_heq, 3)]
     elif name == "HEQ, window 86":
         layer = torchnorm.HEQ(86)
     elif name == "ARMA":
         layer, others = (
             torchnorm.ARMA(),
-            [Peer("SciPy", peers.scipy_arma, None, False, lambda a, b: (a[:, 50:-2], b[:, 52:]))],
+            [Peer("SciPy", peers.scipy_arma, None, False, lambda a, b: (a[:, 50:-2], b[:, 52:]), is_one_line=True)],
         )
     else:
         layer = fir = torchnorm.TemporalFilter(80).fit_pca([torch.randn(500, 80, generator=generator).cumsum(0)])
-        others = [Peer("conv1d", partial(peers.conv_filter, taps=fir.taps.float().to(device)))]
-    return Case(layer.to(device), x, [peer for peer in others if peer.in_torch or device.type == "cpu"], lengths)
+        others = [Peer("conv1d", partial(peers.conv_filter, taps=fir.taps.float().to(device)), is_one_line=True)]
+    others = [peer for peer in others if peer.in_torch or device.type == "cpu"]
+    return Case(layer.to(device), x, others, lengths, _LIMITS.get(name), base, name != "GlobalCMVN.fit")

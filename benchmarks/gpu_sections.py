@@ -7,10 +7,15 @@ import torch
 
 from recipes.markdown import table
 
+from .cases import Run
 from .gpu_cases import CASES, META, ROWS
 from .measure import in_turns, with_backward
-from .sections import Run, ratio
+from .results import multiple
 from .traffic import Passes, Traffic, count_passes
+
+
+def ratio(time: float | None, base: float | None) -> str:
+    return str(multiple(time, base) or "")
 
 
 def _cells(traffic: Traffic | None, least_bytes: int) -> list[Any]:

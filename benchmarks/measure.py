@@ -4,7 +4,6 @@ import ctypes
 import json
 import os
 import re
-import statistics
 import subprocess
 import sys
 import time
@@ -21,7 +20,9 @@ from torchnorm import AddNoise, SoundBank, use_backend
 from .cases import build
 from .peers import Function
 
-_PATIENCE = 30  # seconds; slower comparisons get fewer than three rounds
+_TURN = 0.02  # seconds
+_LEAST_ROUNDS = 3
+_SLOW = 3.0  # seconds; a warm-up makes no difference to a call that takes so long
 
 
 def _clock(device: torch.device) -> float:
@@ -31,19 +32,32 @@ def _clock(device: torch.device) -> float:
 
 
 def in_turns(jobs: Sequence[Callable[[], Any]], device: torch.device, seconds: float) -> list[float]:
-    """Each job's median time in ms, after a warm-up. They take turns of a few calls, so that drift hits all alike."""
-    times: list[list[float]] = [[] for _ in jobs]
+    """The lower quartile of each job's times, in ms. The jobs take turns, so that drift hits all alike.
+
+    A job that has taken ``seconds`` sits out the later rounds. The first call is a warm-up, unless it is slow.
+    """
+    times: list[list[float]] = []
     for job in jobs:
+        start = _clock(device)
         job()
-    began, rounds = _clock(device), 0
-    while not rounds or _clock(device) - began < (seconds if rounds >= 3 else _PATIENCE):
+        taken = _clock(device) - start
+        times.append([taken] if taken > _SLOW else [])
+    for _ in range(max(round(seconds / (_TURN * len(jobs))), _LEAST_ROUNDS)):
         for job, found in zip(jobs, times, strict=True):
-            turn_ends = _clock(device) + 0.02
+            if found and sum(found) >= seconds:
+                continue
+            turn_ends = _clock(device) + _TURN
             while (start := _clock(device)) < turn_ends:
                 job()
                 found.append(_clock(device) - start)
-        rounds += 1
-    return [1000 * statistics.median(found) for found in times]
+    return [1000 * sorted(found)[len(found) // 4] for found in times]  # other users of the machine only add time
+
+
+def backward_alone(function: Function, x: Tensor) -> Callable[[], Any]:
+    leaf = x.clone().requires_grad_()
+    y = function(leaf)
+    grad = torch.randn_like(y)
+    return lambda: torch.autograd.grad(y, leaf, grad, retain_graph=True)
 
 
 def with_backward(function: Function, x: Tensor, rows: int | None = None) -> Callable[[], Any] | None:

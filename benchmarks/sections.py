@@ -1,127 +1,136 @@
-"""The measurements, each as a Markdown section."""
+"""The times. Each section is measured in several fresh processes."""
 
-import tempfile
-from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from recipes.markdown import table
 from torchnorm import use_backend
 
-from .cases import FRONT_ENDS, Case, Peer, build
-from .measure import in_fresh_process, in_turns, with_backward
+from .cases import FRONT_ENDS, Case, Run, build
+from .measure import backward_alone, in_turns, with_backward
+from .results import Cell, Score, Table, multiple, speed_up
 
 _AGREEMENT = 2e-3
+_BACKWARD_TARGET = 3
+_LAG_TARGET = 30  # microseconds
+_ALSO_PLAIN = ("CMVN", "FrontEnd", "SpectralSubtraction", "HEQ")
 
 
-class Run(NamedTuple):
-    names: Sequence[str]
-    device: torch.device
-    rows: int
-    seconds: float
+def _check_and_warm_up(name: str, run: Run) -> None:
+    case = build(name, 2, 400, run.device)
+    if case.is_differentiable and (job := with_backward(case.ours, case.x)):
+        job()
+    for peer in case.peers:
+        if peer.comparable is not None:
+            ours, theirs = peer.comparable(case.ours(case.x), peer.function(case.x))
+            if not (error := float(((ours - theirs).abs() / theirs.abs().clamp_min(1)).max())) <= _AGREEMENT:
+                raise RuntimeError(f"{name} and {peer.name} differ by {error:.2g}, so their times cannot be compared")
 
 
-def ratio(a: float | None, b: float | None) -> str | None:
-    return f"{a / b:.1f}x" if a and b else None
+def _times(jobs: dict[Any, Any], run: Run, seconds: float) -> dict[Any, float]:
+    """The times of those jobs that are not None."""
+    present = {key: job for key, job in jobs.items() if job is not None}
+    return dict(zip(present, in_turns(list(present.values()), run.device, seconds), strict=True))
 
 
-def _check(name: str, case: Case, peer: Peer) -> None:
-    if peer.comparable is not None:
-        ours, theirs = peer.comparable(case.ours(case.x), peer.function(case.x))
-        if not (error := float(((ours - theirs).abs() / theirs.abs().clamp_min(1)).max())) <= _AGREEMENT:
-            raise RuntimeError(f"{name} and {peer.name} differ by {error:.2g}, so their times cannot be compared")
+def _beside_the_copy(name: str, case: Case, run: Run) -> list[Cell]:
+    source = torch.randn(run.rows, 1000, 80, device=run.device)
+    target = torch.empty_like(source)
+    jobs = {
+        "base": partial(case.base, case.x) if case.base else partial(torch.mul, source, 2, out=target),
+        "forward": partial(case.ours, case.x),
+        "backward": backward_alone(case.ours, case.x) if case.is_differentiable else None,
+    }
+    times = _times(jobs, run, run.seconds)
+    beside_base = multiple(times["forward"], times["base"], case.limit)
+    backward = multiple(times.get("backward"), times["forward"], _BACKWARD_TARGET)
+    return [name, times["forward"], *((None, beside_base) if case.base else (beside_base, None)), backward]
 
 
-def throughput(run: Run) -> tuple[str, dict[str, tuple[float, float | None]]]:
-    """Also gives each comparison's speed-up and target."""
-    lines: list[list[Any]] = []
-    speedups = {}
-    for name in run.names:
-        case = build(name, run.rows, 1000, run.device)
-        for peer in case.peers:
-            _check(name, case, peer)
-        functions = [lambda x: x * 2, case.ours, *(peer.function for peer in case.peers)]
-        backward = [with_backward(torch.abs, case.x), with_backward(case.ours, case.x)]
-        backward += [with_backward(p.function, case.x, p.backward_rows) if p.in_torch else None for p in case.peers]
-        jobs: list[Any] = [*(partial(function, case.x) for function in functions), *filter(None, backward)]
-        times = iter(in_turns(jobs, run.device, run.seconds))
-        floor, ours, *theirs = (next(times) for _ in functions)
-        floor_both, both, *their_both = (next(times) if job else None for job in backward)
-        own = [name, ours, ratio(ours, floor), both, ratio(both, ours), ratio(both, floor_both)]
-        lines += [[*own, *[None] * 5]] if not case.peers else []
-        for peer, time, their_time in zip(case.peers, theirs, their_both, strict=True):
-            target = peer.target and f"{peer.target:g}x{'' if time / ours >= peer.target else ', missed'}"
-            lines.append([*own, peer.name, time, ratio(time, ours), target, ratio(their_time, both)])
-            speedups[f"{name} / {peer.name}"], own = (time / ours, peer.target), [""] * len(own)
-    header = [
-        "Layer",
-        "ms",
-        "Times x * 2",
-        "With backward, ms",
-        "Times forward",
-        "Times abs(x) with backward",
-        "Peer",
-        "Peer, ms",
-        "Speed-up",
-        "Target",
-        "Speed-up with backward",
+def _beside_the_peers(name: str, case: Case, run: Run) -> list[list[Cell]]:
+    jobs: dict[Any, Any] = {"ours": partial(case.ours, case.x)}
+    jobs |= {peer.name: partial(peer.function, case.x) for peer in case.peers}
+    trainable = [peer for peer in case.peers if peer.in_torch and peer.backward_rows is None]
+    if trainable:
+        jobs["ours", "both"] = with_backward(case.ours, case.x)
+        jobs |= {(peer.name, "both"): with_backward(peer.function, case.x) for peer in trainable}
+    times = _times(jobs, run, run.seconds)
+    return [
+        [
+            name,
+            peer.name,
+            times[peer.name],
+            speed_up(times["ours"], times[peer.name], peer.target),
+            speed_up(times.get(("ours", "both")), times.get((peer.name, "both"))),
+        ]
+        for peer in case.peers
     ]
-    return f"## A batch of {run.rows} rows of 10 s\n\n" + table(header, lines), speedups
 
 
-def latency(run: Run) -> str:
-    lines = []
+def throughput(run: Run) -> list[Table]:
+    limits: list[list[Cell]] = []
+    peers: list[list[Cell]] = []
+    for name in run.names:
+        _check_and_warm_up(name, run)
+        case = build(name, run.rows, 1000, run.device)
+        limits.append(_beside_the_copy(name, case, run))
+        if case.peers:
+            peers += _beside_the_peers(name, case, run)
+    return [
+        Table(
+            "Beside the memory limit",
+            f"The batch has {run.rows} rows of 10 s. The copy is `torch.mul(x, 2, out=y)` on {run.rows} x 1000 x 80.",
+            ["Work", "ms", "Times the copy", "Times the bare front end", "Backward, times forward"],
+            limits,
+        ),
+        Table(
+            "Beside the peers",
+            "The batch is the same.",
+            ["Layer", "Peer", "Peer, ms", "Speed-up", "Speed-up with backward"],
+            peers,
+        ),
+    ]
+
+
+def _lag(ours: float | None, theirs: float | None) -> Score | None:
+    return Score(1000 * (ours - theirs), _LAG_TARGET, more_is_better=False, unit=" µs") if ours and theirs else None
+
+
+def latency(run: Run) -> list[Table]:
+    lines: list[list[Cell]] = []
     for name in run.names:
         case = build(name, 1, 300, run.device)
         layer: Any = case.layer
-        jobs: list[Any] = [partial(function, case.x) for function in (case.ours, *(p.function for p in case.peers[:1]))]
+        if not case.is_differentiable:
+            continue
+        chunk = case.x[:, : 160 if name in FRONT_ENDS else 1]
+        peer = case.peers[0] if case.peers else None
+        jobs = {"row": partial(case.ours, case.x), "peer's row": peer and partial(peer.function, case.x)}
         if layer.lookahead is not None:
-            jobs.append(partial(layer.stream, case.x[:, : 160 if name in FRONT_ENDS else 1], layer.stream(case.x)[1]))
-        times = in_turns(jobs, run.device, run.seconds / 4)
-        with tempfile.TemporaryDirectory() as folder:
-            first, cached = (in_fresh_process("first call", run.device, name, NUMBA_CACHE_DIR=folder) for _ in range(2))
-        streamed = [None, None] if layer.lookahead is None else [times[-1], str(10 * layer.lookahead)]
-        lines.append([name, times[0], ratio(times[1], times[0]) if case.peers else None, *streamed, first, cached])
-    header = [
-        "Layer",
-        "One row of 3 s, ms",
-        "Speed-up on the first peer",
-        "A 10 ms chunk, ms",
-        "Longest look-ahead, ms",
-        "First call ever, s",
-        "First call of a process, s",
-    ]
-    return "## Short inputs and cold starts\n\n" + table(header, lines)
+            jobs["chunk"] = partial(layer.stream, chunk, layer.stream(case.x)[1])
+            jobs["peer's chunk"] = partial(peer.function, chunk) if peer and peer.is_one_line else None
+        times = _times(jobs, run, run.seconds / 2)
+        row = [times["row"], _lag(times["row"], times.get("peer's row"))]
+        lines.append([name, *row, times.get("chunk"), _lag(times.get("chunk"), times.get("peer's chunk"))])
+    remark = "The peer is the first one above. On a chunk only the one-line peers are timed, and they keep no state."
+    header = ["Layer", "One row of 3 s, ms", "Behind the peer", "A 10 ms chunk, ms", "Behind the peer"]
+    return [Table("Short inputs", remark, header, lines)]
 
 
-def scaling(run: Run) -> str:
-    paths = ("fused", "plain")
-    lines: list[list[Any]] = []
-    slow = {("HOCMN", "plain"), ("HEQ, window 86", "plain")}
-    ways = [(n, who, 1 if (n, who) in slow else max(run.rows // 4, 1)) for n in run.names for who in paths]
-    requests = [(name, rows, size, who, True) for name, who, rows in ways for size in (1000, 10000)]
-    peaks = iter(in_fresh_process("memory", run.device, requests))
-    for name, who, rows in ways:
-        cases = [build(name, rows, size, run.device, with_peers=False) for size in (1000, 10000)]
-        with use_backend("plain") if who == "plain" else nullcontext():
-            short, long = in_turns(
-                [job for c in cases if (job := with_backward(c.ours, c.x))], run.device, run.seconds / 4
-            )
-        small, large = next(peaks), next(peaks)
-        lines.append([name, who, str(rows), short, ratio(long, short), small, ratio(large, small)])
-    header = ["Layer", "Path", "Rows", "10 s, ms", "Time at 100 s", "10 s, peak MB", "Memory at 100 s"]
-    text = "## Ten times the length\n\nForward and backward.\n\n" + table(header, lines)
-    if "HOCMN" in run.names:
-        peer, ours, plain = in_fresh_process(
-            "memory", run.device, [("HOCMN", run.rows, 1000, who, False) for who in ("peer", "fused", "plain")]
-        )
-        text += f"\n## HOCMN's peak memory\n\nForward, {run.rows} rows of 10 s.\n\n"
-        peaks_by_way = {"unfold": peer, "torchnorm": ours, "torchnorm, plain path": plain}
-        text += table(
-            ["Way", "Peak MB", "Times less than unfold"],
-            [[n, p, ratio(peer, p)] for n, p in peaks_by_way.items()],
-        )
-    return text
+def scaled_ways(run: Run) -> list[tuple[str, str]]:
+    """The layers and paths that are measured at two lengths."""
+    names = [name for name in run.names if name not in ("GlobalCMVN.fit", "FrontEnd with MMSEEstimator")]
+    return [(name, path) for name in names for path in ("fused", "plain") if path == "fused" or name in _ALSO_PLAIN]
+
+
+def scaling(run: Run) -> list[Table]:
+    lines: list[list[Cell]] = []
+    for name, path in scaled_ways(run):
+        cases = [build(name, run.few_rows, size, run.device, with_peers=False) for size in (1000, 10000)]
+        with use_backend("plain") if path == "plain" else nullcontext():
+            times = _times(dict(enumerate(with_backward(case.ours, case.x) for case in cases)), run, run.seconds / 2)
+        lines.append([name, path, times[0], multiple(times[1], times[0])])
+    remark = f"Forward and backward, on {run.few_rows} rows."
+    return [Table("Time at ten times the length", remark, ["Layer", "Path", "10 s, ms", "100 s"], lines)]

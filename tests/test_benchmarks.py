@@ -1,16 +1,49 @@
 """The benchmark compares like with like. Nothing is timed here."""
 
+import json
+
 import pytest
 import torch
 from zoo import assert_close
 
-from benchmarks.cases import NAMES, build
+from benchmarks import repeats
+from benchmarks.cases import NAMES, Run, build
+from benchmarks.results import Table, multiple, speed_up
+
+WITHOUT_PEER = (
+    "GlobalCMVN.fit",
+    "HOCMN, whole rows",
+    "HOCMN, order 2",
+    "FrontEnd with MMSEEstimator",
+    "HEQ, window 86",
+)
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "HEQ, window 86"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in WITHOUT_PEER])
 def test_peers_compute_the_same_thing(name, forget_speechbrain):
     case = build(name, 2, 400, torch.device("cpu"))
     comparable = [peer for peer in case.peers if peer.comparable]
     assert comparable
     for peer in comparable:
         assert_close(*peer.comparable(case.ours(case.x), peer.function(case.x)), 2e-3)
+
+
+def test_a_stopped_run_resumes_and_publishes_the_worst_process(tmp_path, monkeypatch):
+    times = [2.0, 4.0, 1.0]
+    started = []
+
+    def measure(run, folder, repeat, sections):
+        started.append(repeat)
+        if started == [0, 1]:
+            raise KeyboardInterrupt
+        row = ["CMVN", times[repeat], speed_up(times[repeat], 8.0, 3), multiple(times[repeat], 0.5, 10)]
+        (folder / f"latency.{repeat}.json").write_text(json.dumps([Table("Title", "Remark.", list("abcd"), [row])]))
+
+    monkeypatch.setattr(repeats, "_measure_elsewhere", measure)
+    run = Run(["CMVN"], torch.device("cpu"), 1, 0.0)
+    with pytest.raises(KeyboardInterrupt):
+        repeats.measured(run, ["latency"], 3, tmp_path)
+    (table,) = repeats.measured(run, ["latency"], 3, tmp_path)
+    assert started == [0, 1, 1, 2]
+    assert "| CMVN | 2.00 | 2.0x (3, missed) | 8.0x (10) |" in table.markdown()
+    assert repeats.folder_for(run) != repeats.folder_for(run._replace(rows=2))
