@@ -11,7 +11,7 @@ from ..records import Kernel
 from .compiler import inlined, loop
 from .lanes import lanes_like, load, store
 from .launch import run_on_frames
-from .strips import TILE, clear_padding, column_of, strip_count
+from .strips import clear_padding, column_of, strip_count
 
 _COST = 2
 
@@ -46,47 +46,6 @@ def _inner_frames(
             store(y, (t, column), total)
 
 
-@inlined
-def _inner_tiles(
-    x: Any, y: Any, frames: tuple[int, int, int], taps: Any, tap_count: int, feedback: Any, order: int,
-    origin: int, zero_sum: bool,
-) -> None:  # fmt: skip
-    """The same going forward, for 3 or 5 taps and an order up to 2. Within a tile, all but one value stay in registers.
-
-    ``x1`` is the input before the newest, ``b1`` its tap, ``y1`` the last output and ``a1`` its feedback.
-    """
-    start, stop, _ = frames
-    width = x.shape[1]
-    ahead = tap_count - 1 - origin
-    zero = lanes_like(0.0, x)
-    for low in range(start, stop, 2 * TILE):
-        for strip in range(strip_count(width)):
-            column = column_of(strip, width)
-            b0 = load(taps, (tap_count - 1, column))
-            b1, x1 = load(taps, (tap_count - 2, column)), load(x, (low + ahead - 1, column))
-            b2, x2 = load(taps, (tap_count - 3, column)), load(x, (low + ahead - 2, column))
-            b3 = b4 = x3 = x4 = a1 = a2 = y1 = y2 = zero
-            if tap_count == 5:
-                b3, x3 = load(taps, (1, column)), load(x, (low + ahead - 3, column))
-                b4, x4 = load(taps, (0, column)), load(x, (low + ahead - 4, column))
-            if order >= 1:
-                a1, y1 = load(feedback, (0, column)), load(y, (low - 1, column))
-            if order == 2:
-                a2, y2 = load(feedback, (1, column)), load(y, (low - 2, column))
-            for t in range(low, min(low + 2 * TILE, stop)):
-                x0 = load(x, (t + ahead, column))
-                base = load(x, (t, column)) if zero_sum else zero
-                total = b4 * (x4 - base) + b3 * (x3 - base) if tap_count == 5 else zero
-                total = total + b2 * (x2 - base) + b1 * (x1 - base) + b0 * (x0 - base)
-                if order == 2:
-                    total += a2 * y2
-                if order >= 1:
-                    total += a1 * y1
-                store(y, (t, column), total)
-                x4, x3, x2, x1 = x3, x2, x1, x0
-                y2, y1 = y1, total
-
-
 @loop
 def _filter_inside(
     x: Any, y: Any, frames: tuple[int, int, int], taps: Any, feedback: Any, origin: int, zero_sum: bool
@@ -94,11 +53,11 @@ def _filter_inside(
     """The usual sizes are given as constants, so that the compiler unrolls their loops."""
     sizes = (len(taps), len(feedback))
     if sizes == (5, 1):
-        _inner_tiles(x, y, frames, taps, 5, feedback, 1, origin, zero_sum)
+        _inner_frames(x, y, frames, taps, 5, feedback, 1, origin, zero_sum)
     elif sizes == (3, 2):
-        _inner_tiles(x, y, frames, taps, 3, feedback, 2, origin, zero_sum)
+        _inner_frames(x, y, frames, taps, 3, feedback, 2, origin, zero_sum)
     elif sizes == (5, 0):
-        _inner_tiles(x, y, frames, taps, 5, feedback, 0, origin, zero_sum)
+        _inner_frames(x, y, frames, taps, 5, feedback, 0, origin, zero_sum)
     else:
         _inner_frames(x, y, frames, taps, len(taps), feedback, len(feedback), origin, zero_sum)
 

@@ -1,4 +1,4 @@
-"""Subtracting a running mean. Sums are float64 from tile to tile."""
+"""Subtracting a running mean. Sums are float64 from one block of frames to the next."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from .compiler import inlined, loop
 from .global_cmvn import scales_for
 from .lanes import lanes_like, load, store
 from .launch import run_on_frames
-from .strips import TILE, clear_padding, column_of, room, strip_count
+from .strips import clear_padding, column_of, room, room_for, strip_count
+
+_BLOCK = 16  # frames
+_BEFORE_BLOCK, _IN_BLOCK = range(2)  # places in a strip's sums
 
 
 @inlined
@@ -32,6 +35,23 @@ def _centred_strips(x: Any, mean_dims: int) -> Any:
     return centred
 
 
+@inlined
+def _end_the_block(totals: Any, sums: Any) -> None:
+    for strip in range(len(totals)):
+        total = load(totals, (strip, 0)) + load(sums, (strip, _IN_BLOCK, 0))
+        store(totals, (strip, 0), total)
+        store(sums, (strip, _BEFORE_BLOCK, 0), lanes_like(total, sums))
+        store(sums, (strip, _IN_BLOCK, 0), 0.0)
+
+
+@inlined
+def _running_sum(sums: Any, strip: int, value: Any) -> Any:
+    """Add ``value``, and give the sum so far."""
+    in_block = load(sums, (strip, _IN_BLOCK, 0)) + value
+    store(sums, (strip, _IN_BLOCK, 0), in_block)
+    return load(sums, (strip, _BEFORE_BLOCK, 0)) + in_block
+
+
 @loop
 def _subtract(
     x: Any, lengths: Any, mean: Any, var: Any, weight: float, mean_dims: int, y: Any, first: int, stop: int
@@ -39,22 +59,25 @@ def _subtract(
     scales = scales_for(x, var)
     shares = _shares(x, weight)
     centred = _centred_strips(x, mean_dims)
+    origins = room(x, len(centred))
     totals = room(np.empty(0), len(centred))
+    sums = room_for(x, len(centred), 2)
     for row in range(first, stop):
         totals[:] = 0
-        for start in range(0, lengths[row], TILE):
-            for strip in range(len(totals)):
-                column = column_of(strip, x.shape[2])
-                centre = load(centred, (strip, 0))
-                scale = load(scales, (column,))
-                origin = (load(mean, (column,)) if weight > 0 else load(x, (row, 0, column))) * centre
-                before = lanes_like(load(totals, (strip, 0)), x)
-                added = lanes_like(0.0, x)
-                for t in range(start, min(start + TILE, lengths[row])):
-                    gap = load(x, (row, t, column)) - origin
-                    added += gap * centre
-                    store(y, (row, t, column), (gap - (before + added) * shares[t]) * scale)
-                store(totals, (strip, 0), load(totals, (strip, 0)) + added)
+        sums[:] = 0
+        for strip in range(len(origins)):
+            column = column_of(strip, x.shape[2])
+            origin = load(mean, (column,)) if weight > 0 else load(x, (row, 0, column))
+            store(origins, (strip, 0), origin * load(centred, (strip, 0)))
+        for start in range(0, lengths[row], _BLOCK):
+            for t in range(start, min(start + _BLOCK, lengths[row])):
+                share = shares[t]
+                for strip in range(len(origins)):
+                    column = column_of(strip, x.shape[2])
+                    gap = load(x, (row, t, column)) - load(origins, (strip, 0))
+                    total = _running_sum(sums, strip, gap * load(centred, (strip, 0)))
+                    store(y, (row, t, column), (gap - total * share) * load(scales, (column,)))
+            _end_the_block(totals, sums)
         clear_padding(y, row, lengths[row])
 
 
@@ -66,20 +89,19 @@ def _subtract_backward(
     shares = _shares(grad, weight)
     centred = _centred_strips(grad, mean_dims)
     totals = room(np.empty(0), len(centred))
+    sums = room_for(grad, len(centred), 2)
     for row in range(first, stop):
         totals[:] = 0
-        for end in range(lengths[row], 0, -TILE):
-            for strip in range(len(totals) - 1, -1, -1):
-                column = column_of(strip, grad.shape[2])
-                centre = load(centred, (strip, 0))
-                scale = load(scales, (column,))
-                later = lanes_like(load(totals, (strip, 0)), grad)
-                added = lanes_like(0.0, grad)
-                for t in range(end - 1, max(end - TILE, 0) - 1, -1):
-                    g = load(grad, (row, t, column)) * scale
-                    added += g * shares[t]
-                    store(grad_x, (row, t, column), g - centre * (later + added))
-                store(totals, (strip, 0), load(totals, (strip, 0)) + added)
+        sums[:] = 0
+        for end in range(lengths[row], 0, -_BLOCK):
+            for t in range(end - 1, max(end - _BLOCK, 0) - 1, -1):
+                share = shares[t]
+                for strip in range(len(totals) - 1, -1, -1):
+                    column = column_of(strip, grad.shape[2])
+                    g = load(grad, (row, t, column)) * load(scales, (column,))
+                    later = _running_sum(sums, strip, g * share)
+                    store(grad_x, (row, t, column), g - load(centred, (strip, 0)) * later)
+            _end_the_block(totals, sums)
         clear_padding(grad_x, row, lengths[row])
 
 
