@@ -14,7 +14,7 @@ from torchnorm._formats.files import write_bytes
 from torchnorm.cli._figures import save
 
 from .cases import NAMES, Run
-from .repeats import ONCE, REPEATED, folder_for, measured
+from .repeats import ONCE, REPEATED, disturbed, folder_for, measured
 from .results import Score, Table
 
 _GPU_SECTIONS = ("launches", "backends")
@@ -78,6 +78,11 @@ def main() -> None:
             f"Each ratio of times is the worst of {arguments.repeats} fresh processes, and each time their median. "
             "Targets are in brackets.\n"
         )
+    if disturbed(folder):
+        parts.append(
+            f"**The host of this virtual machine took its cores away during {len(disturbed(folder))} measurements.** "
+            "The same command measures only those again.\n"
+        )
     parts += [table.markdown() for table in tables if table.rows]
     parts += [_gpu_section(name, run) for name in arguments.sections if name in _GPU_SECTIONS]
     print("\n".join(parts))
@@ -86,7 +91,8 @@ def main() -> None:
         for table in tables:
             if table.title == "Beside the peers" and table.rows:
                 _draw(table, arguments.out.with_suffix(".png"))
-    shutil.rmtree(folder, ignore_errors=True)
+    if not disturbed(folder):
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":

@@ -91,6 +91,7 @@ def augmentation(run: Run) -> list[Table]:
     lines: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         for each in comparisons(Path(folder), run.rows):
+            each.ours()  # a compilation would pass for a slow call
             ours, theirs = in_turns([each.ours, each.theirs], torch.device("cpu"), run.seconds)
             lines.append([each.name, ours, each.peer, theirs, speed_up(ours, theirs, each.target)])
     header = ["Work", "ms", "Peer", "Peer, ms", "Speed-up"]

@@ -21,6 +21,7 @@ from .sections import latency, scaling, throughput
 
 _ROOT = Path(__file__).parents[1]
 _STEAL_FIELD = 8
+_MOST_STOLEN = 0.1  # of a core
 Section = Callable[[Run], list[Table]]
 REPEATED: dict[str, Section] = {
     "throughput": throughput,
@@ -48,13 +49,21 @@ def _file(folder: Path, section: str, repeat: int) -> Path:
     return folder / f"{section}.{repeat}.json"
 
 
+def disturbed(folder: Path) -> list[Path]:
+    """The files of the sections during which the host took the cores away for too long."""
+    return [marker.with_suffix(".json") for marker in sorted(folder.glob("*.disturbed"))]
+
+
 def _measure_elsewhere(run: Run, folder: Path, repeat: int, sections: Sequence[str]) -> None:
     command = [sys.executable, "-m", __name__, _described(run), str(folder), str(repeat), *sections]
     subprocess.run(command, cwd=_ROOT, check=True)
 
 
 def measured(run: Run, sections: Sequence[str], repeats: int, folder: Path) -> list[Table]:
-    """The tables of ``sections``. Only what ``folder`` lacks is measured."""
+    """The tables of ``sections``. Only what ``folder`` lacks, or holds as disturbed, is measured."""
+    for path in disturbed(folder):
+        path.unlink(missing_ok=True)
+        path.with_suffix(".disturbed").unlink()
     counts = {section: repeats if section in REPEATED else 1 for section in sections}
     for repeat in range(repeats):
         missing = [name for name in sections if repeat < counts[name] and not _file(folder, name, repeat).exists()]
@@ -78,13 +87,16 @@ def _main(description: str, folder: str, repeat: str, *sections: str) -> None:
     names, device, rows, seconds, threads = json.loads(description)
     torch.set_num_threads(threads)
     for section in sections:
-        stolen, began = _stolen_seconds(), time.monotonic()
+        stolen_before = _stolen_seconds()
+        began = time.monotonic()
         tables = (REPEATED | ONCE)[section](Run(names, torch.device(device), rows, seconds))
         taken = time.monotonic() - began
-        print(
-            f"  {section}: {taken:.0f} s, {(_stolen_seconds() - stolen) / taken:.0%} of a core stolen", file=sys.stderr
-        )
-        write_bytes(_file(Path(folder), section, int(repeat)), json.dumps(tables).encode())
+        stolen = (_stolen_seconds() - stolen_before) / taken
+        print(f"  {section}: {taken:.0f} s, {stolen:.0%} of a core stolen", file=sys.stderr)
+        path = _file(Path(folder), section, int(repeat))
+        if stolen > _MOST_STOLEN and section in REPEATED:
+            write_bytes(path.with_suffix(".disturbed"), b"")
+        write_bytes(path, json.dumps(tables).encode())
 
 
 if __name__ == "__main__":

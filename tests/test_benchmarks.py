@@ -46,4 +46,7 @@ def test_a_stopped_run_resumes_and_publishes_the_worst_process(tmp_path, monkeyp
     (table,) = repeats.measured(run, ["latency"], 3, tmp_path)
     assert started == [0, 1, 1, 2]
     assert "| CMVN | 2.00 | 2.0x (3, missed) | 8.0x (10) |" in table.markdown()
+    (tmp_path / "latency.1.disturbed").touch()
+    repeats.measured(run, ["latency"], 3, tmp_path)
+    assert started[4:] == [1] and not repeats.disturbed(tmp_path)
     assert repeats.folder_for(run) != repeats.folder_for(run._replace(rows=2))
