@@ -18,10 +18,14 @@ from recipes.digits import neural
 from recipes.digits.__main__ import main
 from recipes.digits.config import HMM, Data, Neural, experiment, read_settings, read_tables
 from recipes.digits.data import load_corpus
+from recipes.digits.data.arabic import read_arabic
 from recipes.digits.data.corpus import Condition, Utterance, batches
 from recipes.digits.data.mixing import in_noise
-from recipes.digits.data.strings import Recording, join_strings, read_fsdd
-from recipes.digits.hmm import WordHMM
+from recipes.digits.data.strings import Recording, folds_of, join_strings, read_fsdd
+from recipes.digits.hmm import baum_welch
+from recipes.digits.hmm.graph import Move
+from recipes.digits.hmm.model import Example, WordHMM
+from recipes.digits.hmm.search import forward_backward
 from recipes.digits.scoring import evaluate, interval, resampled_error_rates
 from recipes.markdown import table
 
@@ -91,30 +95,176 @@ def test_names_stay_text():
 
 def test_viterbi_against_all_paths():
     model, frames = WordHMM(["a", "b"], 1, HMM(states=2)), 13
-    model.leave = 0.1 + 0.8 * torch.rand(7)
+    leave = 0.1 + 0.8 * torch.rand(7)
+    model.moves[:7, Move.NEXT], model.moves[:7, Move.STAY] = leave, 1 - leave
+    model.moves[7], model.moves[8] = model.moves[5], 1
     paths = []
     for words in (w for count in (1, 2, 3) for w in itertools.product("ab", repeat=count)):
         for pauses in itertools.product(([], [5]), repeat=len(words) - 1):
             chain = (
                 [4, 5, 6]
-                + [s for w, p in zip(words, ([], *pauses), strict=True) for s in (*p, *model._word(w))]
+                + [s for w, p in zip(words, ([], *pauses), strict=True) for s in (*p, *{"a": (0, 1), "b": (2, 3)}[w])]
                 + [4, 5, 6]
             )
             for cuts in itertools.combinations(range(1, frames), len(chain) - 1):
-                paths.append(
-                    (words, np.repeat(chain, np.diff([0, *cuts, frames])), float(model.leave[chain].logit().sum()))
-                )
+                paths.append((words, np.repeat(chain, np.diff([0, *cuts, frames])), float(leave[chain].logit().sum())))
     scores = 3 * torch.randn(frames + 2, 30, 7)
     lengths, states = torch.full((30,), frames), torch.tensor(np.array([path for _, path, _ in paths]))
     totals = torch.stack([scores[torch.arange(frames), row, states].sum(1) for row in range(30)]) + torch.tensor(
         [p[2] for p in paths]
     )
+    scores = (scores - (1 - leave).log()).transpose(0, 1).contiguous()  # the totals count no cost for staying
     for penalty in (-4.0, 3.0):
         best = (totals - penalty * torch.tensor([len(words) for words, *_ in paths])).argmax(1).tolist()
         assert model.decode(scores, lengths, penalty) == [list(paths[k][0]) for k in best]
         assert torch.equal(model.align(scores, lengths, [paths[k][0] for k in best])[:, :frames], states[best])
     assert model.decode(scores, torch.full((30,), 5), 0) == [[]] * 30
     assert (model.align(scores, torch.full((30,), 5), [("a",)] * 30) == -1).all()
+
+
+def random_model(training="baum_welch"):
+    """Words a and b have the states 0 to 3, silence 4 to 6, the pause 7 and its gate 8."""
+    model = WordHMM(["a", "b"], 1, HMM(states=2, training=training))
+    possible = [[1, 1, 0]] * 4 + [[1, 1, 1], [1, 1, 0], [1, 1, 1], [1, 1, 0], [0, 1, 1]]
+    moves = (0.2 + torch.rand(9, 3).double().numpy()) * possible
+    model.moves = moves / moves.sum(1, keepdims=True)
+    return model
+
+
+def all_paths(units, frames):
+    """Each way through the units in so many frames, as its states and its moves. It uses no graph."""
+    chains = {"a": [0, 1], "b": [2, 3], "silence": [4, 5, 6], "pause": [7]}
+
+    def enter(unit, states, moves):
+        if unit == len(units):
+            yield from [(states, moves)] * (len(states) == frames)
+        elif units[unit] == "pause":
+            yield from enter(unit + 1, states, [*moves, (8, 2)])
+            yield from visit(unit, 7, states, [*moves, (8, 1)])
+        else:
+            yield from visit(unit, chains[units[unit]][0], states, moves)
+
+    def visit(unit, state, states, moves):
+        if len(states) < frames:
+            states = [*states, state]
+            yield from visit(unit, state, states, [*moves, (state, 0)])
+            if state == chains[units[unit]][-1]:
+                yield from enter(unit + 1, states, [*moves, (state, 1)])
+            else:
+                yield from visit(unit, state + 1, states, [*moves, (state, 1)])
+            if state in (4, 6):
+                yield from visit(unit, 10 - state, states, [*moves, (state, 2)])
+
+    return [([5 if state == 7 else state for state in states], moves) for states, moves in enter(0, [], [])]
+
+
+def probability(path, model, scores):
+    mixtures, moves = path
+    return np.exp(scores[range(len(scores)), mixtures].sum()) * np.prod([model.moves[move] for move in moves])
+
+
+def test_forward_backward_against_all_paths():
+    model, scores = random_model(), torch.randn(12, 7).double().numpy()
+    total, occupancy, counts = 0, np.zeros((12, 7)), np.zeros((9, 3))
+    for path in all_paths(["silence", "a", "pause", "a", "silence"], 12):
+        total += (share := probability(path, model, scores))
+        occupancy[range(12), path[0]] += share
+        np.add.at(counts, tuple(zip(*path[1], strict=True)), share)
+    graph = model.graph_of(("a", "a"))
+    weights = graph.log_probabilities(model.moves)
+    found = forward_backward(graph, weights, scores)
+    assert found.log_likelihood == pytest.approx(np.log(total), abs=1e-10)
+    assert_close(found.occupancy, occupancy / total, 1e-10)
+    assert_close(graph.move_counts(found.arc_counts, model.layout), counts / total, 1e-10)
+    assert counts[[4, 6, 8], Move.JUMP].all()
+    too_short = forward_backward(graph, weights, scores[:7])
+    assert too_short.log_likelihood == -np.inf and not too_short.occupancy.any()
+
+
+def test_auroras_word_loop_against_all_paths():
+    model, scores = random_model(), 3 * torch.randn(20, 7, 7)
+    sentences = [list(words) for count in (1, 2, 3) for words in itertools.product("ab", repeat=count)]
+    paths = [
+        (words, path)
+        for words in sentences
+        for before, after in itertools.product([[], ["silence"]], repeat=2)
+        for path in all_paths([*before, *(unit for word in words for unit in (word, "pause")), *after], 7)
+    ]
+    best = [max(paths, key=lambda pair: probability(pair[1], model, row))[0] for row in scores.double().numpy()]
+    assert model.decode(scores, torch.full((20,), 7), 0) == best
+
+
+def test_baum_welch_finds_the_model_that_made_the_data():
+    """The words' states last 4 frames on average, and each state is a Gaussian of variance 1 on an axis of its own."""
+    generator = np.random.default_rng(0)
+    transcripts = [tuple(generator.choice(["a", "b"], generator.integers(1, 4))) for _ in range(150)]
+    rows = []
+    for words in transcripts:
+        chain = [4, 4, 4, *(state for word in words for state in {"a": (0, 1), "b": (2, 3)}[word]), 4, 4, 4]
+        states = np.repeat(chain, generator.geometric(0.25, len(chain)))
+        rows.append(8 * torch.eye(5)[states] + torch.randn(len(states), 5))
+    features = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
+    example = Example(features, torch.tensor([len(row) for row in rows]), transcripts, None)
+    model = WordHMM(["a", "b"], 5, HMM(2, 1, 1, variance_floor=0.01, training="baum_welch"))
+    history = baum_welch.train(model, [example])
+    assert len(history) == 16 and (np.diff(history[:3]) > 0).all() and (np.diff(history[3:]) > -1e-2).all()
+    assert (model.word_gmm.means[:, 0] - 8 * torch.eye(5)[:4]).abs().max() < 0.2
+    assert (model.word_gmm.variances - 1).abs().max() < 0.25
+    assert np.abs(model.moves[:4, Move.NEXT] - 0.25).max() < 0.06
+    assert model.moves[8, Move.JUMP] > 0.95  # the data has no pauses
+
+
+def test_settings_of_version_0_1_keep_their_digest():
+    assert experiment(read_settings(CONFIGS / "fsdd.yaml"), CONFIGS).digest() == "89854f6a7847"
+
+
+def test_intervals_resample_speakers():
+    """Half of 40 speakers get every word wrong, so the strings add nothing to what the speakers tell."""
+    score = {"strings": [[1] * 400, [0] * 200 + [1] * 200], "speakers": np.repeat(range(40), 10).tolist()}
+    assert interval(resampled_error_rates([score])) == pytest.approx((50 - 15.5, 50 + 15.5), abs=1.5)
+
+
+def test_folds_test_each_speaker_once_and_unheard():
+    audio = torch.randn(800)
+    recordings = [Recording("one", name, split, audio) for name in "abcdef" for split in ("train", "dev", "test")]
+    settings = Data(folds=3, train_words=60, dev_words=60, test_words=60)
+    folds = [join_strings(fold, settings, 8000, k) for k, fold in enumerate(folds_of(recordings, settings))]
+    speakers = [{split: {u.speaker for u in strings} for split, strings in fold.items()} for fold in folds]
+    assert all(each["dev"] == each["test"] == set("abcdef") - each["train"] for each in speakers)
+    assert sorted(name for each in speakers for name in each["test"]) == list("abcdef")
+    names = [u.name for fold in folds for u in fold["test"]]
+    assert len(set(names)) == len(names)
+
+
+def test_strings_with_auroras_lengths_and_silences():
+    recordings = [Recording("one", "a", split, torch.randn(800).sign()) for split in ("train", "dev", "test")]
+    strings = join_strings(recordings, Data(strings="aurora", dev_words=1, test_words=1), 8000)["train"]
+    assert np.mean([len(u.words) for u in strings]) == pytest.approx(3.3, abs=0.2)
+    loud = [(u.audio.abs() > 0.3 * u.audio.abs().max()).nonzero()[:, 0].numpy() for u in strings]
+    before = np.array([places[0] for places in loud]) / 8000
+    after = np.array([len(u.audio) - places[-1] for u, places in zip(strings, loud, strict=True)]) / 8000
+    assert (before.mean(), after.mean()) == pytest.approx((0.24, 0.18), abs=0.015)
+    assert min(before.std(), after.std()) > 0.05
+
+
+def test_the_arabic_digits_as_downloaded_lose_their_room_noise(tmp_path):
+    audio = 0.01 * torch.randn(16000)  # 23 dB under the word
+    audio[6400:11200] += 0.2 * torch.sin(torch.arange(4800) / 3)
+    audio[800:880] += 0.1 * torch.randn(80)  # a click
+    for speaker, name in enumerate(["train", "val", "test"]):
+        files = {word: f"dataset/{word}/{speaker:08}_NO_01.wav" for word in ("one", "zoom in")}
+        for file in files.values():
+            tn.io.write_audio(tmp_path / file, audio, 16000)
+        (tmp_path / f"{name}.csv").write_text("file,class\n" + "".join(f"{f},{w}\n" for w, f in files.items()))
+    found = read_arabic(tmp_path, 8000)
+    assert [r[:3] for r in found] == [("one", f"{k:08}", split) for k, split in enumerate(["train", "dev", "test"])]
+    assert len(found[0].audio) / 8000 == pytest.approx(0.3 + 2 * 0.02, abs=0.021)
+
+
+def test_the_arabic_digits_are_split_by_speaker(shared):
+    recordings = read_arabic(shared / "arabic_digits", 8000)
+    speakers = [{r.speaker for r in recordings if r.split == split} for split in ("train", "dev", "test")]
+    assert (len(recordings), [*map(len, speakers)], len(set.union(*speakers))) == (3000, [18, 6, 6], 30)
 
 
 def test_scoring_counts_insertions_and_weights_the_sets():
@@ -164,7 +314,8 @@ def test_aurora_layout(tmp_path, corpus, case, dtype):
     )
     for folder in (
         "TRAIN/CLEAN",
-        "TRAIN/MULTI/N1_SNR5",
+        "TRAIN/CLEAN1",
+        "TRAIN/N1_SNR20",
         "TESTA/CLEAN1",
         "TESTA/N1_SNR5",
         "TESTB/N2_SNR-5",
@@ -181,7 +332,9 @@ def test_aurora_layout(tmp_path, corpus, case, dtype):
     assert first.words == corpus.clean()[0].words
     assert_close(first.audio, corpus.clean()[0].audio, 1e-4)
     assert not {u.speaker for u in loaded.clean()} & {u.speaker for u in loaded.dev[0].load()}
-    assert main([*write_config(tmp_path, data={"source": "aurora2"}), "--data", str(tmp_path)]) == 0
+    assert len(loaded.multi()) == 2 * len(loaded.clean())
+    flags = write_config(tmp_path, base=str(CONFIGS / "aurora2.yaml"), hmm={"gaussians": 1, "silence_gaussians": 2})
+    assert main([*flags, "--data", str(tmp_path)]) == 0
     assert result_in(tmp_path)["test"]["average"] > 60
 
 

@@ -20,7 +20,7 @@ _AURORA_FRONT_END = {"sample_rate": 8000, "kind": "MFCC_0_D_A", "num_channels": 
 
 @dataclass
 class Data:
-    source: Literal["synthetic", "fsdd", "aurora2", "manifest"] = "synthetic"
+    source: Literal["synthetic", "fsdd", "arabic", "aurora2", "manifest"] = "synthetic"
     train_words: int = 3000
     dev_words: int = 400
     test_words: int = 1000
@@ -32,6 +32,9 @@ class Data:
     voices: int = 12
     takes: int = 12
     seed: int = 0
+    folder: str = ""
+    folds: int = 1
+    strings: Literal["even", "aurora"] = "even"
 
 
 @dataclass
@@ -44,6 +47,7 @@ class HMM:
     compensation: Literal["pmc", "vts"] | None = None
     noise_frames: int = 20
     penalties: list[float] = field(default_factory=lambda: [-10, 15, 40, 80, 160])
+    training: Literal["viterbi", "baum_welch"] = "viterbi"
 
 
 @dataclass
@@ -57,6 +61,15 @@ class Neural:
     augment: list[dict[str, Any]] = field(default_factory=list)
     trainer: dict[str, Any] = field(default_factory=dict)
     penalties: list[float] = field(default_factory=lambda: [-1, 0, 1, 2])
+
+
+# Results of version 0.1 are filed under digests without these settings, and must still be found.
+_LEFT_OUT_AT_DEFAULT = {
+    ("data", "folder"): Data.folder,
+    ("data", "folds"): Data.folds,
+    ("data", "strings"): Data.strings,
+    ("hmm", "training"): HMM.training,
+}
 
 
 @dataclass
@@ -80,7 +93,11 @@ class Experiment:
     def in_force(self) -> dict[str, Any]:
         """The settings that the result depends on. An HMM also labels the frames for LDA and MCE."""
         unused = "neural" if self.backend == "hmm" else "hmm" if self.filter_design == "pca" else None
-        return {name: value for name, value in dataclasses.asdict(self).items() if name != unused}
+        settings = dataclasses.asdict(self)
+        for (group, name), default in _LEFT_OUT_AT_DEFAULT.items():
+            if settings[group][name] == default:
+                del settings[group][name]
+        return {name: value for name, value in settings.items() if name != unused}
 
     def digest(self) -> str:
         return hashlib.sha256(json.dumps(self.in_force(), sort_keys=True).encode()).hexdigest()[:12]

@@ -10,7 +10,8 @@ from torchnorm.adaptation import DiagonalGMM, pmc, vts
 
 from .config import HMM
 from .data.corpus import Batch
-from .hmm import Example, WordHMM
+from .hmm import baum_welch, viterbi_training
+from .hmm.model import Example, WordHMM
 
 
 def _like(front: FrontEnd, kind: str) -> FrontEnd:
@@ -32,19 +33,28 @@ def _examples(front: FrontEnd, train: list[Batch]) -> list[Example]:
     return [Example._make((*front(b.audio, b.lengths), b.words, _loud_frames(front, b))) for b in train]
 
 
+def _trained(examples: list[Example], vocabulary: list[str], settings: HMM) -> WordHMM:
+    model = WordHMM(vocabulary, examples[0].features.shape[2], settings)
+    if settings.training == "baum_welch":
+        baum_welch.train(model, examples)
+    else:
+        viterbi_training.train(model, examples)
+    return model
+
+
 def state_labels(front: FrontEnd, train: list[Batch], vocabulary: list[str], settings: HMM) -> list[Tensor]:
     """Model-made labels for discriminative filters: the forced alignment of an HMM on CMVN features."""
     plain = _like(front, "MFCC_0_D_A")
     plain.normalize = CMVN()
     examples = _examples(plain, train)
-    return WordHMM(vocabulary, plain.num_features, settings).fit(examples).alignments(examples)
+    return _trained(examples, vocabulary, settings).alignments(examples)
 
 
 class HMMRecognizer:
     def __init__(self, front: FrontEnd, train: list[Batch], vocabulary: list[str], settings: HMM) -> None:
         examples = _examples(front, train)
         self.front, self.settings = front.eval(), settings
-        self.model = WordHMM(vocabulary, examples[0].features.shape[2], settings).fit(examples)
+        self.model = _trained(examples, vocabulary, settings)
 
     def _compensated(self, gmm: DiagonalGMM, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The noise is a Gaussian fitted to the frames at both ends of the utterance itself."""

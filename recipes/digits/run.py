@@ -11,11 +11,11 @@ from torchnorm import HOCMN, RASTA, FrontEnd, SpectralSubtraction, TemporalFilte
 from torchnorm._formats.files import write_bytes
 
 from .config import Experiment
-from .data import load_corpus
+from .data import load_folds
 from .data.corpus import Corpus, batches
 from .fitting import fit_layers
 from .hmm_backend import HMMRecognizer, state_labels
-from .scoring import Recognize, evaluate
+from .scoring import Recognize, evaluate_folds
 
 Result = dict[str, Any]
 _COEFFICIENTS = {
@@ -25,7 +25,7 @@ _COEFFICIENTS = {
     TemporalFilter: ("taps",),
 }
 _SHOWN_SNRS = (None, 15, 0)
-_loaded: dict[str, Corpus] = {}
+_loaded: dict[str, list[Corpus]] = {}
 
 
 class Sources(NamedTuple):
@@ -38,10 +38,10 @@ def read_result(path: Path, experiment: Experiment) -> Result | None:
     return result if result and result["digest"] == experiment.digest() else None
 
 
-def _corpus(experiment: Experiment, rate: int, sources: Sources) -> Corpus:
+def _folds(experiment: Experiment, rate: int, sources: Sources) -> list[Corpus]:
     if (key := repr((experiment.data, rate, sources))) not in _loaded:
         _loaded.clear()
-        _loaded[key] = load_corpus(experiment.data, rate, *sources)
+        _loaded[key] = load_folds(experiment.data, rate, *sources)
     return _loaded[key]
 
 
@@ -101,17 +101,19 @@ def run(experiment: Experiment, sources: Sources, path: Path, test: bool = True)
     """Write the result to ``path``, unless it is there already. Ranks other than the first get None."""
     if (result := read_result(path, experiment)) and (not test or "test" in result):
         return result
-    front = experiment.build_front_end()
-    corpus = _corpus(experiment, round(front.sample_rate), sources)
-    recognize = _train(experiment, front, corpus, path.parent / "checkpoints" / experiment.digest())
-    if recognize is None:
+    folds = _folds(experiment, round(experiment.build_front_end().sample_rate), sources)
+    trained = []
+    for number, corpus in enumerate(folds):
+        front = experiment.build_front_end()
+        checkpoints = path.parent / "checkpoints" / (experiment.digest() + (f"-{number}" if number else ""))
+        trained.append((_train(experiment, front, corpus, checkpoints), corpus))
+    recognizers = [(recognize, fold) for recognize, fold in trained if recognize is not None]
+    if not recognizers:
         return None
     if result is None:
         penalties = (experiment.hmm if experiment.backend == "hmm" else experiment.neural).penalties
-        dev = {
-            penalty: score["average"]
-            for penalty, score in zip(penalties, evaluate(recognize, corpus.dev, penalties), strict=True)
-        }
+        scores = evaluate_folds([(recognize, fold.dev) for recognize, fold in recognizers], penalties)
+        dev = {penalty: score["average"] for penalty, score in zip(penalties, scores, strict=True)}
         penalty = max(dev, key=dev.__getitem__)
         result = {
             "digest": experiment.digest(),
@@ -121,7 +123,9 @@ def run(experiment: Experiment, sources: Sources, path: Path, test: bool = True)
             "dev": dev[penalty],
         }
     if test:
-        result["test"] = evaluate(recognize, corpus.test, [result["penalty"]])[0]
+        tests = [(recognize, fold.test) for recognize, fold in recognizers]
+        result["test"] = evaluate_folds(tests, [result["penalty"]])[0]
+        # What was fitted is shown for the last fold.
         result |= {"coefficients": _coefficients(front), "distributions": _distributions(front, corpus)}
     write_bytes(path, json.dumps(result, separators=(",", ":")).encode() + b"\n")
     return result

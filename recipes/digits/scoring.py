@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from kaldialign import edit_distance
@@ -11,40 +11,68 @@ from .data.corpus import Batch, Condition, batches
 
 Recognize = Callable[[Batch, Sequence[float]], list[list[list[str]]]]
 Score = dict[str, Any]
-"""``average``; ``conditions``, rows of set, noise, SNR, words and errors; ``strings``, each source string's share."""
+"""``average``; ``conditions``, rows of set, noise, SNR, words and errors; ``strings``, each source string's share of
+the words and of the errors; ``speakers``, a number for the speaker of each."""
 
 SET_WEIGHTS = {"A": 0.4, "B": 0.4, "C": 0.2}
 AVERAGED_SNRS = range(21)
 _RESAMPLINGS = 2000
 
 
-def _summary(conditions: Sequence[Condition], counts: list[list[tuple[str, int, int]]]) -> Score:
+class _Tally(NamedTuple):
+    """The outcome of one string in one condition."""
+
+    name: str
+    speaker: str
+    words: int
+    errors: int
+
+
+def _summary(conditions: Sequence[Condition], tallies: list[list[_Tally]]) -> Score:
     sizes = Counter(condition.set for condition in conditions if condition.snr in AVERAGED_SNRS)
     if not sizes:
         raise ValueError("data.snrs must include an SNR from 0 to 20 dB")
-    rows, shares = [], defaultdict[str, np.ndarray](lambda: np.zeros(2))
-    for condition, strings in zip(conditions, counts, strict=True):
-        words, errors = sum(string[1] for string in strings), sum(string[2] for string in strings)
+    rows = []
+    shares = defaultdict[str, np.ndarray](lambda: np.zeros(2))
+    speakers = {}
+    for condition, strings in zip(conditions, tallies, strict=True):
+        words = sum(string.words for string in strings)
+        errors = sum(string.errors for string in strings)
         rows.append([condition.set, condition.noise, condition.snr, words, errors])
         if condition.snr in AVERAGED_SNRS:
-            weight = (
-                SET_WEIGHTS[condition.set] / sum(SET_WEIGHTS[name] for name in sizes) / sizes[condition.set] / words
-            )
-            for name, *pair in strings:
-                shares[name] += 100 * weight * np.array(pair)
-    table = np.array([shares[name] for name in sorted(shares)])
-    return {"average": round(100 - table[:, 1].sum(), 4), "conditions": rows, "strings": table.T.round(4).tolist()}
+            set_weight = SET_WEIGHTS[condition.set] / sum(SET_WEIGHTS[name] for name in sizes)
+            weight = set_weight / sizes[condition.set] / words
+            for string in strings:
+                shares[string.name] += 100 * weight * np.array([string.words, string.errors])
+                speakers[string.name] = string.speaker
+    names = sorted(shares)
+    table = np.array([shares[name] for name in names])
+    return {
+        "average": round(100 - table[:, 1].sum(), 4),
+        "conditions": rows,
+        "strings": table.T.round(4).tolist(),
+        "speakers": np.unique([speakers[name] for name in names], return_inverse=True)[1].tolist(),
+    }
+
+
+def evaluate_folds(folds: Sequence[tuple[Recognize, Sequence[Condition]]], penalties: Sequence[float]) -> list[Score]:
+    """A score for each penalty, over all folds. Errors are substitutions, deletions and insertions."""
+    _, common_conditions = folds[0]
+    tallies: list[list[list[_Tally]]] = [[[] for _ in common_conditions] for _ in penalties]
+    for recognize, conditions in folds:
+        for place, condition in enumerate(conditions):
+            utterances = condition.load()
+            speakers = {utterance.name: utterance.speaker for utterance in utterances}
+            for batch in batches(utterances, 128):
+                for found, hypotheses in zip(tallies, recognize(batch, penalties), strict=True):
+                    for name, words, heard in zip(batch.names, batch.words, hypotheses, strict=True):
+                        errors = int(edit_distance(list(words), heard)["total"])
+                        found[place].append(_Tally(name, speakers[name], len(words), errors))
+    return [_summary(common_conditions, found) for found in tallies]
 
 
 def evaluate(recognize: Recognize, conditions: Sequence[Condition], penalties: Sequence[float]) -> list[Score]:
-    """A score for each penalty. Errors are substitutions, deletions and insertions."""
-    counts: list[list[list[tuple[str, int, int]]]] = [[[] for _ in conditions] for _ in penalties]
-    for place, condition in enumerate(conditions):
-        for batch in batches(condition.load(), 128):
-            for found, hypotheses in zip(counts, recognize(batch, penalties), strict=True):
-                for name, words, heard in zip(batch.names, batch.words, hypotheses, strict=True):
-                    found[place].append((name, len(words), int(edit_distance(list(words), heard)["total"])))
-    return [_summary(conditions, found) for found in counts]
+    return evaluate_folds([(recognize, conditions)], penalties)
 
 
 def accuracy(
@@ -68,10 +96,23 @@ def set_average(scores: Sequence[Score], snrs: Container[int | None]) -> float |
 
 
 def resampled_error_rates(scores: Sequence[Score]) -> np.ndarray:
-    """The error rate, averaged over seeds, in bootstrap samples of the strings; the same samples in every call."""
+    """The error rate, averaged over seeds, in bootstrap samples that are the same in every call.
+
+    A sample draws the speakers, and then the strings of each. A score that names no speakers counts as one speaker's.
+    """
     words, errors = np.mean([score["strings"] for score in scores], 0)
-    draws = np.random.default_rng(0).integers(len(words), size=(_RESAMPLINGS, len(words)))
-    return 100 * errors[draws].sum(1) / words[draws].sum(1)
+    speakers = np.array(scores[0].get("speakers", [0] * len(words)))
+    groups = [np.flatnonzero(speakers == speaker) for speaker in np.unique(speakers)]
+    generator = np.random.default_rng(0)
+    drawn_speakers = generator.integers(len(groups), size=(_RESAMPLINGS, len(groups)))
+    word_sums = np.zeros(_RESAMPLINGS)
+    error_sums = np.zeros(_RESAMPLINGS)
+    for speaker, strings in enumerate(groups):
+        samples, _ = np.nonzero(drawn_speakers == speaker)  # a sample is listed once for each time that it drew them
+        drawn = strings[generator.integers(len(strings), size=(len(samples), len(strings)))]
+        np.add.at(word_sums, samples, words[drawn].sum(1))
+        np.add.at(error_sums, samples, errors[drawn].sum(1))
+    return 100 * error_sums / word_sums
 
 
 def interval(samples: np.ndarray) -> tuple[float, float]:

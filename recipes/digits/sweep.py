@@ -19,8 +19,8 @@ from .run import Sources, read_result, run
 _INTRODUCTION = """# Comparison
 
 {corpus}. Word accuracy in %, with insertions. Dev, A, B and C are means over 0 to 20 dB, and Average is
-0.4 A + 0.4 B + 0.2 C. Intervals come from a paired bootstrap over source strings; they leave out the variation between
-speakers, noises and seeds. Published figures are on Aurora-2. [tables.md](tables.md) has each noise and SNR.
+0.4 A + 0.4 B + 0.2 C. Intervals come from a paired bootstrap over {resampled}; they leave out the variation between
+{left_out}. Published figures are on Aurora-2. [tables.md](tables.md) has each noise and SNR.
 
 ![Accuracy by SNR](accuracy.png)
 """
@@ -54,8 +54,13 @@ def write_comparison(tables: list[Table], out: Path) -> None:
     known = [(spec, [o for row in spec.rows if (o := _progress(row, out)[0])]) for spec in tables]
     if not (outcomes := [outcome for _, found in known for outcome in found]):
         return
-    corpus = outcomes[0].results[0]["corpus"]
-    parts = [_INTRODUCTION.format(corpus=escaped(corpus)), *(comparison(spec, found) for spec, found in known if found)]
+    corpus = "; ".join(dict.fromkeys(outcome.results[0]["corpus"] for outcome in outcomes))
+    if all("speakers" in outcome.scores[0] for outcome in outcomes):
+        resampled, left_out = "speakers and their strings", "noises and seeds"
+    else:
+        resampled, left_out = "source strings", "speakers, noises and seeds"
+    introduction = _INTRODUCTION.format(corpus=escaped(corpus), resampled=resampled, left_out=left_out)
+    parts = [introduction, *(comparison(spec, found) for spec, found in known if found)]
     write_bytes(out / "comparison.md", "\n".join(parts).encode())
     details = [
         f"## {escaped(spec.title)}: {escaped(o.row.name)}\n\n{aurora_table(o.scores)}"

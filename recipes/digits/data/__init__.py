@@ -1,34 +1,42 @@
-"""The corpora: Aurora-2, an open stand-in, a synthetic one, or a user's own."""
+"""The corpora: Aurora-2, two open stand-ins, a synthetic one, or a user's own."""
 
-from functools import partial
 from pathlib import Path
 
 from ..config import Data
+from .arabic import read_arabic
 from .aurora import read_aurora
 from .corpus import Corpus
 from .manifest import read_manifest
 from .mixing import in_noise, read_noises
-from .strings import join_strings, read_fsdd
+from .strings import folds_of, join_strings, read_fsdd
 from .synthetic import generated_noises, synthesize_digits
 
 
-def load_corpus(settings: Data, rate: int, data: Path | None, noise: Path | None) -> Corpus:
+def load_folds(settings: Data, rate: int, data: Path | None, noise: Path | None) -> list[Corpus]:
+    """A corpus for each of ``settings.folds``. Each trains a model of its own, and their errors are added up."""
     if (settings.source == "synthetic") != (data is None):
         raise ValueError(f"--data is {'needed' if data is None else 'not used'} with data.source={settings.source}")
+    if settings.folds != 1 and settings.source in ("aurora2", "manifest", "arabic"):
+        raise ValueError(f"data.folds must be 1 with data.source={settings.source}, which has its own split")
     if data is not None and settings.source == "aurora2":
-        return read_aurora(data, rate)
+        return [read_aurora(data / settings.folder, rate)]
     noises = generated_noises(rate) if noise is None else read_noises(noise, rate)
-    mix = partial(in_noise, noises=noises, settings=settings, rate=rate)
     with_noises = f", with {'synthetic' if noise is None else 'recorded'} noises"
     if data is None:
-        return mix(
-            join_strings(synthesize_digits(settings, rate), settings, rate),
-            "Synthetic digits (espeak-ng)" + with_noises,
-        )
-    if settings.source == "manifest":
-        return mix(read_manifest(data, rate), data.name + with_noises)
-    recordings = read_fsdd(data, rate)
-    speakers = len({recording.speaker for recording in recordings})
-    return mix(
-        join_strings(recordings, settings, rate), f"Strings joined from FSDD ({speakers} speakers)" + with_noises
-    )
+        recordings = synthesize_digits(settings, rate)
+        name = "Synthetic digits (espeak-ng)"
+    elif settings.source == "manifest":
+        return [in_noise(read_manifest(data / settings.folder, rate), data.name + with_noises, noises, settings, rate)]
+    else:
+        read, title = (read_fsdd, "FSDD") if settings.source == "fsdd" else (read_arabic, "the Arabic digits")
+        recordings = read(data / settings.folder, rate)
+        name = f"Strings joined from {title} ({len({recording.speaker for recording in recordings})} speakers)"
+    return [
+        in_noise(join_strings(fold, settings, rate, number), name + with_noises, noises, settings, rate)
+        for number, fold in enumerate(folds_of(recordings, settings))
+    ]
+
+
+def load_corpus(settings: Data, rate: int, data: Path | None, noise: Path | None) -> Corpus:
+    """The first fold, which is usually the only one."""
+    return load_folds(settings, rate, data, noise)[0]

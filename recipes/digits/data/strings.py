@@ -1,5 +1,6 @@
 """Connected strings joined from recordings of single digits."""
 
+import math
 import random
 import re
 from itertools import cycle
@@ -16,6 +17,8 @@ from ..config import Data
 from .corpus import DIGITS, SPLITS, Utterance
 
 _EDGE_SECONDS, _LONGEST_GAP_SECONDS = 0.3, 0.1
+_AURORA_DIGIT_COUNTS = (1, 1, 2, 3, 4, 5, 7)  # 3.3 on average
+_AURORA_EDGE_SECONDS = ((0.08, 0.40), (0.06, 0.30))  # the means are Aurora's; the spreads are our choice
 _LEVEL_DB = (-29.0, -23.0)
 _FLOOR_DB, _TRIM_DB = -40.0, -35.0  # relative to the speech's active level, and to a recording's loudest 10 ms
 
@@ -47,10 +50,19 @@ def _trimmed(audio: Tensor, rate: int) -> Tensor:
     return audio[max(int(loud[0]) - 2, 0) * step : (int(loud[-1]) + 3) * step]
 
 
-def _join(name: str, parts: list[Recording], rate: int, extra: float, draw: random.Random) -> Utterance:
+def _edge_seconds(settings: Data, draw: random.Random) -> list[float]:
+    """The silence before a string and after it."""
+    if settings.strings == "aurora":
+        edges = [draw.uniform(*limits) for limits in _AURORA_EDGE_SECONDS]
+    else:
+        edges = [_EDGE_SECONDS, _EDGE_SECONDS]
+    return [edge + draw.uniform(0, settings.extra_silence) for edge in edges] if settings.extra_silence else edges
+
+
+def _join(name: str, parts: list[Recording], rate: int, settings: Data, draw: random.Random) -> Utterance:
     gaps = [torch.zeros(round(draw.uniform(0, _LONGEST_GAP_SECONDS) * rate)) for _ in parts]
     pieces = [piece for gap, part in zip(gaps, parts, strict=True) for piece in (gap, _trimmed(part.audio, rate))]
-    edges = [round((_EDGE_SECONDS + (extra and draw.uniform(0, extra))) * rate) for _ in range(2)]
+    edges = [round(seconds * rate) for seconds in _edge_seconds(settings, draw)]
     audio = torch.nn.functional.pad(torch.cat(pieces[1:]), edges)
     floor = torch.randn(len(audio), generator=torch.Generator().manual_seed(draw.getrandbits(32)))
     audio = audio * 10 ** (-active_level(audio, sample_rate=rate) / 20) + floor * 10 ** (_FLOOR_DB / 20)
@@ -59,7 +71,18 @@ def _join(name: str, parts: list[Recording], rate: int, extra: float, draw: rand
     )
 
 
-def join_strings(recordings: list[Recording], settings: Data, rate: int) -> dict[str, list[Utterance]]:
+def folds_of(recordings: list[Recording], settings: Data) -> list[list[Recording]]:
+    """Each fold has the development and test recordings of some speakers, and the training recordings of the rest."""
+    if settings.folds == 1:
+        return [recordings]
+    speakers = sorted({recording.speaker for recording in recordings})
+    if settings.held_out or not 1 < settings.folds <= len(speakers):
+        raise ValueError(f"data.folds must be from 1 to the {len(speakers)} speakers, and 1 with data.held_out")
+    unheard = [speakers[fold :: settings.folds] for fold in range(settings.folds)]
+    return [[r for r in recordings if (r.speaker in names) != (r.split == "train")] for names in unheard]
+
+
+def join_strings(recordings: list[Recording], settings: Data, rate: int, fold: int = 0) -> dict[str, list[Utterance]]:
     """Strings of 1 to 7 digits by one speaker. No recording is used again before all of its speaker's have been."""
     if unknown := set(settings.held_out) - {recording.speaker for recording in recordings}:
         raise ValueError(f"data.held_out names speakers that the data lacks: {', '.join(sorted(unknown))}")
@@ -71,17 +94,22 @@ def join_strings(recordings: list[Recording], settings: Data, rate: int) -> dict
         ]
     strings: dict[str, list[Utterance]] = {}
     for split, words in zip(SPLITS, (settings.train_words, settings.dev_words, settings.test_words), strict=True):
-        draw, own = random.Random(f"{settings.seed} {split}"), [r for r in recordings if r.split == split]
+        label = f"{split}{fold or ''}"
+        draw = random.Random(f"{settings.seed} {label}")
+        own = [r for r in recordings if r.split == split]
+        if split != "train":
+            words = math.ceil(words / settings.folds)
         if not own:
             raise ValueError(f"the data has no recordings for the {split} set")
         decks: dict[str, list[Recording]] = {speaker: [] for speaker in sorted({r.speaker for r in own})}
         strings[split], speakers = [], cycle(decks)
         while words > 0:
-            speaker, count = next(speakers), draw.randint(1, 7)
+            speaker = next(speakers)
+            count = draw.choice(_AURORA_DIGIT_COUNTS) if settings.strings == "aurora" else draw.randint(1, 7)
             while len(decks[speaker]) < count:
                 spoken = [r for r in own if r.speaker == speaker]
                 decks[speaker] += draw.sample(spoken, len(spoken))
             parts, decks[speaker] = decks[speaker][:count], decks[speaker][count:]
-            strings[split].append(_join(f"{split}-{len(strings[split])}", parts, rate, settings.extra_silence, draw))
+            strings[split].append(_join(f"{label}-{len(strings[split])}", parts, rate, settings, draw))
             words -= count
     return strings

@@ -1,0 +1,103 @@
+"""The searches through a graph, for one utterance, without pruning. They are plain loops, which numba compiles.
+
+``scores[t, m]`` is frame ``t``'s log-likelihood under mixture ``m``, and ``weights`` are the arcs' log-probabilities.
+A path through ``T`` frames takes ``T + 1`` *steps*: step ``t`` follows an arc to the node of frame ``t``, and the last
+step goes to ``END``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from .graph import END, START, Graph
+
+_NEGLIGIBLE = -40.0  # exp of this is lost beside 1 in float64
+
+
+class Expectations(NamedTuple):
+    log_likelihood: float
+    """Of all paths together. It is minus infinity, and the counts are 0, if the utterance is too short for any."""
+    occupancy: np.ndarray
+    """``(frames, mixtures)``: the probability that a mixture made a frame."""
+    arc_counts: np.ndarray
+
+
+@numba.njit
+def _arrivals(scores: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
+    """``(steps, nodes)``: what a path gains by reaching a node at a step."""
+    frames = len(scores)
+    gains = np.full((frames + 1, len(mixtures)), -np.inf)
+    for t in range(frames):
+        for node in range(END + 1, len(mixtures)):
+            gains[t, node] = scores[t, mixtures[node]]
+    gains[frames, END] = 0
+    return gains
+
+
+@numba.njit
+def _log_add(a: float, b: float) -> float:
+    high = max(a, b)
+    gap = min(a, b) - high
+    return high + math.log1p(math.exp(gap)) if gap > _NEGLIGIBLE else high
+
+
+@numba.njit
+def best_path(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Viterbi's search. It gives the arc of each step, or nothing if the utterance is too short for any path."""
+    gains = _arrivals(scores, graph.mixtures)
+    steps, nodes = gains.shape
+    came_by = np.zeros((steps, nodes), np.int32)
+    best = np.full(nodes, -np.inf)
+    best[START] = 0
+    for t in range(steps):
+        reached = np.full(nodes, -np.inf)
+        for arc in range(len(weights)):
+            candidate = best[graph.sources[arc]] + weights[arc]
+            if candidate > reached[graph.targets[arc]]:
+                reached[graph.targets[arc]] = candidate
+                came_by[t, graph.targets[arc]] = arc
+        for node in range(nodes):
+            best[node] = reached[node] + gains[t, node]
+    path = np.empty(steps if best[END] > -np.inf else 0, np.int64)
+    node = END
+    for t in range(len(path) - 1, -1, -1):
+        path[t] = came_by[t, node]
+        node = graph.sources[path[t]]
+    return path
+
+
+@numba.njit
+def forward_backward(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> Expectations:
+    """How often each mixture and each arc is used, averaged over all paths by their probability.
+
+    ``before[t, n]`` sums all ways from ``START`` to node ``n`` in ``t`` steps, and ``after[t, n]`` all ways on from
+    there to ``END``. So step ``t`` takes an arc with the probability
+    ``exp(before[t, source] + weight + gain[t, target] + after[t + 1, target] - total)``.
+    """
+    gains = _arrivals(scores, graph.mixtures)
+    steps, nodes = gains.shape
+    before = np.full((steps + 1, nodes), -np.inf)
+    before[0, START] = 0
+    for t in range(steps):
+        for arc in range(len(weights)):
+            source, target = graph.sources[arc], graph.targets[arc]
+            before[t + 1, target] = _log_add(before[t + 1, target], before[t, source] + weights[arc] + gains[t, target])
+    total = before[steps, END]
+
+    occupancy = np.zeros(scores.shape)
+    arc_counts = np.zeros(len(weights))
+    after = np.full((steps + 1, nodes), -np.inf)
+    after[steps, END] = 0
+    for t in range(steps - 1, -1, -1):
+        for arc in range(len(weights)):
+            source, target = graph.sources[arc], graph.targets[arc]
+            onward = weights[arc] + gains[t, target] + after[t + 1, target]
+            log_share = before[t, source] + onward - total
+            if log_share > _NEGLIGIBLE:  # an arc that no likely path takes adds nothing to the steps before it either
+                after[t, source] = _log_add(after[t, source], onward)
+                arc_counts[arc] += math.exp(log_share)
+                if target != END:
+                    occupancy[t, graph.mixtures[target]] += math.exp(log_share)
+    return Expectations(total, occupancy, arc_counts)
