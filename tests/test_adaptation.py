@@ -6,7 +6,15 @@ from zoo import assert_close
 
 import torchnorm as tn
 from torchnorm._formats.audio.resampling import resample
-from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval, estimate_warp, noise_immune_distance, pmc, vts
+from torchnorm.adaptation import (
+    DiagonalGMM,
+    SignalBiasRemoval,
+    VTSCompensation,
+    estimate_warp,
+    noise_immune_distance,
+    pmc,
+    vts,
+)
 from torchnorm.io import read_audio
 
 WEIGHTS, MEANS = torch.tensor([0.5, 0.3, 0.2]), torch.tensor([[0.0, 60], [6, 64], [-5, 52]])
@@ -48,6 +56,24 @@ def test_bias_removal_finds_a_planted_offset_where_the_mean_does_not():
     x = torch.stack([sample(2000, torch.tensor([0.35, 0.5, 0.15])) for _ in offsets]) + offsets[:, None]
     assert (layer.bias(x, [2000, 1500]) - offsets).abs().max() < 0.1
     assert (x.mean(1) - WEIGHTS @ MEANS - offsets).abs().min() > 1
+
+
+@pytest.mark.parametrize("to_log_power", [1, 2])
+def test_vts_undoes_a_planted_noise_and_filter(to_log_power):
+    means = torch.tensor([[0.0, 0, 0], [9, 3, 6], [4, 10, 7], [8, 8, 2]])
+    clean = means[torch.randint(4, (2, 1500))] + 0.5 * torch.randn(2, 1500, 3)
+    filters = torch.tensor([[[3.0, 1, 2]], [[-2, -1, -3]]])
+    noise_means = filters + torch.tensor([[[5.0, 4, 4]], [[3, 5, 3]]])
+    noisy = torch.logaddexp(clean + filters, noise_means + 0.3 * torch.randn_like(clean))
+    variances = torch.full((4, 3), 0.25 / to_log_power**2)
+    gmm = DiagonalGMM.from_parameters(torch.full((4,), 0.25), means / to_log_power, variances)
+
+    def error(iterations):
+        return to_log_power * VTSCompensation(gmm, iterations, to_log_power)(noisy / to_log_power) - clean
+
+    # Where the noise hides the speech, the spreads of both remain: sqrt(0.5^2 + 0.3^2) = 0.58.
+    assert error(8).square().mean().sqrt() < 0.58 < error(0).square().mean().sqrt()
+    assert error(8).mean(1).abs().max() < 0.06
 
 
 def gaussian(mean, scale):

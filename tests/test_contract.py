@@ -80,7 +80,9 @@ def test_silence_and_constants_give_finite_results(name, device, dtype):
     assert all(result.isfinite().all() for result in output_and_gradients(layer, x, lengths))
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.takes == "features" and name != "bias"])
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if case.takes == "features" and name not in ("bias", "vts")]
+)
 @pytest.mark.parametrize("scale", [1e-30, 1e25])
 def test_extreme_features_give_finite_results(name, device, scale):
     layer, x, lengths = prepared(name, device)

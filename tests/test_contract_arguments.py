@@ -9,7 +9,7 @@ from zoo import CASES, CORPUS, ONES, WIDTH, assert_close, noise, run, steady
 
 import torchnorm as tn
 from torchnorm import functional as F
-from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval
+from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval, VTSCompensation
 
 GMM = DiagonalGMM(2, WIDTH).fit(CORPUS, 2)
 TABLES = CASES["mmse"].build().tables
@@ -144,6 +144,11 @@ CHANGES = {
         {"gmm": GMM},
         {"gmm": DiagonalGMM(1, WIDTH).fit(CORPUS, 1), "iterations": 0, "mean_dims": 2},
     ),
+    VTSCompensation: (
+        "vts",
+        {"gmm": GMM},
+        {"gmm": DiagonalGMM(1, WIDTH).fit(CORPUS, 1), "iterations": 0, "to_log_power": 2},
+    ),
     DiagonalGMM: (
         "global",
         {"num_components": 2, "num_features": WIDTH},
@@ -263,6 +268,7 @@ FUNCTIONS = {
     tn.SpeedPerturb: (F.speed_perturb, {"factor": 0.9}),
     tn.SpecAugment: (F.spec_augment, {}),
     SignalBiasRemoval: (F.remove_signal_bias, {"gmm": GMM}),
+    VTSCompensation: (F.vts_compensate, {"gmm": GMM}),
 }
 BAD_VALUES = ["false", -1, 2.5, float("nan"), torch.full((WIDTH,), torch.nan), -ONES]
 

@@ -76,7 +76,7 @@ def test_operations_do_not_grow_with_the_batch_and_slowly_with_time(name):
     assert len(more_rows) == len(few)
     assert len(longer) <= 1.4 * len(few)
     if not name.startswith(
-        ("front_end", "kaldi", "log_mel", "bias")
+        ("front_end", "kaldi", "log_mel", "bias", "vts")
     ):  # TF32 rounds only products, so it cannot reach sums and filters
         assert not set(few) & set(PRODUCTS)
 

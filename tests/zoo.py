@@ -9,7 +9,7 @@ import torch
 
 import torchnorm as tn
 from torchnorm._core.random import Draws
-from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval
+from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval, VTSCompensation
 
 DATA = Path(__file__).parent / "data"
 WIDTH = 5
@@ -130,6 +130,7 @@ CASES = {
     "stack": Case(lambda: tn.Stack(5, 2)),
     "sequential": normalizer(lambda: tn.Sequential(tn.SlidingCMVN(8, 3), tn.ARMA(1), tn.Deltas(1))),
     "bias": Case(lambda: SignalBiasRemoval(DiagonalGMM(2, WIDTH), 2), fit=fit_gmm),
+    "vts": Case(lambda: VTSCompensation(DiagonalGMM(2, WIDTH), 2), fit=fit_gmm),
     "subtraction": Case(lambda: tn.SpectralSubtraction(noise_frames=6), "spectrum"),
     "subtraction_julius": Case(lambda: tn.SpectralSubtraction(1.0, rule="julius", noise=ONES), "spectrum"),
     "subtraction_learnable": Case(lambda: tn.SpectralSubtraction(0.7, noise_frames=6, learnable=True), "spectrum"),
@@ -176,7 +177,7 @@ CASES = {
     ),
 }
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
-_WITHOUT_KERNELS = ("heq", "bias", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "stack")
+_WITHOUT_KERNELS = ("heq", "bias", "vts", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "stack")
 _WITHOUT_KERNELS += ("channel", "channel_given", "spec_augment", "add_noise_active")
 ONLY_ON_THE_CPU = ("heq", "pcen_learnable")
 ON_TRITON = [name for name in CASES if name not in (*_WITHOUT_KERNELS, "pcen_learnable", "reverb")]

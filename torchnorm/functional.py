@@ -1,6 +1,7 @@
 """The mathematics of the layers, as functions without state."""
 
 from .adaptation.bias import remove_signal_bias
+from .adaptation.feature_vts import vts_compensate
 from .frontend.functional import front_end, kaldi_front_end, log_mel
 from .moments.cmvn import cmvn
 from .moments.global_cmvn import global_cmvn
@@ -52,4 +53,5 @@ __all__ = [
     "speed_perturb",
     "stack",
     "temporal_filter",
+    "vts_compensate",
 ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchnorm import MAPCMN, FrontEnd, GlobalCMVN, MMSEEstimator, TemporalFilter
-from torchnorm.adaptation import SignalBiasRemoval
+from torchnorm.adaptation import SignalBiasRemoval, VTSCompensation
 
 from .data.corpus import Batch
 
@@ -49,7 +49,7 @@ def fit_layers(
             layer.update(torch.cat(frames), sync=False)
         elif isinstance(layer, MMSEEstimator):
             layer.fit(_inputs_of(layer, front, clean), sync=False)
-        elif isinstance(layer, SignalBiasRemoval):
+        elif isinstance(layer, (SignalBiasRemoval, VTSCompensation)):
             frames = [
                 row[:count]
                 for x, counts in _inputs_of(layer, front, clean)

@@ -1,6 +1,6 @@
 """Signal bias removal."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -10,18 +10,12 @@ from .._core.batch import Batch, Lengths, as_frames, zero_padding
 from .._core.layer import Layer
 from .._core.precision import like, matmul
 from .._ops.plain.cmvn import centred_columns
+from ._mixture_checks import checked_gmm, require_single
 from .gmm import DiagonalGMM
 
 
-def _checked_gmm(name: str, gmm: Any) -> DiagonalGMM:
-    if not isinstance(gmm, DiagonalGMM):
-        raise TypeError(f"{name} must be a DiagonalGMM, got {gmm!r}")
-    return gmm
-
-
 def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None) -> Tensor:
-    if gmm.num_mixtures is not None:
-        raise ValueError("gmm must be a single mixture, with num_mixtures=None")
+    require_single(gmm)
     x = batch.masked()
     columns = centred_columns(checks.leading_columns(mean_dims, x.shape[2]), x)
     means, precisions = like(gmm.means, x), like(gmm.variances, x).reciprocal()
@@ -46,7 +40,7 @@ def remove_signal_bias(
         >>> torchnorm.functional.remove_signal_bias(torch.tensor([[4.0], [6.0]]), gmm=gmm).flatten()
         tensor([0., 2.])
     """
-    batch = as_frames(x, lengths, _checked_gmm("gmm", gmm).num_features)
+    batch = as_frames(x, lengths, checked_gmm("gmm", gmm).num_features)
     return batch.restore(zero_padding(batch.data - _bias(batch, gmm, iterations, mean_dims), batch.lengths))
 
 
@@ -71,7 +65,7 @@ class SignalBiasRemoval(Layer):
     _instead = "use MAPCMN"
     _shown = ("iterations", "mean_dims")
     _settable: ClassVar[Settable] = {
-        "gmm": _checked_gmm,
+        "gmm": checked_gmm,
         "iterations": checks.integer,
         "mean_dims": checks.optional_integer,
     }

@@ -16,7 +16,7 @@ _FRAMES_PER_SECOND = 100
 _ROOM_QUANTILE = 0.2  # the word fills less than four fifths of a recording
 _OVER_THE_ROOM_DB = 8.0
 _UNDER_THE_PEAK_DB = 35.0
-_LONGEST_STOP = 15  # frames; after a longer quiet stretch, a sound is a click or a breath and not part of the word
+_LONGEST_STOP = 25  # frames; after a longer quiet stretch, a sound is a click or a breath and not part of the word
 _MARGIN = 2  # frames
 
 
