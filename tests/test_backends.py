@@ -212,5 +212,5 @@ shutil.rmtree("out", ignore_errors=True)
 raise SystemExit(torchnorm.cli.main("extract a.wav --config kaldi_fbank --out out".split()))
 """
     first, later = (python(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")).stderr for _ in range(2))
-    assert first.count("torchnorm: note: compiling the CPU kernels") == 1
+    assert first.count("torchnorm: notice: compiling the CPU kernels") == 1
     assert "compiling" not in later

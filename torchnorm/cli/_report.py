@@ -18,7 +18,7 @@ def say(level: str, message: str) -> None:
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say("note", record.getMessage())
+        say("notice", record.getMessage())
 
 
 @contextmanager
