@@ -17,7 +17,7 @@ ZERO_CROSSINGS = tl.constexpr(speed.ZERO_CROSSINGS)
 _WINDOW_0, _WINDOW_1, _WINDOW_2 = map(tl.constexpr, speed.BLACKMAN)
 _PI = tl.constexpr(math.pi)
 _BLOCK = tl.constexpr(128)  # outputs
-_TAPS = tl.constexpr(16)  # at a time
+_TAPS = tl.constexpr(8)  # at a time; with more, registers spill
 _WARPS = 4
 
 
