@@ -45,8 +45,14 @@ def shared():
 
 
 @pytest.fixture
-def forget_speechbrain():
-    """Its lazy modules raise when touched, and Hypothesis looks at every loaded module in later tests."""
+def forget_speechbrain(monkeypatch):
+    """Its lazy modules raise when touched, and Hypothesis looks at every loaded module in later tests.
+
+    It also wraps a part of the DataLoader, and after a second import that wrapper would call itself without end.
+    """
+    iterator = torch.utils.data.dataloader._BaseDataLoaderIter
+    for method in ("__init__", "_reset"):
+        monkeypatch.setattr(iterator, method, getattr(iterator, method))
     yield
     for name in [name for name in sys.modules if name.partition(".")[0] == "speechbrain"]:
         del sys.modules[name]

@@ -34,7 +34,8 @@ def run(line):
 
 
 def mfcc(name, config="mfcc"):
-    return load_config(config)(read_audio(JULIUS / f"{name}.wav", 16000)[0])[0]
+    rate = 8000 if config == "hocmn_paper" else 16000
+    return load_config(config)(read_audio(JULIUS / f"{name}.wav", rate)[0])[0]
 
 
 def visible(folder):

@@ -7,7 +7,7 @@ from .. import __version__
 
 _CONFIG = (
     "a YAML file, an HTK or Kaldi configuration, or a preset: mfcc, cmvn, map_cmn, rasta, hocmn, heq, mva, fbank, "
-    "kaldi_fbank, kaldi_mfcc, funasr, w2v_bert, whisper, whisper_v3, nemo, espnet, speechbrain, pcen"
+    "hocmn_paper, kaldi_fbank, kaldi_mfcc, funasr, w2v_bert, whisper, whisper_v3, nemo, espnet, speechbrain, pcen"
 )
 
 

@@ -50,8 +50,8 @@ def map_cmn(
     """The function behind :class:`torchnorm.MAPCMN`. Without ``mean``, the plain running mean is removed.
 
     Example:
-        >>> torchnorm.functional.map_cmn(torch.full((2, 1), 6.0), mean=torch.zeros(1), weight=1.0).flatten()
-        tensor([3., 2.])
+        >>> torchnorm.functional.map_cmn(torch.full((2, 1), 4.0), mean=torch.zeros(1), weight=1.0).flatten()
+        tensor([2.0000, 1.3333])
     """
     batch = given_frames(x, lengths)
     check_moments(x, mean, var)
