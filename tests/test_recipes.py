@@ -122,7 +122,7 @@ def test_viterbi_against_all_paths():
     assert (model.align(scores, torch.full((30,), 5), [("a",)] * 30) == -1).all()
 
 
-def random_model(training="baum_welch"):
+def random_model(training="baum-welch"):
     """Words a and b have the states 0 to 3, silence 4 to 6, the pause 7 and its gate 8."""
     model = WordHMM(["a", "b"], 1, HMM(states=2, training=training))
     possible = [[1, 1, 0]] * 4 + [[1, 1, 1], [1, 1, 0], [1, 1, 1], [1, 1, 0], [0, 1, 1]]
@@ -205,7 +205,7 @@ def test_baum_welch_finds_the_model_that_made_the_data():
         rows.append(8 * torch.eye(5)[states] + torch.randn(len(states), 5))
     features = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
     example = Example(features, torch.tensor([len(row) for row in rows]), transcripts, None)
-    model = WordHMM(["a", "b"], 5, HMM(2, 1, 1, variance_floor=0.01, training="baum_welch"))
+    model = WordHMM(["a", "b"], 5, HMM(2, 1, 1, variance_floor=0.01, training="baum-welch"))
     history = baum_welch.train(model, [example])
     assert len(history) == 16 and (np.diff(history[:3]) > 0).all() and (np.diff(history[3:]) > -1e-2).all()
     assert (model.word_gmm.means[:, 0] - 8 * torch.eye(5)[:4]).abs().max() < 0.2

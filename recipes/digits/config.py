@@ -47,7 +47,7 @@ class HMM:
     compensation: Literal["pmc", "vts"] | None = None
     noise_frames: int = 20
     penalties: list[float] = field(default_factory=lambda: [-10, 15, 40, 80, 160])
-    training: Literal["viterbi", "baum_welch"] = "viterbi"
+    training: Literal["viterbi", "baum-welch"] = "viterbi"
 
 
 @dataclass

@@ -35,7 +35,7 @@ def _examples(front: FrontEnd, train: list[Batch]) -> list[Example]:
 
 def _trained(examples: list[Example], vocabulary: list[str], settings: HMM) -> WordHMM:
     model = WordHMM(vocabulary, examples[0].features.shape[2], settings)
-    if settings.training == "baum_welch":
+    if settings.training == "baum-welch":
         baum_welch.train(model, examples)
     else:
         viterbi_training.train(model, examples)

@@ -59,7 +59,7 @@ class WordHMM:
         """Each state's probability for each ``Move``."""
         self.moves[:, Move.STAY] = 1 - _FIRST_LEAVE
         self.moves[:, Move.NEXT] = _FIRST_LEAVE
-        self._loop = word_loop(self.layout, as_in_aurora=settings.training == "baum_welch")
+        self._loop = word_loop(self.layout, as_in_aurora=settings.training == "baum-welch")
         self._graphs: dict[tuple[str, ...], Graph] = {}
 
     def graph_of(self, words: tuple[str, ...]) -> Graph:
