@@ -58,6 +58,14 @@ def forget_speechbrain(monkeypatch):
         del sys.modules[name]
 
 
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
 class Ran(NamedTuple):
     operation: str
     backend: str

@@ -24,14 +24,6 @@ ONE_FOR_EACH_KERNEL = [
 OPERATIONS = [value for value in vars(_ops).values() if isinstance(value, Operation)]
 
 
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
 def by_definition(name, frames, width, dtype=torch.float64):
     with tn.use_backend("plain"):
         return CALLS[name].results(frames, width, dtype)

@@ -20,14 +20,6 @@ from torchnorm.cli import main
 from torchnorm.io import read_ark, read_speaker_statistics
 
 
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
 @pytest.mark.parametrize("count", [1, 2])
 def test_kernels_use_as_many_threads_as_pytorch(two_threads, count):
     torch.set_num_threads(count)
