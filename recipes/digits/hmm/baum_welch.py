@@ -11,13 +11,13 @@ from torch.nn.functional import pad
 from torchnorm.adaptation import DiagonalGMM
 
 from ..config import HMM
-from .graph import SILENCE_STATES, Move
-from .model import Example, WordHMM, too_short, utterances_of
-from .search import forward_backward
+from .graph import END, SILENCE_STATES, Graph, Move
+from .model import Example, WordHMM, too_short
+from .search import Expectations, forward_backward
 
 _SILENCE_JUMP = 0.2
 _PAUSE_SKIP = 0.3
-_LEAST_OCCUPANCY = 1e-4  # a frame that a mixture made with less probability is left out of its sums
+_NEGLIGIBLE = -25.0  # the logarithm of the least share of a Gaussian; numbers that underflow are slow
 _LEAST_FRAMES = 1.0  # a Gaussian that saw fewer keeps its mean and variance
 _LEAST_WEIGHT = 1e-5
 _LEAST_VARIANCE = 1e-10
@@ -41,12 +41,56 @@ def _schedule(settings: HMM) -> list[_Stage]:
     ]
 
 
-class _Shares(NamedTuple):
-    """A list of which mixture made which frame, and with what probability."""
+class _Utterance(NamedTuple):
+    terms: Tensor
+    graph: Graph
+    mixtures: tuple[Tensor, Tensor]
+    """Those of the words in the graph, and those of silence. No others need to be scored."""
 
-    frames: Tensor
-    mixtures: Tensor
-    probabilities: Tensor
+
+class _Tally:
+    """What one pass gathers for a set of mixtures.
+
+    With the *terms* ``(1, x, x^2)`` of a frame ``x``, the logarithm of a Gaussian's weight times its density is a
+    linear function of the terms. The sums of the terms, weighted by the Gaussian's share of each frame, are its
+    count and the moments from which its next mean and variance follow. An utterance is computed in float32, so ``x``
+    is measured from the ``centre`` of all frames, which keeps its square small.
+    """
+
+    def __init__(self, gmm: DiagonalGMM, first_mixture: int, centre: Tensor) -> None:
+        self.gmm = gmm
+        self.centre = centre
+        self.first_mixture = first_mixture
+        means = gmm.means - centre
+        precisions = gmm.variances.reciprocal()
+        spread = (means.square() * precisions + (2 * math.pi * gmm.variances).log()).sum(2)
+        constant = gmm.weights.log() - 0.5 * spread
+        self.coefficients = torch.cat([constant[:, :, None], means * precisions, -0.5 * precisions], 2).float()
+        self.sums = torch.zeros_like(self.coefficients, dtype=torch.float64)
+
+    def score(self, mixtures: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-likelihoods ``(mixtures, frames)``, and each Gaussian's share ``(mixtures, Gaussians, frames)``."""
+        log_densities = self.coefficients[mixtures - self.first_mixture] @ terms.T
+        peak = log_densities.amax(1, keepdim=True)
+        densities = (log_densities - peak).clamp_min_(_NEGLIGIBLE).exp_()
+        total = densities.sum(1, keepdim=True)
+        return (total.log() + peak)[:, 0], densities / total
+
+    def add(self, mixtures: Tensor, shares: Tensor, terms: Tensor) -> None:
+        self.sums.index_add_(0, mixtures - self.first_mixture, (shares @ terms).double())
+
+    def reestimated(self, floor: Tensor) -> DiagonalGMM:
+        counts = self.sums[:, :, :1]
+        means, squares = (self.sums[:, :, 1:] / counts).chunk(2, 2)
+        variances = (squares - means.square()).maximum(floor)
+        seen = counts >= _LEAST_FRAMES
+        totals = counts.sum(1)
+        weights = torch.where(totals > 0, (counts[:, :, 0] / totals).clamp_min(_LEAST_WEIGHT), self.gmm.weights)
+        return DiagonalGMM.from_parameters(
+            weights / weights.sum(1, keepdim=True),
+            torch.where(seen, means + self.centre, self.gmm.means),
+            torch.where(seen, variances, self.gmm.variances),
+        )
 
 
 def _flat(count: int, frames: Tensor) -> DiagonalGMM:
@@ -79,47 +123,47 @@ def _add_the_pause(model: WordHMM) -> None:
         model.moves[state, Move.JUMP] = _SILENCE_JUMP
 
 
-def _expect(model: WordHMM, examples: list[Example]) -> tuple[_Shares, np.ndarray, float]:
-    """The shares, how often each move is made, and the log-likelihood. Frames are numbered through all utterances."""
-    parts = []
+def _prepared(model: WordHMM, x: Tensor, words: tuple[str, ...]) -> _Utterance:
+    graph = model.graph_of(words)
+    mixtures = torch.from_numpy(np.unique(graph.mixtures[END + 1 :]))
+    is_silence = mixtures >= model.layout.silence.start
+    terms = torch.cat([x.new_ones(len(x), 1), x, x.square()], 1).float()
+    return _Utterance(terms, graph, (mixtures[~is_silence], mixtures[is_silence]))
+
+
+def _gather(model: WordHMM, utterance: _Utterance, tallies: list[_Tally]) -> Expectations:
+    """Add one utterance to the tallies."""
+    terms, graph, _ = utterance
+    scores = terms.new_empty(model.layout.silence.stop, len(terms))
+    scored = []
+    for tally, mixtures in zip(tallies, utterance.mixtures, strict=True):
+        scores[mixtures], shares = tally.score(mixtures, terms)
+        scored.append((tally, mixtures, shares))
+    found = forward_backward(graph, graph.log_probabilities(model.moves), scores.T.numpy())
+    occupancy = torch.from_numpy(found.occupancy).T
+    for tally, mixtures, shares in scored:
+        tally.add(mixtures, shares * occupancy[mixtures, None], terms)
+    return found
+
+
+def _reestimate(model: WordHMM, utterances: list[_Utterance], centre: Tensor, floor: Tensor) -> float:
+    """One pass of Baum-Welch. It returns the log-likelihood of the training set before the pass."""
+    of_words = _Tally(model.word_gmm, 0, centre)
+    of_silence = _Tally(model.silence_gmm, model.layout.silence.start, centre)
     move_counts = np.zeros(model.layout.table_shape)
     log_likelihood = 0.0
-    first_frame = 0
-    for example in examples:
-        scores = model.scores(example.features, example.lengths)
-        for utterance, words in zip(utterances_of(scores, example.lengths), example.words, strict=True):
-            graph = model.graph_of(words)
-            found = forward_backward(graph, graph.log_probabilities(model.moves), utterance)
-            if found.log_likelihood > -math.inf:
-                frames, mixtures = np.nonzero(found.occupancy > _LEAST_OCCUPANCY)
-                parts.append((first_frame + frames, mixtures, found.occupancy[frames, mixtures]))
-                move_counts += graph.move_counts(found.arc_counts, model.layout)
-                log_likelihood += found.log_likelihood
-            first_frame += len(utterance)
-    if not parts:
+    for utterance in utterances:
+        found = _gather(model, utterance, [of_words, of_silence])
+        if found.log_likelihood > -math.inf:
+            move_counts += utterance.graph.move_counts(found.arc_counts, model.layout)
+            log_likelihood += found.log_likelihood
+    visited = move_counts.sum(1) > 0
+    if not visited.any():
         raise too_short(model.settings)
-    shares = _Shares(*(torch.from_numpy(np.concatenate(column)) for column in zip(*parts, strict=True)))
-    return shares, move_counts, log_likelihood
-
-
-def _maximize(gmm: DiagonalGMM, first_mixture: int, frames: Tensor, shares: _Shares, floor: Tensor) -> DiagonalGMM:
-    """Divide each mixture's share of a frame among its Gaussians, and give each the moments of what it gets."""
-    weights, means, variances = gmm.weights.clone(), gmm.means.clone(), gmm.variances.clone()
-    for mixture, (weight, mean, variance) in enumerate(zip(weights, means, variances, strict=True), first_mixture):
-        places = (shares.mixtures == mixture).nonzero()[:, 0]
-        if not len(places):
-            continue
-        x = frames[shares.frames[places]]
-        distances = torch.stack([(x - m).square() @ v.reciprocal() for m, v in zip(mean, variance, strict=True)])
-        log_densities = weight.log()[:, None] - 0.5 * (distances + variance.log().sum(1, keepdim=True))
-        own = log_densities.softmax(0) * shares.probabilities[places]
-        counts = own.sum(1)
-        seen = counts >= _LEAST_FRAMES
-        own = own[seen] / counts[seen, None]
-        mean[seen] = own @ x
-        variance[seen] = (own @ x.square() - mean[seen].square()).maximum(floor)
-        weight[:] = (counts / counts.sum()).clamp_min(_LEAST_WEIGHT)
-    return DiagonalGMM.from_parameters(weights / weights.sum(1, keepdim=True), means, variances)
+    model.word_gmm = of_words.reestimated(floor)
+    model.silence_gmm = of_silence.reestimated(floor)
+    model.moves[visited] = move_counts[visited] / move_counts[visited].sum(1, keepdims=True)
+    return log_likelihood
 
 
 def train(model: WordHMM, examples: list[Example]) -> list[float]:
@@ -129,6 +173,9 @@ def train(model: WordHMM, examples: list[Example]) -> list[float]:
     frames = torch.cat(rows).double()
     if not len(frames):
         raise too_short(model.settings)
+    centre = frames.mean(0)
+    transcripts = [words for each in examples for words in each.words]
+    utterances = [_prepared(model, row - centre, words) for row, words in zip(rows, transcripts, strict=True)]
     floor = (model.settings.variance_floor * frames.var(0, correction=0)).clamp_min(_LEAST_VARIANCE)
     model.word_gmm = _flat(layout.silence.start, frames)
     model.silence_gmm = _flat(SILENCE_STATES, frames)
@@ -140,11 +187,5 @@ def train(model: WordHMM, examples: list[Example]) -> list[float]:
             _add_the_pause(model)
         model.word_gmm = _grown(model.word_gmm, stage.gaussians)
         model.silence_gmm = _grown(model.silence_gmm, stage.silence_gaussians)
-        for _ in range(stage.passes):
-            shares, move_counts, log_likelihood = _expect(model, examples)
-            history.append(log_likelihood)
-            model.word_gmm = _maximize(model.word_gmm, 0, frames, shares, floor)
-            model.silence_gmm = _maximize(model.silence_gmm, layout.silence.start, frames, shares, floor)
-            visited = move_counts.sum(1) > 0
-            model.moves[visited] = move_counts[visited] / move_counts[visited].sum(1, keepdims=True)
+        history += [_reestimate(model, utterances, centre, floor) for _ in range(stage.passes)]
     return history

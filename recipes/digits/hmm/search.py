@@ -40,7 +40,7 @@ def _arrivals(scores: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
 def _log_add(a: float, b: float) -> float:
     high = max(a, b)
     gap = min(a, b) - high
-    return high + math.log1p(math.exp(gap)) if gap > _NEGLIGIBLE else high
+    return high + math.log(1 + math.exp(gap)) if gap > _NEGLIGIBLE else high
 
 
 @numba.njit
@@ -78,21 +78,22 @@ def forward_backward(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> E
     """
     gains = _arrivals(scores, graph.mixtures)
     steps, nodes = gains.shape
+    sources, targets = graph.sources, graph.targets
     before = np.full((steps + 1, nodes), -np.inf)
     before[0, START] = 0
     for t in range(steps):
         for arc in range(len(weights)):
-            source, target = graph.sources[arc], graph.targets[arc]
+            source, target = sources[arc], targets[arc]
             before[t + 1, target] = _log_add(before[t + 1, target], before[t, source] + weights[arc] + gains[t, target])
     total = before[steps, END]
 
-    occupancy = np.zeros(scores.shape)
+    occupancy = np.zeros_like(scores)
     arc_counts = np.zeros(len(weights))
     after = np.full((steps + 1, nodes), -np.inf)
     after[steps, END] = 0
     for t in range(steps - 1, -1, -1):
         for arc in range(len(weights)):
-            source, target = graph.sources[arc], graph.targets[arc]
+            source, target = sources[arc], targets[arc]
             onward = weights[arc] + gains[t, target] + after[t + 1, target]
             log_share = before[t, source] + onward - total
             if log_share > _NEGLIGIBLE:  # an arc that no likely path takes adds nothing to the steps before it either
