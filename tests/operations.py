@@ -196,8 +196,8 @@ CPU_ROUTES = {
 
 
 @cache
-def mmse_estimator():
-    return tn.MMSEEstimator(noise_frames=6).fit([noise(400, 5).square()])
+def mmse_estimator(**options):
+    return tn.MMSEEstimator(noise_frames=6, **options).fit([noise(400, 5).square()])
 
 
 WITHOUT_GRADIENT = {
@@ -208,7 +208,6 @@ WITHOUT_GRADIENT = {
     "trailing_minimum": Call(lambda x, n: F.spectral_subtraction(x, n, noise_from="minimum"), set(), takes="spectrum"),
     "row_moments": Call(lambda x, n: tn.GlobalCMVN(x.shape[2]).fit([(x, n)])(x, n), set()),
     "whole_heq": Call(lambda x, n: F.heq((4 * x).round(), n), set()),
-    "mmse": Call(lambda x, n: mmse_estimator()(x, n), set(), takes="spectrum"),
 }
 """The operations whose only kernel is the CPU's, for the forward pass."""
 

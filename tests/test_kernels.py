@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from operations import CALLS, CPU_ROUTES, WITHOUT_GRADIENT, Call, assert_same_results
+from operations import CALLS, CPU_ROUTES, WITHOUT_GRADIENT, Call, assert_same_results, mmse_estimator
 
 import torchnorm as tn
 from torchnorm import _ops
@@ -37,7 +37,7 @@ def test_the_calls_reach_every_kernel():
     on_triton = set().union(*(call.operations for call in CALLS.values()))
     on_cpu = set().union(*(call.operations if call.on_cpu is None else call.on_cpu for call in CALLS.values()))
     assert on_triton == {operation.name for operation in OPERATIONS if operation.triton}
-    assert on_cpu | set(WITHOUT_GRADIENT) == {operation.name for operation in OPERATIONS if operation.cpu}
+    assert on_cpu | {*WITHOUT_GRADIENT, "mmse"} == {operation.name for operation in OPERATIONS if operation.cpu}
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -91,6 +91,22 @@ def test_cpu_kernels_on_two_threads_in_float32(name, ran, two_threads):
         assert_same_results(found, call.results(frames, width), 2e-3)
 
 
+@pytest.mark.parametrize("width", [16, 17, 39, 80])
+@pytest.mark.parametrize("setting", ["measured", "fixed_snr", "given_noise", "silent_noise"])
+def test_the_estimators_kernel(setting, width, ran):
+    options = {
+        "measured": {},
+        "fixed_snr": {"snr_db": 7.3},
+        "given_noise": {"noise": (0.4, 3.0) * (width // 2) + (1.0,) * (width % 2)},
+        "silent_noise": {"noise": (0.0,) + (1.0,) * (width - 1), "snr_db": 0.0},
+    }
+    call = Call(mmse_estimator(**options[setting]), set(), takes="spectrum")
+    found = call.results([460, *LENGTHS, 7, 2], width)
+    assert names_of(ran, "cpu", "forward") == names_of(ran, "cpu", "backward") == {"mmse"}
+    with tn.use_backend("plain"):
+        assert_same_results(found, call.results([460, *LENGTHS, 7, 2], width), 1e-8)
+
+
 @pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize("name", WITHOUT_GRADIENT)
 def test_cpu_kernels_without_a_gradient(name, width, ran):
@@ -98,7 +114,7 @@ def test_cpu_kernels_without_a_gradient(name, width, ran):
     x, lengths, _ = call.inputs([3000 if call.takes == "waveform" else 460, 300, 150, *LENGTHS], width)
     arguments = (x, lengths, width) if call.takes == "waveform" else (x, lengths)
     found = call.function(*arguments)
-    assert (name in names_of(ran, "cpu", "forward")) == ((name, width) != ("mmse", 1))  # it needs 16 bins
+    assert name in names_of(ran, "cpu", "forward")
     with tn.use_backend("plain"):
         assert_same_results([found], [call.function(*arguments)], 1e-8)
 

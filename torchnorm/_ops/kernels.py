@@ -46,7 +46,10 @@ class BoundKernel(NamedTuple, Generic[Settings]):
 
 
 def _contiguous(settings: Settings) -> Settings:
-    return settings._make(value.contiguous() if isinstance(value, Tensor) else value for value in settings)
+    for value in settings:
+        if isinstance(value, Tensor) and not value.is_contiguous():
+            return settings._make(value.contiguous() if isinstance(value, Tensor) else value for value in settings)
+    return settings
 
 
 class _Differentiable(torch.autograd.Function):

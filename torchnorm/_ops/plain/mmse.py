@@ -1,4 +1,20 @@
-"""Looking up Porter and Boll's estimate of the clean magnitude. ``xi`` is a magnitude in units of the noise's RMS."""
+"""Looking up Porter and Boll's estimate of the clean magnitude. ``xi`` is a magnitude in units of the noise's RMS.
+
+For a magnitude ``m``, the noise ``N`` and a table ``L``, with sums over a row's frames and means over its bins::
+
+    xi = m / N
+    speech[t] = clamp(mean(xi^2) - SPEECH_FROM, 0, 1)
+    excess = sum(speech (xi^2 - 1)) / W,  where W = max(sum(speech), 1)
+    y = L(xi, 10 log10(excess)) unit,  where unit = max(N, m / TOP_XI)
+
+The gradient goes back through the same lines, and is 0 wherever a clamp holds. The table is a constant::
+
+    e = sum(g unit dL/dsnr) 10 / (ln(10) excess W)
+    dspeech[t] = the sum over the bins of e (xi^2 - 1 - excess)
+    dxi = g unit dL/dxi + 2 xi (e speech[t] + dspeech[t] / bins)
+    dm = dxi / N,  plus g L / TOP_XI past the table
+    dN = sum(g L inside the table - dxi xi / N)
+"""
 
 from typing import NamedTuple
 
@@ -67,4 +83,4 @@ def look_up(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
 
 def definition(x: Tensor, lengths: Tensor, settings: Estimation) -> Tensor:
     xi, snr, rms = normalized(zero_padding(x, lengths), settings.noise_rms[:, None], settings.snr_db)
-    return zero_padding(look_up(settings.tables, xi, snr, 1) * rms, lengths)
+    return zero_padding(look_up(settings.tables.detach(), xi, snr, 1) * rms, lengths)
