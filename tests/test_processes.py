@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -14,6 +15,7 @@ import torch.distributed as dist
 from zoo import DATA, assert_close, noise
 
 import torchnorm as tn
+from torchnorm._ops.cpu import threads
 from torchnorm._ops.cpu.threads import spread
 from torchnorm.adaptation import DiagonalGMM
 from torchnorm.cli import main
@@ -33,6 +35,26 @@ def test_kernels_use_as_many_threads_as_pytorch(two_threads, count):
 
     spread(kernel, (), 100, 10**9)
     assert (len(seen), sorted(units)) == (count, list(range(100)))
+
+
+@numba.njit
+def count_visits(visits, step, refused, first, stop):
+    for unit in range(first, stop):
+        if unit == refused:
+            raise ValueError("this unit is refused")
+        visits[unit] += step
+
+
+@pytest.mark.skipif(threads._torch_team(os.getpid()) is None, reason="PyTorch does not use GNU OpenMP here")
+def test_compiled_loops_reach_the_threads_without_python(two_threads, monkeypatch):
+    monkeypatch.delattr(threads, "_spread_from_python")
+    for units in (2, 3, 101):
+        for dtype, step in ((np.int64, 3), (np.float32, 0.5), (np.float64, 2)):  # each has a loop at its own address
+            visits = np.zeros(units, dtype)
+            spread(count_visits, (visits, step, -1), units, 10**9)
+            assert visits.tolist() == [step] * units
+    with pytest.raises(ValueError, match="this unit is refused"):
+        spread(count_visits, (visits, 2, 99), 101, 10**9)
 
 
 class Normalized(torch.utils.data.Dataset):
