@@ -46,11 +46,11 @@ class Case(NamedTuple):
     limit: float | None = None
     """The most that it should take, as a multiple of a copy or of ``base``."""
     base: Function | None = None
-    is_differentiable: bool = True
-    """If not, it is the layer's ``fit`` that is measured."""
+    measures_fit: bool = False
+    """The layer's ``fit`` is measured instead of ``forward``."""
 
     def ours(self, x: Tensor) -> Tensor:
-        if not self.is_differentiable:
+        if self.measures_fit:
             return cast(torchnorm.GlobalCMVN, self.layer).fit([x]).mean
         y = self.layer(x, self.lengths)
         return y[0] if isinstance(y, tuple) else y
@@ -182,4 +182,4 @@ def build(name: str, rows: int, frames: int, device: torch.device, with_peers: b
         layer = fir = torchnorm.TemporalFilter(80).fit_pca([torch.randn(500, 80, generator=generator).cumsum(0)])
         others = [Peer("conv1d", partial(peers.conv_filter, taps=fir.taps.float().to(device)), is_one_line=True)]
     others = [peer for peer in others if peer.in_torch or device.type == "cpu"]
-    return Case(layer.to(device), x, others, lengths, _LIMITS.get(name), base, name != "GlobalCMVN.fit")
+    return Case(layer.to(device), x, others, lengths, _LIMITS.get(name), base, name == "GlobalCMVN.fit")

@@ -20,7 +20,7 @@ _ALSO_PLAIN = ("CMVN", "FrontEnd", "SpectralSubtraction", "HEQ")
 
 def _check_and_warm_up(name: str, run: Run) -> None:
     case = build(name, 2, 400, run.device)
-    if case.is_differentiable and (job := with_backward(case.ours, case.x)):
+    if not case.measures_fit and (job := with_backward(case.ours, case.x)):
         job()
     for peer in case.peers:
         if peer.comparable is not None:
@@ -41,7 +41,7 @@ def _beside_the_copy(name: str, case: Case, run: Run) -> list[Cell]:
     jobs = {
         "base": partial(case.base, case.x) if case.base else partial(torch.mul, source, 2, out=target),
         "forward": partial(case.ours, case.x),
-        "backward": backward_alone(case.ours, case.x) if case.is_differentiable else None,
+        "backward": None if case.measures_fit else backward_alone(case.ours, case.x),
     }
     times = _times(jobs, run, run.seconds)
     beside_base = multiple(times["forward"], times["base"], case.limit)
@@ -103,7 +103,7 @@ def latency(run: Run) -> list[Table]:
     for name in run.names:
         case = build(name, 1, 300, run.device)
         layer: Any = case.layer
-        if not case.is_differentiable:
+        if case.measures_fit:
             continue
         chunk = case.x[:, : 160 if name in FRONT_ENDS else 1]
         peer = case.peers[0] if case.peers else None
