@@ -8,6 +8,8 @@ from zoo import CASES, STREAMING, assert_close, run
 
 import torchnorm as tn
 
+ONE_STEP = ("global", "map", "rasta", "arma", "subtraction", "mmse")
+
 
 def streamed(layer, x, cuts):
     outputs, state, edges = [], None, [0, *sorted(cuts), x.shape[1]]
@@ -33,6 +35,15 @@ def test_any_cut_equals_offline(name, device):
             assert_close(streamed(layer, x, [round(share * x.shape[1]) for share in shares]), run(layer, x), 1e-8)
 
     check()
+
+
+@pytest.mark.parametrize("name", [name for name in STREAMING if name.startswith(ONE_STEP)])
+def test_the_short_cuts_for_one_frame_equal_offline(name):
+    case = CASES[name]
+    layer, x = case.build(), case.input(2, 60).detach()
+    with tn.use_backend("plain"):
+        expected = layer(x)
+    assert_close(streamed(layer, x, range(1, 60)), expected, 1e-4)
 
 
 @pytest.mark.parametrize("name", [name for name in STREAMING if name not in ("stack", "kaldi", "log_mel")])

@@ -9,17 +9,20 @@ from torch import Tensor, nn
 from .layer import State
 
 
-def extend(state: State | None, key: str, chunk: Tensor) -> Tensor:
-    """The frames kept under ``key``, followed by ``chunk``."""
-    if not state or key not in state:
-        return chunk
-    kept = state[key]
+def require_like_before(chunk: Tensor, kept: Tensor) -> None:
     if kept.shape[0] != chunk.shape[0] or kept.shape[2:] != chunk.shape[2:]:
         raise ValueError(
             f"chunk must have the rows and columns of the chunks before it: got {tuple(chunk.shape)}, "
             f"while state holds {tuple(kept.shape)}"
         )
-    return torch.cat([kept, chunk], 1)
+
+
+def extend(state: State | None, key: str, chunk: Tensor) -> Tensor:
+    """The frames kept under ``key``, followed by ``chunk``."""
+    if not state or key not in state:
+        return chunk
+    require_like_before(chunk, state[key])
+    return torch.cat([state[key], chunk], 1)
 
 
 def last(x: Tensor, count: int) -> Tensor:

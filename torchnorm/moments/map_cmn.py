@@ -214,13 +214,19 @@ class MAPCMN(StoredMoments):
             start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))
             origin = torch.where(state["count"] > 0, origin, start)
         gaps = x - origin
-        y = subtract_running(gaps, state["sum"], settings.weight + state["count"])
+        is_one_frame = x.shape[1] == 1  # live input, for which each operation that is left out counts
+        # This is Kahan's sum: float32 alone drifts over an hour of chunks.
+        added = (gaps if is_one_frame else gaps.sum(1, keepdim=True)) + state["lost"]
+        total = state["sum"] + added
+        lost = added - (total - state["sum"])
+        count = state["count"] + x.shape[1]
+        if is_one_frame:
+            y = gaps.addcdiv(total, settings.weight + count, value=-1)
+        else:
+            y = subtract_running(gaps, state["sum"], settings.weight + state["count"])
         if settings.mean_dims < self.num_features:
             y = torch.where(centred_columns(settings.mean_dims, x) > 0, y, x)
         if settings.var is not None:
             y = y * scale_of(settings.var, x)
-        added = gaps.sum(1, keepdim=True) + state["lost"]  # Kahan's sum: float32 alone drifts over an hour of chunks
-        total = state["sum"] + added
-        lost = added - (total - state["sum"])
-        new = {"origin": origin, "sum": total, "lost": lost, "count": state["count"] + x.shape[1]}
+        new = {"origin": origin, "sum": total, "lost": lost, "count": count}
         return batch.restore(y), {} if final else new

@@ -15,7 +15,7 @@ from .._core.batch import Batch, Lengths, as_frames
 from .._core.constants import Constant
 from .._core.layer import Layer, State
 from .._core.precision import like
-from .._core.streaming import extend, last
+from .._core.streaming import extend, last, require_like_before
 from .._formats.files import PathLike
 from .._formats.julius.noise import read_noise_spectrum
 from .._ops.plain.noise import (
@@ -134,6 +134,11 @@ class NoiseReducer(Layer):
         if self.lookahead is None:
             raise self._cannot_stream()
         batch = as_frames(chunk, allow_complex=True)
+        if state and "noise" in state and self.tracking is None and not batch.empty:  # the estimate is final
+            require_like_before(batch.data, state["waiting"])
+            magnitudes = magnitudes_of(batch.data)
+            y = with_phase(self._rule(magnitudes, state["noise"]), batch.data, magnitudes)
+            return batch.restore(y), {} if final else dict(state)
         y, state = self._advance(batch._replace(data=extend(state, "waiting", batch.data)), state or {}, final)
         return batch.restore(y), {} if final else state
 

@@ -69,7 +69,13 @@ class ARMA(Layer):
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         # The state is the last m outputs, then the m inputs that wait. Both are edges, which forward leaves alone.
         batch = as_frames(chunk)
-        y = self.forward(extend(state, "frames", batch.data))
+        frames = extend(state, "frames", batch.data)
+        span = 2 * self.order + 1
+        if not final and batch.data.shape[1] == 1 and frames.shape[1] == span:
+            # Live input: one step costs less than a kernel's call.
+            y = (frames / span).sum(1, keepdim=True)
+            return batch.restore(y), {"frames": frames.slice_scatter(y, 1, self.order, self.order + 1)[:, 1:]}
+        y = self.forward(frames)
         start = max(y.shape[1] - batch.data.shape[1] - self.order, 0)
         stop = y.shape[1] if final else max(y.shape[1] - self.order, 0)
         return batch.restore(y[:, start:stop]), {} if final else {"frames": last(y, 2 * self.order)}

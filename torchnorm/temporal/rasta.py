@@ -105,10 +105,15 @@ class RASTA(Layer):
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         batch = as_frames(chunk)
-        frames, size = extend(state, "frames", batch.data), batch.data.shape[1]
+        size = batch.data.shape[1]
+        frames = extend(state, "frames", batch.data)
+        if state and size == 1 and frames.shape[1] == _PAST + 1:  # live input: one step costs less than a kernel's call
+            oldest, older, _, newer, newest = frames.chunk(_PAST + 1, 1)
+            y = (state["output"] * self.pole).add(newest - oldest, alpha=_TAPS[-1]).add(newer - older, alpha=_TAPS[-2])
+            return batch.restore(y), {} if final else {"frames": frames[:, 1:], "output": y.clone()}
         y = self.forward(frames)[:, frames.shape[1] - size :]
         if state and state["output"].shape[1]:  # what the last output still contributes
-            steps = 1 if size == 1 else torch.arange(1, size + 1, device=y.device, dtype=y.dtype)[:, None]
+            steps = torch.arange(1, size + 1, device=y.device, dtype=y.dtype)[:, None]
             y = y + state["output"] * self.pole**steps
         new = {"frames": last(frames, _PAST), "output": last(y if size else extend(state, "output", y), 1)}
         return batch.restore(y), {} if final else new
