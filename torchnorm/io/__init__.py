@@ -7,14 +7,19 @@ from .._formats.htk.features import HTKFeatures, read_htk, write_htk
 from .._formats.julius.noise import read_noise_spectrum, write_noise_spectrum
 from .._formats.statistics import Statistics
 from .._formats.statistics_files import read_speaker_statistics, read_statistics, write_statistics
-from ._config import load_config
+from ._config import load_config, read_yaml
+from ._dataset import AudioDataset, Utterance
 from ._describe import save_config, to_config
+from ._helpers import locate, read_text, replacing, resample
 
 __all__ = [
+    "AudioDataset",
     "FileFormatError",
     "HTKFeatures",
     "Statistics",
+    "Utterance",
     "load_config",
+    "locate",
     "read_ark",
     "read_audio",
     "read_features",
@@ -23,6 +28,10 @@ __all__ = [
     "read_scp",
     "read_speaker_statistics",
     "read_statistics",
+    "read_text",
+    "read_yaml",
+    "replacing",
+    "resample",
     "save_config",
     "to_config",
     "write_ark",

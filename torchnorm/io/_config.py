@@ -56,6 +56,11 @@ def _check_size(root: yaml.Node, path: PathLike) -> None:
 
 
 def read_yaml(path: PathLike) -> Any:
+    """Read plain YAML as configurations are read: ``1e-3`` is a number, and a key that is given twice is an error.
+
+    Args:
+        path: The file, of at most 1 MiB.
+    """
     lines = re.sub(r"(?m)(^|[ \t])#.*[\udc80-\udcff].*$", "", read_text(path))  # comments may be in any code page
     if re.search("[\udc80-\udcff]", lines):
         raise FileFormatError(path, "it is neither UTF-8 nor UTF-16, and a code page is not guessed: save it as UTF-8")

@@ -1,0 +1,69 @@
+"""A corpus as a PyTorch dataset."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from .._core import checks
+from .._formats.audio.resampling import resample
+from .._formats.audio.sound_files import RATES
+from .._formats.corpus import entries_in
+from .._formats.files import FileFormatError, PathLike
+from .._formats.recordings import Recordings
+
+
+class Utterance(NamedTuple):
+    """An item of an `AudioDataset`."""
+
+    key: str
+    """Its name in the corpus."""
+    audio: Tensor
+    """The samples, as float32 ``(samples,)`` in [-1, 1]."""
+    text: str | None
+    """The transcript, if the corpus has one."""
+    speaker: str | None
+    """The speaker, if the corpus names one."""
+
+
+class AudioDataset(Dataset[Utterance]):
+    """The utterances of a folder, a list, a Kaldi data directory, or a manifest of NeMo or Lhotse.
+
+    Building it reads only the lists, and a bad line in them is an error. The audio of an `Utterance` is read when the
+    item is asked for, so a ``DataLoader``'s workers do that work.
+
+    Args:
+        path: The corpus, as ``torchnorm extract`` takes it.
+        sample_rate: Audio at another rate is resampled to this one.
+        channel: Counted from 0, or ``"mean"``. Files with several channels need it, unless the corpus names one.
+
+    Attributes:
+        keys: The name of each utterance.
+        texts: The transcript of each, or None.
+
+    Example:
+        >>> torchnorm.io.write_audio("corpus/hello.wav", torch.zeros(8000), 8000)
+        >>> [(each.key, len(each.audio)) for each in torchnorm.io.AudioDataset("corpus", 16000)]
+        [('hello', 16000)]
+    """
+
+    def __init__(self, path: PathLike, sample_rate: int, channel: int | str | None = None) -> None:
+        self.sample_rate = checks.integer("sample_rate", sample_rate, *RATES)
+        self._recordings = Recordings(channel if channel in (None, "mean") else checks.integer("channel", channel))
+        self._entries = entries_in(Path(path))
+        for entry in self._entries:
+            if entry.problem:
+                raise FileFormatError(entry.path, entry.problem)
+        if not self._entries:
+            raise FileFormatError(path, "it lists no utterances")
+        self.keys = [entry.key for entry in self._entries]
+        self.texts = [entry.text for entry in self._entries]
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __getitem__(self, index: int) -> Utterance:
+        entry = self._entries[index]
+        samples, own_rate = self._recordings.read(entry)
+        return Utterance(entry.key, resample(samples, own_rate, self.sample_rate), entry.text, entry.speaker)
