@@ -1,0 +1,1 @@
+"""A CTC model in Lightning that trains on manifests or Kaldi directories. It is meant to be copied."""
