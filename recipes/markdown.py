@@ -2,12 +2,20 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from torchnorm.io import replacing
 
 
 def escaped(text: str) -> str:
     flat = "".join(c if c.isprintable() else " " for c in text)
     # Brackets alone are harmless, and common in the methods' names; they make a link only before ( or [.
     return re.sub(r"[\\`*_<>|&$~#!]|(?<=\])[(\[]", lambda found: "\\" + found[0], flat)
+
+
+def write_page(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 def cell(value: str | float | None) -> str:

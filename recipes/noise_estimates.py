@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 import torchnorm
-from torchnorm._formats.files import write_bytes
 
-from .markdown import table
+from .markdown import table, write_page
 
 RATE = 16000
 SOURCES = ("leading", "quietest", "minimum")
@@ -59,7 +58,7 @@ def main() -> None:
         "# Noise estimates on speech that starts at once\n\nThe fall of the squared spectral error in dB, "
         f"as a mean over {len(speech)} trimmed utterances. A negative value is harm.\n\n"
     )
-    write_bytes(arguments.out, (text + table(["Noise", "SNR, dB", "Known noise", *SOURCES], lines)).encode())
+    write_page(arguments.out, text + table(["Noise", "SNR, dB", "Known noise", *SOURCES], lines))
 
 
 if __name__ == "__main__":

@@ -15,11 +15,10 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchnorm import FrontEnd, MMSEEstimator, SpectralSubtraction
-from torchnorm._formats.files import write_bytes
 from torchnorm.adaptation import noise_immune_distance
 
 from .digits.data.strings import Recording, read_fsdd
-from .markdown import table
+from .markdown import table, write_page
 
 _RATE, _SNR_DB, _SPEECH_RMS = 8000, 10, 0.05
 _LEAD_FRAMES = 30  # of noise alone, for the noise estimate; they are not matched
@@ -199,5 +198,6 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True, help="the folder of FSDD")
     parser.add_argument("--out", type=Path, required=True, help="a Markdown file")
     arguments = parser.parse_args()
-    write_bytes(arguments.out, (text := report(read_fsdd(arguments.data, _RATE))).encode())
+    text = report(read_fsdd(arguments.data, _RATE))
+    write_page(arguments.out, text)
     print(text)

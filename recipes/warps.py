@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchnorm import CMVN, FrontEnd
-from torchnorm._formats.files import write_bytes
 from torchnorm.adaptation import DiagonalGMM, estimate_warp
 from torchnorm.io import read_audio
 
-from .markdown import table
+from .markdown import table, write_page
 
 
 def find_warps(speech: dict[str, list[Tensor]], rounds: int = 3) -> dict[str, float]:
@@ -48,5 +47,5 @@ if __name__ == "__main__":
     text = "# VTLN factors\n\n" + table(
         ["Speaker", "Factor"], sorted(find_warps(read_speakers(arguments.data)).items())
     )
-    write_bytes(arguments.out, text.encode())
+    write_page(arguments.out, text)
     print(text)

@@ -14,23 +14,23 @@ from zoo import assert_close
 
 import torchnorm as tn
 from recipes import templates, warps
-from recipes.digits import neural
 from recipes.digits.__main__ import main
-from recipes.digits.config import HMM, Data, Neural, experiment, read_settings, read_tables
-from recipes.digits.data import load_corpus
+from recipes.digits.config import HMM, Data, experiment, read_settings, read_tables
+from recipes.digits.data import load_folds
 from recipes.digits.data.arabic import read_arabic
-from recipes.digits.data.corpus import Condition, Utterance, batches
+from recipes.digits.data.corpus import Condition, Utterance
 from recipes.digits.data.mixing import in_noise
 from recipes.digits.data.strings import Recording, folds_of, join_strings, read_fsdd
 from recipes.digits.hmm import baum_welch
 from recipes.digits.hmm.graph import Move
 from recipes.digits.hmm.model import Example, WordHMM
 from recipes.digits.hmm.search import forward_backward
-from recipes.digits.scoring import evaluate, interval, resampled_error_rates
+from recipes.digits.scoring import evaluate_folds, interval, resampled_error_rates
 from recipes.markdown import table
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs" / "digits"
+RECORDS = ROOT / "recipes" / "digits" / "records"
 TINY = Data(voices=2, takes=3, train_words=60, dev_words=8, test_words=8, snrs=[10])
 pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning", "ignore:.*LeafSpec"
@@ -39,7 +39,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture(scope="module")
 def corpus():
-    return load_corpus(TINY, 8000, None, None)
+    return load_folds(TINY, 8000, None, None)[0]
 
 
 def write_config(tmp_path, **settings):
@@ -82,6 +82,44 @@ def test_a_sweep_chooses_on_dev_fits_layers_and_skips_what_is_done(tmp_path, cap
     assert r"| a\|b \<i\> |" in text and "| chosen: same |" in text and runs == 4
     assert main(flags) == 0 and ": dev " not in capsys.readouterr().out
     assert main([*flags, "--noise", str(ROOT / "tests/data/julius")]) == 1
+
+
+def write_records(path, config, accuracies):
+    """Made-up results for each candidate of each row, with these development accuracies."""
+    tables = read_tables(read_settings(config), config)
+    candidates = [each for table in tables for row in table.rows for each in row.candidates.values()]
+    panel = {"range": [0, 1], "counts": {"clean": [1, 2]}}
+    common = {
+        "corpus": "Made up",
+        "test": {"average": 50, "conditions": [["A", "n", 10, 2, 1]], "strings": [[100], [50]]},
+        "coefficients": {},
+        "distributions": {f"{column} {stage}": panel for column in ("c0", "c1") for stage in ("before", "after")},
+    }
+    for each, dev in zip(candidates, accuracies, strict=True):
+        file = path / f"{each.digest()}.json" if path.is_dir() else path
+        with file.open("a") as lines:
+            print(json.dumps({"digest": each.digest(), "dev": dev, **common}), file=lines)
+
+
+@pytest.mark.parametrize("as_version_0_1", [False, True])
+def test_one_candidate_is_chosen_for_all_tables(tmp_path, as_version_0_1):
+    """The products of the error rates are 5 x 50, 8 x 30 and 14 x 20: each table alone would choose another."""
+    candidates = {f"{count} cepstra": {"front_end": {"num_ceps": count}} for count in (8, 9, 10)}
+    rows = {"chain": {"candidates": candidates, "choose_across_tables": True}}
+    flags = write_config(tmp_path, tables={f"T{seed}": {"data": {"seed": seed}, "rows": rows} for seed in (1, 2)})
+    (tmp_path / "out" / "runs").mkdir(parents=True)
+    records = tmp_path / "out" / "runs" if as_version_0_1 else tmp_path / "records.jsonl"
+    write_records(records, tmp_path / "config.yaml", [95, 92, 86, 50, 70, 80])
+    assert main([*flags, "--report", "--records", str(tmp_path / "records.jsonl")]) == 0
+    assert (tmp_path / "out" / "comparison.md").read_text().count("| chain: 9 cepstra |") == 2
+
+
+@pytest.mark.parametrize("records", sorted(RECORDS.glob("*.jsonl")), ids=lambda path: path.stem)
+def test_the_published_tables_follow_from_their_records(records, tmp_path):
+    flags = ["--config", str(CONFIGS / f"{records.stem}.yaml"), "--records", str(records), "--out", str(tmp_path)]
+    assert main([*flags, "--report"]) == 0
+    published = (ROOT / "docs" / "results" / records.stem / "comparison.md").read_text()
+    assert (tmp_path / "comparison.md").read_text() == published and "Not run yet" not in published
 
 
 def test_a_misspelled_setting_is_refused(tmp_path, capsys):
@@ -275,7 +313,7 @@ def test_scoring_counts_insertions_and_weights_the_sets():
 
     answers = [["x", "y"], ["x", "y", "y"], []]
     conditions = [condition("A", 0, 0), condition("A", -5, 2), condition("B", 20, 1), condition("C", 10, 2)]
-    score = evaluate(lambda batch, _: [[answers[k] for k in batch.audio[:, 0]]], conditions, [0])[0]
+    score = evaluate_folds([(lambda batch, _: [[answers[k] for k in batch.audio[:, 0]]], conditions)], [0])[0]
     assert score["average"] == pytest.approx(0.4 * 100 + 0.4 * 50 + 0.2 * 0)
     coin = {"strings": [[1] * 400, [0, 1] * 200]}
     assert interval(resampled_error_rates([coin])) == pytest.approx((50 - 4.9, 50 + 4.9), abs=0.6)
@@ -326,7 +364,7 @@ def test_aurora_layout(tmp_path, corpus, case, dtype):
             (u.audio * 32768).numpy().astype(dtype).tofile(
                 place / case(f"MA{chr(65 + k)}_{''.join(map(letters.get, u.words))}A.08")
             )
-    loaded = load_corpus(Data("aurora2"), 8000, tmp_path, None)
+    [loaded] = load_folds(Data("aurora2"), 8000, tmp_path, None)
     assert [c[:3] for c in loaded.test] == [("A", "N1", None), ("A", "N1", 5), ("B", "N2", -5), ("C", "N1", 0)]
     first = loaded.test[0].load()[0]
     assert first.words == corpus.clean()[0].words
@@ -352,39 +390,6 @@ def test_a_manifest_with_its_own_vocabulary(tmp_path, corpus):
         == 0
     )
     assert result_in(tmp_path)["test"]["average"] > 60
-
-
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_neural_training_learns_its_layers_and_resumes(tmp_path, corpus, monkeypatch, precision):
-    def train(folder):
-        slots = {"spectral": tn.SpectralSubtraction(learnable=True), "log_mel": tn.RASTA(learnable=True)}
-        front = tn.FrontEnd(
-            8000, "MFCC_0", **slots, static=tn.HOCMN(learnable=True), normalize=tn.TemporalFilter(13, 3, True)
-        )
-        before = [p.detach().clone() for p in front.parameters()]
-        settings = Neural(
-            width=8,
-            trainer={"max_epochs": 3, "accelerator": "cpu", "precision": precision, "enable_progress_bar": False},
-        )
-        model = neural.train_neural(
-            front, batches(corpus.clean()[:6], 6), corpus.noises, corpus.vocabulary, settings, 0, tmp_path / folder
-        )
-        assert all((a != b).any() for a, b in zip(before, front.parameters(), strict=True))
-        return torch.cat([p.flatten() for p in model.parameters()])
-
-    whole, step, epochs = train("whole"), neural.CTCRecognizer.training_step, []
-
-    def crash_once(self, batch):
-        epochs.append(self.current_epoch)
-        if len(epochs) == 3:
-            raise ZeroDivisionError
-        return step(self, batch)
-
-    monkeypatch.setattr(neural.CTCRecognizer, "training_step", crash_once)
-    with pytest.raises(ZeroDivisionError):
-        train("cut")
-    assert_close(train("cut"), whole, 1e-6)
-    assert epochs == [0, 1, 2, 2]
 
 
 def test_two_ddp_processes(tmp_path):

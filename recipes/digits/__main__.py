@@ -6,46 +6,39 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchnorm._formats.files import write_bytes
-
-from ..markdown import escaped
+from ..markdown import escaped, write_page
 from . import figures
 from .config import Experiment, experiment, read_settings, read_tables
+from .records import Records, write_json_lines
 from .report import aurora_table
-from .run import Sources, run
+from .run import Sources, is_done, run
 from .scoring import interval, resampled_error_rates
 from .sweep import sweep, write_comparison
 
 
-def _claim(out: Path, sources: Sources) -> None:
-    """Results are reused by their settings alone, so a folder must not mix two sets of data."""
-
-    def sizes(path: Path | None) -> list[int] | None:
-        if path is None:
-            return None
-        files = (
-            [path]
-            if not path.is_dir()
-            else [p for p in path.rglob("*") if p.suffix.lower() in (".wav", ".flac", ".ogg", ".08")]
-        )
-        return [len(files), sum(file.stat().st_size for file in files)]
-
-    record, found = out / "sources.json", {name: sizes(path) for name, path in sources._asdict().items()}
-    if record.exists() and any(out.rglob("*.ckpt")) | any(out.glob("results.json")) | any(out.glob("runs/*.json")):
-        if json.loads(record.read_text()) != found:
-            raise ValueError(f"{out} holds results for other --data or --noise: choose another --out")
-    else:
-        write_bytes(record, json.dumps(found).encode() + b"\n")
+def _claim(out: Path, records: Records, sources: Sources) -> None:
+    """Results and checkpoints are reused by their settings alone, so they must not mix two sets of data."""
+    sizes = sources.sizes()
+    if any(result.get("sources", sizes) != sizes for result in records.results.values()):
+        raise ValueError(f"{records.path} holds results for other --data or --noise: choose another --out or --records")
+    marker = out / "sources.json"
+    if marker.exists() and (records.results or any(out.rglob("*.ckpt"))) and json.loads(marker.read_text()) != sizes:
+        raise ValueError(f"{out} holds results for other --data or --noise: choose another --out")
+    write_json_lines(marker, [sizes])
 
 
-def _single(settings: Experiment, sources: Sources, out: Path) -> None:
-    if (result := run(settings, sources, out / "results.json")) is None:
+def _single(settings: Experiment, sources: Sources, records: Records, out: Path) -> None:
+    result = records.get(settings)
+    if not is_done(result, test=True):
+        result = run(settings, sources, out)
+    if result is None:
         return
+    write_json_lines(records.path, [result])
     scores = [result["test"]]
     low, high = interval(100 - resampled_error_rates(scores))
     summary = f"Average: {scores[0]['average']:.2f} (95 % interval {low:.1f} to {high:.1f})."
     text = f"# Word accuracy (%)\n\n{escaped(result['corpus'])}.\n\n{aurora_table(scores)}\n{summary}\n"
-    write_bytes(out / "table.md", text.encode())
+    write_page(out / "table.md", text)
     figures.accuracy_by_snr({settings.backend: scores}, result["corpus"], out / "accuracy.png")
     figures.distributions({"after": result}, out / "distributions.png")
     print(text)
@@ -57,22 +50,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--data", type=Path, help="the folder of FSDD or Aurora-2, or a manifest")
     parser.add_argument("--noise", type=Path, help="a folder of noises (default: generated ones)")
+    parser.add_argument("--records", type=Path, help="the file of a sweep's results (default: records.jsonl in --out)")
     parser.add_argument("--jobs", type=int, default=1, help="experiments of a sweep to run at once")
     parser.add_argument("--report", action="store_true", help="only write a sweep's comparison of what is done")
     arguments = parser.parse_args(argv)
     sources = Sources(arguments.data, arguments.noise)
     try:
         settings = read_settings(arguments.config)
+        is_sweep = "tables" in settings
+        if arguments.records and not is_sweep:
+            raise ValueError(f"--records is for sweeps, and {arguments.config} has no tables")
+        path = arguments.records or arguments.out / ("records.jsonl" if is_sweep else "results.json")
+        records = Records(path, arguments.out / "runs" if is_sweep else None)
         if not arguments.report:
-            _claim(arguments.out, sources)
-        if "tables" not in settings:
-            _single(experiment(settings, arguments.config), sources, arguments.out)
+            _claim(arguments.out, records, sources)
+        if not is_sweep:
+            _single(experiment(settings, arguments.config), sources, records, arguments.out)
             return 0
         tables = read_tables(settings, arguments.config)
-        if arguments.report:
-            write_comparison(tables, arguments.out)
-        else:
-            sweep(tables, sources, arguments.out, max(arguments.jobs, 1))
+        if not arguments.report:
+            sweep(tables, sources, records, arguments.out, max(arguments.jobs, 1))
+        write_comparison(tables, records, arguments.out)
         print(f"The comparison is in {arguments.out / 'comparison.md'}")
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

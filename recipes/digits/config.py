@@ -11,11 +11,10 @@ from typing import Any, Literal
 from jsonargparse import ArgumentError, ArgumentParser
 
 import torchnorm
-from torchnorm.io import FileFormatError, load_config
-from torchnorm.io._config import read_yaml
+from torchnorm.io import FileFormatError, load_config, read_yaml
 
 _MAX_BASES = 16
-_AURORA_FRONT_END = {"sample_rate": 8000, "kind": "MFCC_0_D_A", "num_channels": 23, "low_freq": 64}
+_AURORA_FRONT_END: dict[str, Any] = {"sample_rate": 8000, "kind": "MFCC_0_D_A", "num_channels": 23, "low_freq": 64}
 
 
 @dataclass
@@ -60,7 +59,10 @@ class Neural:
     layer_learning_rate: float = 0.01
     augment: list[dict[str, Any]] = field(default_factory=list)
     trainer: dict[str, Any] = field(default_factory=dict)
-    penalties: list[float] = field(default_factory=lambda: [-1, 0, 1, 2])
+    penalties: list[float] = field(default_factory=lambda: [-8, -6, -4, -3, -2, -1, 0, 1, 2])
+    masks: list[dict[str, Any]] = field(default_factory=list)
+    rooms: str = ""
+    rooms_share: float = 0.3
 
 
 # Results of version 0.1 are filed under digests without these settings, and must still be found.
@@ -84,6 +86,10 @@ class Experiment:
     hmm: HMM = field(default_factory=HMM)
     neural: Neural = field(default_factory=Neural)
     seed: int = 0
+
+    @property
+    def sample_rate(self) -> int:
+        return round((_AURORA_FRONT_END | self.front_end)["sample_rate"])
 
     def build_front_end(self) -> torchnorm.FrontEnd:
         front = load_config({"class_path": "torchnorm.FrontEnd", "init_args": _AURORA_FRONT_END | self.front_end})
@@ -112,6 +118,8 @@ class Row:
     seeds: list[int]
     published: float | None = None
     figures: bool = False
+    choose_across_tables: bool = False
+    """The rows of this name in all tables take the same candidate."""
 
 
 @dataclass
@@ -156,7 +164,7 @@ def _parser() -> ArgumentParser:
 def experiment(settings: dict[str, Any], path: Path) -> Experiment:
     # jsonargparse checks names and types. Layers are left to torchnorm, which builds nothing but modules.
     neural = _mapping(settings.get("neural", {}), "neural", path)
-    free = {name: neural.pop(name) for name in ("augment", "trainer") if name in neural}
+    free = {name: neural.pop(name) for name in ("augment", "masks", "trainer") if name in neural}
     try:
         checked = (
             _parser().parse_object({"experiment": settings | {"front_end": {}, "neural": neural}}).experiment.as_dict()
@@ -175,23 +183,38 @@ def experiment(settings: dict[str, Any], path: Path) -> Experiment:
     return result
 
 
+def _row(name: str, settings: dict[str, Any], path: Path) -> Row:
+    changes_of = _mapping(settings.pop("candidates", {"": {}}), f"{name}: candidates", path)
+    seeds = settings.pop("seeds", [settings.get("seed", 0)])
+    options = {key: settings.pop(key) for key in ("published", "figures", "choose_across_tables") if key in settings}
+    candidates = {str(label): experiment(merged(settings, changes), path) for label, changes in changes_of.items()}
+    return Row(name, candidates, seeds, **options)
+
+
+def _table(title: str, common: dict[str, Any], own: dict[str, Any], path: Path) -> Table:
+    specs = _mapping(own.pop("rows", None), f"{title}: rows", path)
+    baseline = own.pop("baseline", None)
+    if baseline is not None and baseline not in specs:
+        raise FileFormatError(path, f"{title}: the baseline {baseline} is not one of its rows")
+    inherited = merged(common, own)
+    rows = [_row(str(name), merged(inherited, _mapping(row or {}, name, path)), path) for name, row in specs.items()]
+    return Table(title, rows, baseline)
+
+
+def partners_of(row: Row, tables: list[Table]) -> list[Row]:
+    """The rows whose development sets choose this row's candidate. It is one of them."""
+    if not row.choose_across_tables:
+        return [row]
+    return [other for table in tables for other in table.rows if other.name == row.name and other.choose_across_tables]
+
+
 def read_tables(settings: dict[str, Any], path: Path) -> list[Table]:
     """Each level may hold settings, which those below it inherit: file, table, row, candidate."""
-    common, tables = dict(settings), []
-    for title, table in _mapping(common.pop("tables"), "tables", path).items():
-        table = _mapping(table, title, path)
-        specs, baseline, rows = (
-            _mapping(table.pop("rows", None), f"{title}: rows", path),
-            table.pop("baseline", None),
-            [],
-        )
-        for name, row in specs.items():
-            row = merged(merged(common, table), _mapping(row or {}, name, path))
-            options, seeds = row.pop("candidates", {"": {}}), row.pop("seeds", [row.get("seed", 0)])
-            published, figures = row.pop("published", None), row.pop("figures", False)
-            candidates = {str(label): experiment(merged(row, changes), path) for label, changes in options.items()}
-            rows.append(Row(str(name), candidates, seeds, published, figures))
-        if baseline is not None and baseline not in specs:
-            raise FileFormatError(path, f"{title}: the baseline {baseline} is not one of its rows")
-        tables.append(Table(str(title), rows, baseline))
+    common = dict(settings)
+    specs = _mapping(common.pop("tables"), "tables", path)
+    tables = [_table(str(title), common, _mapping(spec, title, path), path) for title, spec in specs.items()]
+    for table in tables:
+        for row in table.rows:
+            if any(other.candidates.keys() != row.candidates.keys() for other in partners_of(row, tables)):
+                raise FileFormatError(path, f"{row.name}: choose_across_tables needs the same candidates in each table")
     return tables

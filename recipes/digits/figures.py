@@ -2,17 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchnorm import RASTA
-from torchnorm.cli._figures import save
+from torchnorm import CMVN, HOCMN, RASTA
+from torchnorm.io import replacing
 
-from .report import snr_label, snrs_of
-from .run import Result
+from .records import Result
+from .report import Outcome, snr_label, snrs_of
 from .scoring import Score, set_average
+
+_COLUMNS = 39
+_LEAST_ORDERS = 3  # fewer make no curve
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=110)
 
 
 def _as_text(label: str) -> str:
@@ -50,15 +59,61 @@ def distributions(results: Mapping[str, Result], path: Path) -> None:
 
 
 def modulation_responses(results: Mapping[str, Result], path: Path) -> None:
-    """RASTA beside the fitted filters of c0 and c1, for 39 columns at 100 frames a second."""
+    """RASTA beside the fitted filters of c0 and c1, for 39 columns at 100 frames a second. It needs one."""
+    fitted = {name: result["coefficients"].get("TemporalFilter.taps", ()) for name, result in results.items()}
+    fitted = {name: taps for name, taps in fitted.items() if len(taps) == _COLUMNS}
+    if not fitted:
+        return
     impulse, hertz = torch.eye(1024, dtype=torch.float64)[:, 4:5], np.fft.rfftfreq(1024, 0.01)[1:]
     figure = Figure(figsize=(10, 4), layout="constrained")
     for axes, (label, column) in zip(figure.subplots(1, 2, sharey=True), (("c0", 12), ("c1", 0)), strict=True):
-        taps = {name: result["coefficients"]["TemporalFilter.taps"][column] for name, result in results.items()}
+        taps = {name: columns[column] for name, columns in fitted.items()}
         for name, response in ({"RASTA": RASTA()(impulse)[:, 0].numpy()} | taps).items():
             gains = np.abs(np.fft.rfft(response, 1024))[1:].clip(1e-9)
             axes.semilogx(hertz, 20 * np.log10(gains / gains.max()), label=_as_text(name))
         axes.set(title=label, xlabel="modulation frequency (Hz)", ylabel="gain (dB under the peak)", ylim=(-35, 2))
         axes.grid(alpha=0.3)
     figure.axes[0].legend(loc="lower left")
+    save(figure, path)
+
+
+def _even_order_and_window(outcome: Outcome) -> tuple[float, int | None] | None:
+    """Those of a row whose only layer normalizes the mean and one even moment. CMVN is order 2."""
+    front = outcome.experiment.build_front_end()
+    slots = (front.spectral, front.mel, front.log_mel, front.static, front.normalize)
+    layers = [layer for layer in slots if layer is not None]
+    layer = layers[0] if len(layers) == 1 else None
+    if isinstance(layer, CMVN) and layer.norm_vars:
+        return 2, None
+    if isinstance(layer, HOCMN) and layer.odd is None and layer.even is not None:
+        has_one_setting = len(layer.even) == 1 and isinstance(layer.even_window, (int, type(None)))
+        return (float(layer.even), cast(int | None, layer.even_window)) if has_one_setting else None
+    return None
+
+
+def even_orders(tables: Mapping[str, Sequence[Outcome]], path: Path) -> None:
+    """Accuracy by the even order, with a panel for each table that has such a curve."""
+    panels: dict[str, dict[int | None, dict[float, float]]] = {}
+    for title, outcomes in tables.items():
+        curves: dict[int | None, dict[float, float]] = {}
+        for outcome in outcomes:
+            if found := _even_order_and_window(outcome):
+                order, window = found
+                curves.setdefault(window, {})[order] = outcome.average
+        if curves := {window: points for window, points in curves.items() if len(points) >= _LEAST_ORDERS}:
+            panels[title] = curves
+    if not panels:
+        return
+    lines = (len(panels) + 1) // 2
+    figure = Figure(figsize=(10, 3.4 * lines), layout="constrained")
+    for place, (title, curves) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(lines, 2, place)
+        for window, points in curves.items():
+            orders = sorted(points)
+            label = "whole utterance" if window is None else f"segments of {window} frames"
+            axes.semilogx(orders, [points[order] for order in orders], marker="o", label=label)
+            axes.set_xticks(orders, [f"{order:g}" for order in orders])
+        axes.set(title=_as_text(title), xlabel="even order", ylabel="word accuracy (%)")
+        axes.grid(alpha=0.3)
+        axes.legend()
     save(figure, path)

@@ -1,140 +1,75 @@
-"""A CTC model in Lightning, with augmentation, front end and normalization inside the module."""
+"""The CTC model of ``recipes.ctc`` as a back end. It reads its data from manifests, which are written here."""
 
-import itertools
+import json
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import lightning
-import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
-from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch import nn
 
 import torchnorm
 
-from .config import Neural
-from .data.corpus import Batch
+from ..ctc.data import SpeechData
+from ..ctc.model import CTCRecognizer, Network
+from ..ctc.training import train
+from .config import Experiment
+from .data.corpus import Corpus, Utterance
+from .scoring import AVERAGED_SNRS, Recognize
 
-_TRAINER = {
-    "max_epochs": 20,
-    "accelerator": "auto",
-    "devices": 1,
-    "gradient_clip_val": 5.0,
-    "logger": False,
-    "enable_model_summary": False,
-}
+_VALIDATION_COPIES = 4  # each development string is heard in about so many conditions
 
 
-class _Block(nn.Module):
-    def __init__(self, inputs: int, width: int, kernel: int, stride: int, dilation: int, dropout: float) -> None:
-        super().__init__()
-        self.conv = nn.Conv1d(inputs, width, kernel, stride, dilation * (kernel // 2), dilation)
-        self.after = nn.Sequential(nn.LayerNorm(width), nn.ReLU(), nn.Dropout(dropout))
-        self.stride = stride
-
-    def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        y, lengths = self.after(self.conv(x.mT).mT), (lengths + self.stride - 1) // self.stride
-        valid = torch.arange(y.shape[1], device=y.device) < lengths[:, None]
-        return (y + x if self.stride == 1 else y) * valid[:, :, None], lengths
+def _write_manifest(utterances: Sequence[Utterance], folder: Path, rate: int) -> Path:
+    lines = []
+    for number, utterance in enumerate(utterances):
+        path = folder / f"{number}.wav"
+        torchnorm.io.write_audio(path, utterance.audio, rate)
+        lines.append(json.dumps({"audio_filepath": str(path), "text": " ".join(utterance.words)}) + "\n")
+    manifest = folder / "manifest.jsonl"
+    manifest.write_text("".join(lines))
+    return manifest
 
 
-class CTCRecognizer(lightning.LightningModule):
-    """A small time-delay network with one output every four frames. Class 0 is the blank."""
+def _validation_set(corpus: Corpus) -> list[Utterance]:
+    """An even sample of the noisy development conditions. All of them would take longer than an epoch."""
+    conditions = [condition for condition in corpus.dev if condition.snr in AVERAGED_SNRS]
+    step = max(len(conditions) // _VALIDATION_COPIES, 1)
+    return [each for place, condition in enumerate(conditions) for each in condition.load()[place % step :: step]]
 
-    def __init__(
-        self,
-        augment: nn.Module,
-        front: torchnorm.FrontEnd,
-        scale: torchnorm.GlobalCMVN,
-        vocabulary: list[str],
-        settings: Neural,
-        seed: int,
-    ) -> None:
-        super().__init__()
-        self.augment, self.front, self.scale = augment, front, scale
-        self.vocabulary, self.settings, self.seed = vocabulary, settings, seed
-        width, dropout = settings.width, settings.dropout
-        shapes = [
-            (scale.num_features, width, 5, 2, 1),
-            (width, width, 3, 2, 1),
-            *((width, width, 3, 1, d) for d in settings.dilations),
-        ]
-        self.blocks = nn.ModuleList(_Block(*shape, dropout) for shape in shapes)
-        self.output = nn.Linear(width, 1 + len(vocabulary))
 
-    def forward(self, audio: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        x, lengths = self.front(self.augment(audio, lengths), lengths)  # the augmentations rest in eval()
-        x = self.scale(x, lengths).to(self.output.weight.dtype)
-        for block in self.blocks:
-            x, lengths = block(x, lengths)
-        return self.output(x).float().log_softmax(2), lengths
-
-    def on_train_epoch_start(self) -> None:
-        # Ranks draw different noise, and a resumed run draws what it would have.
-        torch.manual_seed(hash((self.seed, self.current_epoch, self.global_rank)) % 2**32)
-
-    def training_step(self, batch: Batch) -> Tensor:
-        scores, lengths = self(batch.audio, batch.lengths)
-        targets = torch.tensor([1 + self.vocabulary.index(word) for words in batch.words for word in words])
-        counts = torch.tensor([len(words) for words in batch.words])
-        loss = nn.functional.ctc_loss(
-            scores.transpose(0, 1), targets.to(self.device), lengths, counts, zero_infinity=True
-        )
-        self.log("loss", loss, prog_bar=True, batch_size=len(counts))
-        return loss
-
-    def configure_optimizers(self) -> Any:
-        network = [*self.blocks.parameters(), *self.output.parameters()]
-        layers: dict[str, Any] = {"params": list(self.front.parameters()), "weight_decay": 0.0}
-        optimizer = torch.optim.AdamW([{"params": network}, layers])
-        rates = [self.settings.learning_rate, self.settings.layer_learning_rate]
-        schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimizer, rates, int(self.trainer.estimated_stepping_batches), pct_start=0.15
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    @torch.no_grad()
-    def recognize(self, batch: Batch, penalties: Sequence[float]) -> list[list[list[str]]]:
-        """Greedy decoding; a penalty is added to the blank's score."""
-        scores, lengths = self(batch.audio.to(self.device), batch.lengths)
-        blank = torch.arange(scores.shape[2], device=self.device) == 0
-        return [
-            [
-                [self.vocabulary[token - 1] for token, _ in itertools.groupby(row[:length]) if token]
-                for row, length in zip((scores + penalty * blank).argmax(2).tolist(), lengths.tolist(), strict=True)
-            ]
-            for penalty in penalties
-        ]
+def _augmentations(experiment: Experiment, corpus: Corpus, data: Path | None, rate: int) -> list[nn.Module]:
+    settings = experiment.neural
+    layers = [torchnorm.io.load_config(spec) for spec in settings.augment]
+    if settings.rooms:
+        layers.append(torchnorm.Reverb((data or Path()) / settings.rooms, p=settings.rooms_share, sample_rate=rate))
+    if experiment.training == "multi" and corpus.noises:
+        layers.append(torchnorm.AddNoise(corpus.noises, (5, 20), p=0.8, level="active", rescale=True, sample_rate=rate))
+    return layers
 
 
 def train_neural(
-    front: torchnorm.FrontEnd,
-    train: list[Batch],
-    noises: list[Tensor],
-    vocabulary: list[str],
-    settings: Neural,
-    seed: int,
-    folder: Path,
-) -> CTCRecognizer | None:
-    """Train, going on from the checkpoint in ``folder`` if there is one. Only the first rank gets the model back."""
-    lightning.seed_everything(seed, verbose=False)
-    augment = torchnorm.Sequential(*(torchnorm.io.load_config(spec) for spec in settings.augment))
-    if noises:
-        augment.append(
-            torchnorm.AddNoise(noises, (5, 20), p=0.8, level="active", rescale=True, sample_rate=front.sample_rate)
-        )
-    with torch.no_grad():  # features that no layer has normalized still need a scale that the network can learn from
-        features = [front(augment(batch.audio, batch.lengths), batch.lengths) for batch in train]
-        scale = torchnorm.GlobalCMVN(features[0][0].shape[2]).fit(features, sync=False)
-    model = CTCRecognizer(augment, front, scale, vocabulary, settings, seed).train()
-    checkpoint = ModelCheckpoint(folder, "last", enable_version_counter=False)
-    options: dict[str, Any] = _TRAINER | settings.trainer
-    trainer = lightning.Trainer(**options, callbacks=[checkpoint], default_root_dir=folder)
-    loader: DataLoader[Batch] = DataLoader(train, batch_size=None, shuffle=True, collate_fn=lambda batch: batch)  # type: ignore[arg-type]
-    trainer.fit(
-        model, loader, ckpt_path=folder / "last.ckpt" if (folder / "last.ckpt").exists() else None, weights_only=True
+    experiment: Experiment, front: torchnorm.FrontEnd, corpus: Corpus, data: Path | None, folder: Path
+) -> Recognize | None:
+    """Train, going on from the checkpoint in ``folder`` if there is one. Ranks other than the first get None."""
+    settings = experiment.neural
+    rate = round(front.sample_rate)
+    has_only_mixes = experiment.training == "multi" and not corpus.noises
+    lightning.seed_everything(experiment.seed, verbose=False)
+    model = CTCRecognizer(
+        features=torchnorm.Sequential(*_augmentations(experiment, corpus, data, rate), front),
+        num_features=front.num_features,
+        masks=torchnorm.Sequential(*(torchnorm.io.load_config(spec) for spec in settings.masks)),
+        vocabulary=corpus.vocabulary,
+        network=Network(
+            settings.width, settings.dilations, settings.dropout, settings.learning_rate, settings.layer_learning_rate
+        ),
+        seed=experiment.seed,
     )
-    if torch.distributed.is_initialized():
-        torch.distributed.destroy_process_group()
-    return model.eval().to(trainer.strategy.root_device) if trainer.is_global_zero else None
+    with tempfile.TemporaryDirectory() as scratch:
+        training = _write_manifest(corpus.multi() if has_only_mixes else corpus.clean(), Path(scratch, "train"), rate)
+        validation = _write_manifest(_validation_set(corpus), Path(scratch, "dev"), rate)
+        speech = SpeechData(training, validation, rate, settings.batch_size, workers=0)
+        if train(model, speech, folder, **settings.trainer) is None:
+            return None
+    return lambda batch, penalties: model.recognize(batch.audio, batch.lengths, penalties)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..markdown import escaped, table
-from .config import Row, Table
-from .run import Result
+from .config import Experiment, Row, Table
+from .records import Result
 from .scoring import AVERAGED_SNRS, SET_WEIGHTS, Score, accuracy, interval, resampled_error_rates, set_average
 
 
@@ -18,6 +18,10 @@ class Outcome(NamedTuple):
     chosen: str
     results: list[Result]
     """One for each finished seed."""
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.row.candidates[self.chosen]
 
     @property
     def scores(self) -> list[Score]:

@@ -1,41 +1,45 @@
 """One experiment: fit the layers, train, choose the insertion penalty on the development set, and test."""
 
 import copy
-import json
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 from torchnorm import HOCMN, RASTA, FrontEnd, SpectralSubtraction, TemporalFilter
-from torchnorm._formats.files import write_bytes
 
 from .config import Experiment
 from .data import load_folds
 from .data.corpus import Corpus, batches
 from .fitting import fit_layers
 from .hmm_backend import HMMRecognizer, state_labels
+from .records import Result
 from .scoring import Recognize, evaluate_folds
 
-Result = dict[str, Any]
 _COEFFICIENTS = {
     HOCMN: ("odd", "even"),
     RASTA: ("pole",),
     SpectralSubtraction: ("alpha", "floor"),
     TemporalFilter: ("taps",),
 }
+_AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".08")
 _SHOWN_SNRS = (None, 15, 0)
 _loaded: dict[str, list[Corpus]] = {}
+
+
+def _count_and_size(path: Path) -> list[int]:
+    files = [file for file in path.rglob("*") if file.suffix.lower() in _AUDIO_SUFFIXES] if path.is_dir() else [path]
+    return [len(files), sum(file.stat().st_size for file in files)]
 
 
 class Sources(NamedTuple):
     data: Path | None
     noise: Path | None
 
-
-def read_result(path: Path, experiment: Experiment) -> Result | None:
-    result = json.loads(path.read_text()) if path.exists() else None
-    return result if result and result["digest"] == experiment.digest() else None
+    def sizes(self) -> dict[str, list[int] | None]:
+        """The number of files and of bytes in each. It tells two sets of data apart, wherever they are."""
+        return {name: None if path is None else _count_and_size(path) for name, path in self._asdict().items()}
 
 
 def _folds(experiment: Experiment, rate: int, sources: Sources) -> list[Corpus]:
@@ -45,25 +49,19 @@ def _folds(experiment: Experiment, rate: int, sources: Sources) -> list[Corpus]:
     return _loaded[key]
 
 
-def _train(experiment: Experiment, front: FrontEnd, corpus: Corpus, checkpoints: Path) -> Recognize | None:
+def _train(
+    experiment: Experiment, front: FrontEnd, corpus: Corpus, sources: Sources, checkpoints: Path
+) -> Recognize | None:
     torch.manual_seed(experiment.seed)
-    clean, multi = batches(corpus.clean()), experiment.training == "multi"
-    train = batches(corpus.multi()) if multi else clean
-    fit_layers(
-        front,
-        train,
-        clean,
-        experiment.filter_design,
-        lambda: state_labels(front, train, corpus.vocabulary, experiment.hmm),
-    )
+    clean = batches(corpus.clean())
+    train = batches(corpus.multi()) if experiment.training == "multi" else clean
+    labels = partial(state_labels, front, train, corpus.vocabulary, experiment.hmm)
+    fit_layers(front, train, clean, experiment.filter_design, labels)
     if experiment.backend == "hmm":
         return HMMRecognizer(front, train, corpus.vocabulary, experiment.hmm)
     from .neural import train_neural  # Lightning takes seconds to import
 
-    noises = corpus.noises if multi else []
-    train = batches(corpus.multi() if multi and not noises else corpus.clean(), experiment.neural.batch_size)
-    model = train_neural(front, train, noises, corpus.vocabulary, experiment.neural, experiment.seed, checkpoints)
-    return None if model is None else model.recognize
+    return train_neural(experiment, front, corpus, sources.data, checkpoints)
 
 
 def _coefficients(front: FrontEnd) -> dict[str, Any]:
@@ -97,35 +95,36 @@ def _distributions(front: FrontEnd, corpus: Corpus) -> dict[str, Any]:
     return panels
 
 
-def run(experiment: Experiment, sources: Sources, path: Path, test: bool = True) -> Result | None:
-    """Write the result to ``path``, unless it is there already. Ranks other than the first get None."""
-    if (result := read_result(path, experiment)) and (not test or "test" in result):
-        return result
-    folds = _folds(experiment, round(experiment.build_front_end().sample_rate), sources)
+def is_done(result: Result | None, test: bool) -> bool:
+    return result is not None and (not test or "test" in result)
+
+
+def run(experiment: Experiment, sources: Sources, out: Path, test: bool = True) -> Result | None:
+    """The result, with the test sets' only if ``test``. Ranks other than the first get None."""
+    folds = _folds(experiment, experiment.sample_rate, sources)
     trained = []
     for number, corpus in enumerate(folds):
         front = experiment.build_front_end()
-        checkpoints = path.parent / "checkpoints" / (experiment.digest() + (f"-{number}" if number else ""))
-        trained.append((_train(experiment, front, corpus, checkpoints), corpus))
+        checkpoints = out / "checkpoints" / (experiment.digest() + (f"-{number}" if number else ""))
+        trained.append((_train(experiment, front, corpus, sources, checkpoints), corpus))
     recognizers = [(recognize, fold) for recognize, fold in trained if recognize is not None]
     if not recognizers:
         return None
-    if result is None:
-        penalties = (experiment.hmm if experiment.backend == "hmm" else experiment.neural).penalties
-        scores = evaluate_folds([(recognize, fold.dev) for recognize, fold in recognizers], penalties)
-        dev = {penalty: score["average"] for penalty, score in zip(penalties, scores, strict=True)}
-        penalty = max(dev, key=dev.__getitem__)
-        result = {
-            "digest": experiment.digest(),
-            "corpus": corpus.description,
-            "settings": experiment.in_force(),
-            "penalty": penalty,
-            "dev": dev[penalty],
-        }
+    penalties = (experiment.hmm if experiment.backend == "hmm" else experiment.neural).penalties
+    scores = evaluate_folds([(recognize, fold.dev) for recognize, fold in recognizers], penalties)
+    dev = {penalty: score["average"] for penalty, score in zip(penalties, scores, strict=True)}
+    penalty = max(dev, key=dev.__getitem__)
+    result: Result = {
+        "digest": experiment.digest(),
+        "corpus": corpus.description,
+        "sources": sources.sizes(),
+        "settings": experiment.in_force(),
+        "penalty": penalty,
+        "dev": dev[penalty],
+    }
     if test:
         tests = [(recognize, fold.test) for recognize, fold in recognizers]
-        result["test"] = evaluate_folds(tests, [result["penalty"]])[0]
+        result["test"] = evaluate_folds(tests, [penalty])[0]
         # What was fitted is shown for the last fold.
         result |= {"coefficients": _coefficients(front), "distributions": _distributions(front, corpus)}
-    write_bytes(path, json.dumps(result, separators=(",", ":")).encode() + b"\n")
     return result

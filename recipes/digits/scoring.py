@@ -71,10 +71,6 @@ def evaluate_folds(folds: Sequence[tuple[Recognize, Sequence[Condition]]], penal
     return [_summary(common_conditions, found) for found in tallies]
 
 
-def evaluate(recognize: Recognize, conditions: Sequence[Condition], penalties: Sequence[float]) -> list[Score]:
-    return evaluate_folds([(recognize, conditions)], penalties)
-
-
 def accuracy(
     scores: Sequence[Score], label: str, snrs: Container[int | None], noise: str | None = None
 ) -> float | None:

@@ -35,8 +35,3 @@ def load_folds(settings: Data, rate: int, data: Path | None, noise: Path | None)
         in_noise(join_strings(fold, settings, rate, number), name + with_noises, noises, settings, rate)
         for number, fold in enumerate(folds_of(recordings, settings))
     ]
-
-
-def load_corpus(settings: Data, rate: int, data: Path | None, noise: Path | None) -> Corpus:
-    """The first fold, which is usually the only one."""
-    return load_folds(settings, rate, data, noise)[0]

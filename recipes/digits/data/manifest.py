@@ -9,9 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from torchnorm._formats.entries import locate
-from torchnorm._formats.files import MAX_TABLE_BYTES, read_text, require_unicode
-from torchnorm.io import FileFormatError, read_audio
+from torchnorm.io import FileFormatError, locate, read_audio, read_text
 
 from .corpus import SPLITS, Utterance
 
@@ -68,7 +66,8 @@ def _table_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
 
 
 def read_items(path: Path) -> list[Item]:
-    text, items = require_unicode(read_text(path, MAX_TABLE_BYTES), path), []
+    text = read_text(path)
+    items = []
     for number, row in (_json_rows if text.lstrip().startswith("{") else _table_rows)(text, path):
         if missing := [name for name in _COLUMNS if not row.get(name, "").strip()]:
             raise FileFormatError(path, f"{' and '.join(missing)} must not be empty", number)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchnorm import Channel
-from torchnorm._formats.audio.resampling import resample
+from torchnorm.io import resample
 
 from ..config import Data
 from .corpus import DIGITS
