@@ -1,8 +1,8 @@
 """What a release promises: its names, and that stored data keeps opening.
 
 The files in ``data/release-*`` are never rewritten; a new layer or state version adds a folder.
-Lines may be added to ``data/public_api.txt``, and arguments with defaults appended to them. Nothing else
-there may change.
+``python tests/test_release.py`` writes ``data/public_api.txt``. Lines may be added to it, and arguments with defaults
+appended to them. Nothing else there may change.
 """
 
 import argparse
@@ -28,6 +28,7 @@ RELEASES = sorted(DATA.glob("release-*"))
 FIRST = DATA / "release-0.1"
 PACKAGE = Path(tn.__file__).parent
 STAGES = [
+    "_exports",
     "_forks",
     "_core",
     "_ops",
@@ -50,7 +51,7 @@ def signature(function):
 
 def public_api():
     for module in (tn, tn.functional, tn.adaptation, tn.compat, tn.io, tn.cli):
-        for name in module.__all__:
+        for name in sorted(module.__all__):
             if inspect.ismodule(value := getattr(module, name)):
                 continue
             yield f"{module.__name__}.{name}{signature(value)}"
@@ -184,3 +185,32 @@ def test_imports_run_one_way():
                 ][1]
                 if target != "__version__":
                     assert STAGES.index(target) <= STAGES.index(module.name.split(".")[1]), f"{module.name}: {target}"
+
+
+def imports_in(folder):
+    """Each file, with the dotted name of each thing that it imports."""
+    for path in sorted(folder.rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, (ast.Import, ast.ImportFrom)):
+                prefix = f"{node.module}." if getattr(node, "module", None) else ""
+                yield from ((path, prefix + alias.name) for alias in node.names)
+
+
+def test_no_module_imports_an_underscored_function():
+    modules = {path.stem for path in PACKAGE.rglob("*")}
+    for folder in ("torchnorm", "recipes", "benchmarks"):
+        for path, dotted in imports_in(PACKAGE.parent / folder):
+            name = dotted.rpartition(".")[2]
+            assert not re.match(r"_[^_]", name) or name in modules, f"{path}: {dotted}"
+
+
+def test_recipes_use_public_names_only():
+    public = {line.partition("(")[0] for line in public_api()}
+    public |= {"torchnorm", *(f"torchnorm.{name}" for name in tn.__all__)}
+    for path, dotted in imports_in(PACKAGE.parent / "recipes"):
+        assert not dotted.startswith("torchnorm") or dotted in public, f"{path}: {dotted}"
+        assert not re.search(r"(?<!self)(?<!\))\._(?!replace|make|asdict|fields)[a-z]", path.read_text("utf-8")), path
+
+
+if __name__ == "__main__":
+    (DATA / "public_api.txt").write_text("".join(line + "\n" for line in public_api()))

@@ -1,59 +1,29 @@
 """The names that the package offers at its top level."""
 
-from ._core.sequential import Sequential
-from ._ops.backend import use_backend
-from .frontend.frontend import FrontEnd
-from .frontend.kaldi import KaldiFrontEnd
-from .frontend.log_mel import LogMel
-from .moments.cmvn import CMVN
-from .moments.global_cmvn import GlobalCMVN
-from .moments.heq import HEQ
-from .moments.hocmn import HOCMN
-from .moments.map_cmn import MAPCMN
-from .moments.sliding import SlidingCMVN
-from .spectral.mmse import MMSEEstimator
-from .spectral.pcen import PCEN
-from .spectral.spec_augment import SpecAugment
-from .spectral.subtraction import SpectralSubtraction
-from .temporal.arma import ARMA
-from .temporal.deltas import Deltas
-from .temporal.fir import TemporalFilter
-from .temporal.rasta import RASTA
-from .temporal.stack import Stack
-from .waveform.add_noise import AddNoise
-from .waveform.channel import Channel
-from .waveform.denoise import Denoise
-from .waveform.remove_dc import RemoveDC
-from .waveform.reverb import Reverb
-from .waveform.sound_bank import SoundBank
-from .waveform.speed import SpeedPerturb
-
-__all__ = [
-    "ARMA",
-    "CMVN",
-    "HEQ",
-    "HOCMN",
-    "MAPCMN",
-    "PCEN",
-    "RASTA",
-    "AddNoise",
-    "Channel",
-    "Deltas",
-    "Denoise",
-    "FrontEnd",
-    "GlobalCMVN",
-    "KaldiFrontEnd",
-    "LogMel",
-    "MMSEEstimator",
-    "RemoveDC",
-    "Reverb",
-    "Sequential",
-    "SlidingCMVN",
-    "SoundBank",
-    "SpecAugment",
-    "SpectralSubtraction",
-    "SpeedPerturb",
-    "Stack",
-    "TemporalFilter",
-    "use_backend",
-]
+from ._core.sequential import Sequential as Sequential
+from ._ops.backend import use_backend as use_backend
+from .frontend.frontend import FrontEnd as FrontEnd
+from .frontend.kaldi import KaldiFrontEnd as KaldiFrontEnd
+from .frontend.log_mel import LogMel as LogMel
+from .moments.cmvn import CMVN as CMVN
+from .moments.global_cmvn import GlobalCMVN as GlobalCMVN
+from .moments.heq import HEQ as HEQ
+from .moments.hocmn import HOCMN as HOCMN
+from .moments.map_cmn import MAPCMN as MAPCMN
+from .moments.sliding import SlidingCMVN as SlidingCMVN
+from .spectral.mmse import MMSEEstimator as MMSEEstimator
+from .spectral.pcen import PCEN as PCEN
+from .spectral.spec_augment import SpecAugment as SpecAugment
+from .spectral.subtraction import SpectralSubtraction as SpectralSubtraction
+from .temporal.arma import ARMA as ARMA
+from .temporal.deltas import Deltas as Deltas
+from .temporal.fir import TemporalFilter as TemporalFilter
+from .temporal.rasta import RASTA as RASTA
+from .temporal.stack import Stack as Stack
+from .waveform.add_noise import AddNoise as AddNoise
+from .waveform.channel import Channel as Channel
+from .waveform.denoise import Denoise as Denoise
+from .waveform.remove_dc import RemoveDC as RemoveDC
+from .waveform.reverb import Reverb as Reverb
+from .waveform.sound_bank import SoundBank as SoundBank
+from .waveform.speed import SpeedPerturb as SpeedPerturb

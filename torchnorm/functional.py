@@ -1,57 +1,35 @@
 """The mathematics of the layers, as functions without state."""
 
-from .adaptation.bias import remove_signal_bias
-from .adaptation.feature_vts import vts_compensate
-from .frontend.functional import front_end, kaldi_front_end, log_mel
-from .moments.cmvn import cmvn
-from .moments.global_cmvn import global_cmvn
-from .moments.heq import heq
-from .moments.hocmn import hocmn
-from .moments.map_cmn import map_cmn
-from .moments.sliding import sliding_cmvn
-from .spectral.mmse import mmse_estimate
-from .spectral.pcen import pcen
-from .spectral.spec_augment import spec_augment
-from .spectral.subtraction import spectral_subtraction
-from .temporal.arma import arma
-from .temporal.deltas import deltas
-from .temporal.fir import temporal_filter
-from .temporal.rasta import rasta
-from .temporal.stack import stack
-from .waveform.add_noise import add_noise
-from .waveform.channel import channel
-from .waveform.denoise import denoise
-from .waveform.level import active_level
-from .waveform.remove_dc import remove_dc
-from .waveform.reverb import reverb
-from .waveform.speed import speed_perturb
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__all__ = [
-    "active_level",
-    "add_noise",
-    "arma",
-    "channel",
-    "cmvn",
-    "deltas",
-    "denoise",
-    "front_end",
-    "global_cmvn",
-    "heq",
-    "hocmn",
-    "kaldi_front_end",
-    "log_mel",
-    "map_cmn",
-    "mmse_estimate",
-    "pcen",
-    "rasta",
-    "remove_dc",
-    "remove_signal_bias",
-    "reverb",
-    "sliding_cmvn",
-    "spec_augment",
-    "spectral_subtraction",
-    "speed_perturb",
-    "stack",
-    "temporal_filter",
-    "vts_compensate",
-]
+from . import _exports
+from .adaptation.bias import remove_signal_bias as remove_signal_bias
+from .adaptation.feature_vts import vts_compensate as vts_compensate
+from .frontend.functional import front_end as front_end
+from .frontend.functional import kaldi_front_end as kaldi_front_end
+from .frontend.functional import log_mel as log_mel
+from .moments.cmvn import cmvn as cmvn
+from .moments.global_cmvn import global_cmvn as global_cmvn
+from .moments.heq import heq as heq
+from .moments.hocmn import hocmn as hocmn
+from .moments.map_cmn import map_cmn as map_cmn
+from .moments.sliding import sliding_cmvn as sliding_cmvn
+from .spectral.mmse import mmse_estimate as mmse_estimate
+from .spectral.pcen import pcen as pcen
+from .spectral.spec_augment import spec_augment as spec_augment
+from .spectral.subtraction import spectral_subtraction as spectral_subtraction
+from .temporal.arma import arma as arma
+from .temporal.deltas import deltas as deltas
+from .temporal.fir import temporal_filter as temporal_filter
+from .temporal.rasta import rasta as rasta
+from .temporal.stack import stack as stack
+from .waveform.add_noise import add_noise as add_noise
+from .waveform.channel import channel as channel
+from .waveform.denoise import denoise as denoise
+from .waveform.level import active_level as active_level
+from .waveform.remove_dc import remove_dc as remove_dc
+from .waveform.reverb import reverb as reverb
+from .waveform.speed import speed_perturb as speed_perturb
+
+if not _TYPE_CHECKING:
+    __all__ = _exports.public_names(globals())

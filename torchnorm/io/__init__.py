@@ -1,43 +1,35 @@
 """Audio, features, statistics, noise spectra and layer configurations, in the forms that users have."""
 
-from .._formats.audio.sound_files import read_audio, write_audio
-from .._formats.features import read_ark, read_features, read_scp, write_ark, write_npy
-from .._formats.files import FileFormatError
-from .._formats.htk.features import HTKFeatures, read_htk, write_htk
-from .._formats.julius.noise import read_noise_spectrum, write_noise_spectrum
-from .._formats.statistics import Statistics
-from .._formats.statistics_files import read_speaker_statistics, read_statistics, write_statistics
-from ._config import load_config, read_yaml
-from ._dataset import AudioDataset, Utterance
-from ._describe import save_config, to_config
-from ._helpers import locate, read_text, replacing, resample
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__all__ = [
-    "AudioDataset",
-    "FileFormatError",
-    "HTKFeatures",
-    "Statistics",
-    "Utterance",
-    "load_config",
-    "locate",
-    "read_ark",
-    "read_audio",
-    "read_features",
-    "read_htk",
-    "read_noise_spectrum",
-    "read_scp",
-    "read_speaker_statistics",
-    "read_statistics",
-    "read_text",
-    "read_yaml",
-    "replacing",
-    "resample",
-    "save_config",
-    "to_config",
-    "write_ark",
-    "write_audio",
-    "write_htk",
-    "write_noise_spectrum",
-    "write_npy",
-    "write_statistics",
-]
+from .. import _exports
+from .._formats.audio.sound_files import read_audio as read_audio
+from .._formats.audio.sound_files import write_audio as write_audio
+from .._formats.features import read_ark as read_ark
+from .._formats.features import read_features as read_features
+from .._formats.features import read_scp as read_scp
+from .._formats.features import write_ark as write_ark
+from .._formats.features import write_npy as write_npy
+from .._formats.files import FileFormatError as FileFormatError
+from .._formats.htk.features import HTKFeatures as HTKFeatures
+from .._formats.htk.features import read_htk as read_htk
+from .._formats.htk.features import write_htk as write_htk
+from .._formats.julius.noise import read_noise_spectrum as read_noise_spectrum
+from .._formats.julius.noise import write_noise_spectrum as write_noise_spectrum
+from .._formats.statistics import Statistics as Statistics
+from .._formats.statistics_files import read_speaker_statistics as read_speaker_statistics
+from .._formats.statistics_files import read_statistics as read_statistics
+from .._formats.statistics_files import write_statistics as write_statistics
+from ._config import load_config as load_config
+from ._config import read_yaml as read_yaml
+from ._dataset import AudioDataset as AudioDataset
+from ._dataset import Utterance as Utterance
+from ._describe import save_config as save_config
+from ._describe import to_config as to_config
+from ._helpers import locate as locate
+from ._helpers import read_text as read_text
+from ._helpers import replacing as replacing
+from ._helpers import resample as resample
+
+if not _TYPE_CHECKING:
+    __all__ = _exports.public_names(globals())

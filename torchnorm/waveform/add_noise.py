@@ -14,8 +14,9 @@ from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, zero_padding
 from .._core.precision import like, number_like
 from .._core.random import interval, pick, within
 from .._ops.plain.mixing import Mixing, Stretches, gain_of, mean_square
+from ._filters import in_telephone_band
 from ._sounds import DEFAULT_RATE, Recordings, WithSounds, sent, start_within
-from .channel import _telephone_band, checked_rate
+from .channel import checked_rate
 from .level import SILENT_LEVEL, active_level
 from .sound_bank import SoundBank
 
@@ -47,8 +48,8 @@ def _active_power(speech: Tensor, lengths: Tensor, sample_rate: float) -> Tensor
 def _mix_by_band_levels(batch: Batch, stretches: Stretches, amplitude: Tensor, options: _Options) -> Tensor:
     speech = batch.masked()
     noise = stretches.gathered(speech, batch.lengths)
-    speech_in_band = _telephone_band(speech, batch.lengths, options.sample_rate)
-    noise_in_band = _telephone_band(noise, batch.lengths, options.sample_rate)
+    speech_in_band = in_telephone_band(speech, batch.lengths, options.sample_rate)
+    noise_in_band = in_telephone_band(noise, batch.lengths, options.sample_rate)
     if options.level == "active":
         power = _active_power(speech_in_band, batch.lengths, options.sample_rate)
     else:

@@ -9,41 +9,16 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Settable
-from .._core.batch import Lengths, as_waveforms, zero_padding
+from .._core.batch import Lengths, as_waveforms
 from .._core.constants import Constant
 from .._core.precision import like
 from .._core.random import PureAugmentation, interval, pick, within
-from .._ops.plain.convolution import fft_size_for
+from ._filters import design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
 
 _KINDS = ("telephone", "mirs", "random")
-_FILTER_SECONDS = 0.032
+_MIRS_TILT = 3.0  # dB an octave
+_APPLIED, _SHAPE, _GAIN = range(3)  # the columns of the draws; the shape is a tilt, or one of the given responses
 checked_rate = partial(checks.number, low=1000, high=1e6)
-
-
-def _frequencies(sample_rate: float, x: Tensor) -> Tensor:
-    half = round(sample_rate * _FILTER_SECONDS / 2)
-    return torch.arange(half + 1, device=x.device, dtype=x.dtype) * (sample_rate / 2 / half)
-
-
-def _linear_phase(gains: Tensor) -> Tensor:
-    """Centred taps, an odd number of them, with the given gains from 0 Hz to half the sample rate."""
-    half = gains.shape[-1] - 1
-    window = torch.hann_window(2 * half, device=gains.device, dtype=gains.dtype)
-    return (torch.fft.irfft(gains).roll(half, -1) * window)[..., 1:]
-
-
-def _band(frequencies: Tensor) -> Tensor:
-    """Full gain from 300 to 3400 Hz, with skirts 150 Hz wide outside."""
-    return ((frequencies - 100) / 150).clamp(0, 1) * ((3600 - frequencies) / 150).clamp(0, 1)
-
-
-def _tilt(frequencies: Tensor, db_per_octave: Tensor | float) -> Tensor:
-    return 10 ** (db_per_octave * (frequencies.clamp_min(100) / 1000).log2() / 20)
-
-
-def _telephone_band(x: Tensor, lengths: Tensor, sample_rate: float) -> Tensor:
-    taps = _linear_phase(_band(_frequencies(sample_rate, x)))
-    return channel(x, lengths, impulse_response=taps, delay=len(taps) // 2)
 
 
 def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, delay: int = 0) -> Tensor:
@@ -64,9 +39,7 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
     delay = checks.integer("delay", delay, 0, impulse_response.shape[-1] - 1)
     if batch.empty:
         return x.clone()
-    size = fft_size_for(x.shape[-1] + impulse_response.shape[-1])
-    spectrum = torch.fft.rfft(batch.masked(), size) * torch.fft.rfft(like(impulse_response, batch.data), size)
-    return batch.restore(zero_padding(torch.fft.irfft(spectrum, size)[:, delay : delay + x.shape[-1]], batch.lengths))
+    return batch.restore(filtered(batch.data, batch.lengths, like(impulse_response, batch.data), delay))
 
 
 class Channel(PureAugmentation):
@@ -135,15 +108,18 @@ class Channel(PureAugmentation):
         self._responses = responses
 
     def _taps(self, draws: Tensor) -> tuple[Tensor, int]:
+        """The filter, and its delay."""
         if self._responses is not None:
             bank = torch.atleast_2d(self._responses.like(draws))
-            return bank[pick(draws[:, 1], len(bank))], 0
-        frequencies = _frequencies(self.sample_rate, draws)
+            return bank[pick(draws[:, _SHAPE], len(bank))], 0
+        frequencies = design_frequencies(self.sample_rate, draws)
         if self.kind == "random":
-            gains = _tilt(frequencies, within(self.tilt, draws[:, 1:2])) * 10 ** (within(self.gain, draws[:, 2:]) / 20)
+            tilt = within(self.tilt, draws[:, _SHAPE, None])
+            decibels = within(self.gain, draws[:, _GAIN, None])
+            gains = tilt_gains(frequencies, tilt) * 10 ** (decibels / 20)
         else:
-            gains = _band(frequencies) * _tilt(frequencies, 3.0 if self.kind == "mirs" else 0.0)
-        taps = _linear_phase(gains)
+            gains = telephone_gains(frequencies) * tilt_gains(frequencies, _MIRS_TILT if self.kind == "mirs" else 0.0)
+        taps = linear_phase(gains)
         return taps, taps.shape[-1] // 2
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
@@ -154,13 +130,13 @@ class Channel(PureAugmentation):
         draws = self._draws.uniform(3, dry)
         taps, delay = self._taps(draws)
         wet = channel(dry, batch.lengths, impulse_response=taps, delay=delay)
-        return batch.restore(torch.where(draws[:, :1] < self.p, wet, dry))
+        return batch.restore(torch.where(draws[:, _APPLIED, None] < self.p, wet, dry))
 
     def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
-        if not draws[0] < self.p:
+        if not draws[_APPLIED] < self.p:
             return None
         if self._responses is not None:
-            return {"impulse_response": int(pick(draws[1], len(torch.atleast_2d(self._responses.host))))}
+            return {"impulse_response": int(pick(draws[_SHAPE], len(torch.atleast_2d(self._responses.host))))}
         if self.kind == "random":
-            return {"tilt": float(within(self.tilt, draws[1])), "gain": float(within(self.gain, draws[2]))}
+            return {"tilt": float(within(self.tilt, draws[_SHAPE])), "gain": float(within(self.gain, draws[_GAIN]))}
         return {"kind": self.kind}

@@ -1,0 +1,52 @@
+"""Designing and applying the filters of simulated channels."""
+
+import torch
+from torch import Tensor
+
+from .._core.batch import zero_padding
+from .._ops.plain.convolution import fft_size_for
+
+_FILTER_SECONDS = 0.032
+# The gain rises from 0 at the lowest frequency, and falls to 0 at the highest. All these are in hertz.
+_LOWEST_PASSED = 100
+_HIGHEST_PASSED = 3600
+_SKIRT = 150
+_TILT_PIVOT = 1000
+_TILT_FLAT_BELOW = 100  # a tilt in octaves has no end toward 0 Hz
+
+
+def design_frequencies(sample_rate: float, x: Tensor) -> Tensor:
+    """Where a filter's gains are given, from 0 Hz to half the sample rate."""
+    half = round(sample_rate * _FILTER_SECONDS / 2)
+    return torch.arange(half + 1, device=x.device, dtype=x.dtype) * (sample_rate / 2 / half)
+
+
+def linear_phase(gains: Tensor) -> Tensor:
+    """Centred taps, an odd number of them, with the given gains at the design frequencies."""
+    half = gains.shape[-1] - 1
+    window = torch.hann_window(2 * half, device=gains.device, dtype=gains.dtype)
+    return (torch.fft.irfft(gains).roll(half, -1) * window)[..., 1:]
+
+
+def telephone_gains(frequencies: Tensor) -> Tensor:
+    """Full gain from 300 to 3400 Hz, with room for the window to blur the skirts."""
+    rising = ((frequencies - _LOWEST_PASSED) / _SKIRT).clamp(0, 1)
+    falling = ((_HIGHEST_PASSED - frequencies) / _SKIRT).clamp(0, 1)
+    return rising * falling
+
+
+def tilt_gains(frequencies: Tensor, db_per_octave: Tensor | float) -> Tensor:
+    octaves = (frequencies.clamp_min(_TILT_FLAT_BELOW) / _TILT_PIVOT).log2()
+    return 10 ** (db_per_octave * octaves / 20)
+
+
+def filtered(x: Tensor, lengths: Tensor, taps: Tensor, delay: int) -> Tensor:
+    """The convolution, without its first ``delay`` samples and cut to each row's length."""
+    size = fft_size_for(x.shape[1] + taps.shape[-1])
+    spectrum = torch.fft.rfft(zero_padding(x, lengths), size) * torch.fft.rfft(taps, size)
+    return zero_padding(torch.fft.irfft(spectrum, size)[:, delay : delay + x.shape[1]], lengths)
+
+
+def in_telephone_band(x: Tensor, lengths: Tensor, sample_rate: float) -> Tensor:
+    taps = linear_phase(telephone_gains(design_frequencies(sample_rate, x)))
+    return filtered(x, lengths, taps, len(taps) // 2)
