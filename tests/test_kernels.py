@@ -8,9 +8,8 @@ import torch
 from operations import CALLS, CPU_ROUTES, WITHOUT_GRADIENT, Call, assert_same_results, mmse_estimator
 
 import torchnorm as tn
-from torchnorm import _ops
 from torchnorm import functional as F
-from torchnorm._ops.operation import Operation
+from torchnorm._ops import operation, records
 
 EVERYTHING = torch.cuda.is_available() or bool(os.environ.get("TORCHNORM_TEST_ALL_KERNELS"))
 WIDTHS = [1, 17, 39, 80]
@@ -21,7 +20,7 @@ ONE_FOR_EACH_KERNEL = [
     *("cmvn", "global_learned", "sliding", "map_learned", "rasta"),
     *("fir", "hocmn_mixed", "heq", "subtraction_tracked", "fbank"),
 ]
-OPERATIONS = [value for value in vars(_ops).values() if isinstance(value, Operation)]
+OPERATIONS = list(operation.OPERATIONS.values())
 
 
 def by_definition(name, frames, width, dtype=torch.float64):
@@ -36,8 +35,8 @@ def names_of(ran, backend, direction):
 def test_the_calls_reach_every_kernel():
     on_triton = set().union(*(call.operations for call in CALLS.values()))
     on_cpu = set().union(*(call.operations if call.on_cpu is None else call.on_cpu for call in CALLS.values()))
-    assert on_triton == {operation.name for operation in OPERATIONS if operation.triton}
-    assert on_cpu | {*WITHOUT_GRADIENT, "mmse"} == {operation.name for operation in OPERATIONS if operation.cpu}
+    assert on_triton == {each.name for each in OPERATIONS if each.triton}
+    assert on_cpu | {*WITHOUT_GRADIENT, "mmse"} == {each.name for each in OPERATIONS if each.cpu}
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -63,7 +62,7 @@ def test_special_routes_of_the_cpu_kernels(name, width, ran):
 @pytest.mark.parametrize("name", ["subtraction", "subtraction_given", "subtraction_tracked", "mfcc", "log_mel"])
 def test_a_definition_gives_the_same_on_a_few_rows_at_a_time(name, monkeypatch):
     at_once = by_definition(name, LENGTHS, 7)
-    monkeypatch.setattr(_ops.records, "_MOST_VALUES_AT_ONCE", 3000)
+    monkeypatch.setattr(records, "_MOST_VALUES_AT_ONCE", 3000)
     assert_same_results(by_definition(name, LENGTHS, 7), at_once, 1e-10)
 
 

@@ -1,5 +1,6 @@
 """Calling a fused operation: finding its kernel, in eager mode and under ``torch.compile``."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,27 @@ from .backend import Backend
 from .first_use import Need, is_trusted
 from .kernels import BoundKernel
 from .records import Implementations, Kernel, Settings, coefficients
+
+OPERATIONS: dict[str, "Operation[Any]"] = {}
+"""All that have been defined, by name."""
+
+
+class _OnFirstUse:
+    """A subpackage whose modules are imported when first needed. numba and Triton load slowly, and may be missing."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_"):  # tools that inspect modules ask for such names
+            raise AttributeError(attribute)
+        value = importlib.import_module(f"{self._name}.{attribute}", __package__)
+        setattr(self, attribute, value)
+        return value
+
+
+CPU = _OnFirstUse(".cpu")
+TRITON = _OnFirstUse(".triton")
 
 
 def _need_of(x: Tensor, settings: Any) -> Need:
@@ -33,6 +55,7 @@ class Operation(Implementations[Settings]):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_opaque", custom_op.register(self, self._output, self._gradients))
+        OPERATIONS[self.name] = self
 
     def __call__(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype | None = None) -> Tensor:
         """The result in ``dtype``, by default that of ``x``. The coefficients are in the dtype of the computation."""

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .. import _ops
 from .._core.internals import is_tracing
 from .._core.precision import computing_dtype, widen
-from .._ops.plain.analysis import Analysis, output_shape
+from .._ops.plain.analysis import ANALYSIS, Analysis, output_shape
 
 
 class Framing(NamedTuple):
@@ -40,4 +39,4 @@ class Framing(NamedTuple):
         if not is_tracing() and (rows == 0 or frames <= 0):  # the FFT refuses empty input
             frames = max(frames, 0)
             return widen(samples)[:, :frames, None].expand(rows, frames, columns)
-        return _ops.ANALYSIS(samples, counts, settings, computing_dtype(samples.dtype))
+        return ANALYSIS(samples, counts, settings, computing_dtype(samples.dtype))

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, given_waveforms, warn_if_misread, zero_padding
@@ -17,7 +16,8 @@ from .._core.precision import computing_dtype, number_like, safe_sqrt, widen
 from .._core.sequential import call
 from .._core.streaming import extend, named, part_of, stream_child, total_lookahead
 from .._ops.plain.analysis import apply_bank
-from .._ops.plain.deltas import DeltaWindows
+from .._ops.plain.cepstra import CEPSTRA
+from .._ops.plain.deltas import DELTAS, DeltaWindows
 from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
 from ._design import HIGHEST_WARP, LOWEST_WARP, Design
@@ -148,7 +148,7 @@ class Engine(Layer):
         settings = self._design.statics
         basis = None if self._basis is None else self._basis.like(both)
         settings = settings._replace(basis=basis, logarithm=settings.logarithm and self.log_mel is None)
-        x = _ops.CEPSTRA(both, counts, settings, dtype)
+        x = CEPSTRA(both, counts, settings, dtype)
         return x.roll(1, 2) if self._design.energy_first else x
 
     def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
@@ -174,7 +174,7 @@ class Engine(Layer):
         x = apply("_cmn", apply("static", x))
         if self._deltas is not None:
             windows = DeltaWindows(self._design.delta_halves, dropped=int(self._design.drops_energy))
-            x = _ops.DELTAS(x, counts, windows, dtype_before(self.normalize))
+            x = DELTAS(x, counts, windows, dtype_before(self.normalize))
         x = apply("normalize", x)
         if self.normalize is not None or (self.static is not None and self._deltas is None):
             x = zero_padding(x, counts)  # a slot may hold a module that writes to the padding

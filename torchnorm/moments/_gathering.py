@@ -3,21 +3,18 @@
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core.batch import Lengths, given_frames
 from .._core.precision import has_float64
 from .._core.ranks import from_all_ranks
 from .._core.statistics import NOT_FINITE, Batches, Moments, merged, unpack
-from .._ops.plain.cmvn import NoSettings
+from .._ops.plain.cmvn import ROW_MOMENTS, NoSettings
 
 
 def _of_rows(x: Tensor, lengths: Lengths, width: int) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's count, means and variances, in float64 on the host."""
     batch = given_frames(x, lengths, width)
     device = x.device if has_float64(x.device) else torch.device("cpu")
-    moments = _ops.ROW_MOMENTS(
-        batch.data.detach().to(device), batch.lengths.to(device), NoSettings(), torch.float64
-    ).cpu()
+    moments = ROW_MOMENTS(batch.data.detach().to(device), batch.lengths.to(device), NoSettings(), torch.float64).cpu()
     if not moments.isfinite().all():
         raise ValueError(NOT_FINITE)
     return batch.lengths.cpu().double(), moments[:, 0], moments[:, 1]

@@ -4,13 +4,12 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, given_frames
 from .._core.layer import Layer
 from .._core.precision import EPS
-from .._ops.plain.cmvn import Cmvn
+from .._ops.plain.cmvn import ROW_CMVN, Cmvn
 
 
 def cmvn(
@@ -36,7 +35,7 @@ def cmvn(
     )
     if batch.empty:
         return x.clone()
-    return batch.restore(_ops.CMVN(batch.data, batch.lengths, settings))
+    return batch.restore(ROW_CMVN(batch.data, batch.lengths, settings))
 
 
 class CMVN(Layer):

@@ -5,7 +5,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.batch import Lengths, as_frames, check_frames, given_frames, zero_padding
 from .._core.fitted import is_set
@@ -15,7 +14,7 @@ from .._core.precision import like
 from .._core.statistics import Batches, Moments
 from .._formats.statistics import Statistics
 from .._ops.backend import Backend, wanted_for
-from .._ops.plain.global_cmvn import GivenMoments, offset_of, scale_of
+from .._ops.plain.global_cmvn import GLOBAL_CMVN, GivenMoments, offset_of, scale_of
 from ._gathering import corpus_moments
 from ._scripted import scripted_global_cmvn
 from ._stored import StoredMoments, check_moments
@@ -49,7 +48,7 @@ def global_cmvn(
     """
     batch = given_frames(x, lengths)
     check_moments(x, checks.tensor("mean", mean), var)
-    return batch.restore(_ops.GLOBAL_CMVN(batch.data, batch.lengths, _settings(x, mean, var, mean_dims)))
+    return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, _settings(x, mean, var, mean_dims)))
 
 
 class GlobalCMVN(StoredMoments):
@@ -119,7 +118,7 @@ class GlobalCMVN(StoredMoments):
                 return centred if var is None else centred * scale_of(like(var, x), x)
             batch = given_frames(x, lengths, self.num_features)
             settings = _settings(x, self.mean, var, self.mean_dims)
-            return batch.restore(_ops.GLOBAL_CMVN(batch.data, batch.lengths, settings))
+            return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, settings))
 
     def inverse(self, y: Tensor, lengths: Lengths = None) -> Tensor:
         """Undo ``forward``."""

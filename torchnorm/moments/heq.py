@@ -6,7 +6,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames
@@ -14,12 +13,12 @@ from .._core.layer import Layer, State
 from .._core.precision import widen
 from .._core.streaming import stream_with_context
 from .._ops.plain.cmvn import NoSettings
-from .._ops.plain.heq import RankWindow
+from .._ops.plain.heq import WHOLE_HEQ, WINDOWED_HEQ, RankWindow
 from .cmvn import cmvn
 
 
 def _equalize_rows(x: Tensor, lengths: Tensor) -> Tensor:
-    y = _ops.WHOLE_HEQ(x.detach(), lengths, NoSettings())
+    y = WHOLE_HEQ(x.detach(), lengths, NoSettings())
     if not (x.requires_grad and torch.is_grad_enabled()):
         return y
     proxy = cmvn(x, lengths)
@@ -43,7 +42,7 @@ def heq(x: Tensor, lengths: Lengths = None, window: int | None = None) -> Tensor
         return x.clone()
     if half is None:
         return batch.restore(_equalize_rows(widen(batch.data), batch.lengths))
-    return batch.restore(_ops.WINDOWED_HEQ(batch.data, batch.lengths, RankWindow(half)))
+    return batch.restore(WINDOWED_HEQ(batch.data, batch.lengths, RankWindow(half)))
 
 
 class HEQ(Layer):
@@ -84,7 +83,7 @@ class HEQ(Layer):
 
         def compute(frames: Tensor, start: int, stop: int) -> Tensor:
             window = RankWindow(half, lead=start, trail=frames.shape[1] - stop)
-            return _ops.WINDOWED_HEQ(frames, as_frames(frames).lengths, window)
+            return WINDOWED_HEQ(frames, as_frames(frames).lengths, window)
 
         y, state = stream_with_context(compute, batch.data, state, final, keep=2 * half, delay=half)
         return batch.restore(y), state

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_frames, given_frames
@@ -17,7 +16,7 @@ from .._core.internals import is_readable
 from .._core.layer import Layer, State
 from .._core.precision import computing_dtype, like, real_dtype
 from .._core.streaming import named, part_of, stream_with_context
-from .._ops.plain.hocmn import WholeStage, WindowedStage, log_normal_moments
+from .._ops.plain.hocmn import WHOLE_HOCMN_STAGE, WINDOWED_HOCMN_STAGE, WholeStage, WindowedStage, log_normal_moments
 
 Orders = float | Sequence[float] | Tensor | None
 Windows = int | Sequence[int | None] | Tensor | None
@@ -69,10 +68,10 @@ class _Stage(NamedTuple):
     def run(self, x: Tensor, lengths: Tensor, dtype: torch.dtype) -> Tensor:
         """Each of the two operations leaves the other's columns as they are."""
         if self.shortest > 0:
-            return _ops.WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), dtype)
+            return WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), dtype)
         if self.reach > 0:
-            x = _ops.WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), computing_dtype(dtype))
-        return _ops.WHOLE_HOCMN_STAGE(x, lengths, self.whole(), dtype)
+            x = WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), computing_dtype(dtype))
+        return WHOLE_HOCMN_STAGE(x, lengths, self.whole(), dtype)
 
 
 def _order_table(orders: Tensor) -> Tensor:
@@ -248,7 +247,7 @@ class HOCMN(Layer):
 
         def compute(frames: Tensor, start: int, stop: int) -> Tensor:
             settings = stage.windowed(lead=start, trail=frames.shape[1] - stop)
-            return _ops.WINDOWED_HOCMN_STAGE(frames, as_frames(frames).lengths, settings)
+            return WINDOWED_HOCMN_STAGE(frames, as_frames(frames).lengths, settings)
 
         return stream_with_context(compute, chunk, state, final, keep=2 * stage.reach, delay=stage.reach)
 

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_frames, given_frames
@@ -20,7 +19,7 @@ from .._core.statistics import Moments, merged
 from .._formats.statistics import Statistics
 from .._ops.plain.cmvn import centred_columns
 from .._ops.plain.global_cmvn import scale_of
-from .._ops.plain.map_cmn import RunningMean, subtract_running
+from .._ops.plain.map_cmn import MAP_CMN, RunningMean, subtract_running
 from ._gathering import row_moments
 from ._stored import StoredMoments, check_moments, checked_vector
 
@@ -28,7 +27,7 @@ _MOST_RESERVED_INPUTS = 1024
 
 
 def _run(batch: Batch, settings: RunningMean) -> Tensor:
-    return batch.restore(batch.data.clone() if batch.empty else _ops.MAP_CMN(batch.data, batch.lengths, settings))
+    return batch.restore(batch.data.clone() if batch.empty else MAP_CMN(batch.data, batch.lengths, settings))
 
 
 def _unmixed(value: Tensor, flag: Tensor, unset_value: float) -> Tensor:

@@ -5,13 +5,12 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
-from .._ops.plain.sliding import SlidingWindow
+from .._ops.plain.sliding import SLIDING_CMVN, SlidingWindow
 
 
 def _window(window: int, min_window: int, center: bool, norm_vars: bool) -> SlidingWindow:
@@ -42,7 +41,7 @@ def sliding_cmvn(
     settings = _window(window, min_window, center, norm_vars)
     if batch.empty:
         return x.clone()
-    return batch.restore(_ops.SLIDING_CMVN(batch.data, batch.lengths, settings))
+    return batch.restore(SLIDING_CMVN(batch.data, batch.lengths, settings))
 
 
 class SlidingCMVN(Layer):

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_frames
@@ -111,7 +110,7 @@ class NoiseReducer(Layer):
         if self._source == "minimum":
             return self._mean_from_minimum(smoothed_power(magnitudes, lengths), lengths)
         given = quietest_mean(magnitudes, lengths) if self._source == "quietest" else self._given_noise(magnitudes)
-        return estimate(_ops.LINEAR_FILTER, magnitudes, lengths, self.noise_frames, given, self.tracking)
+        return estimate(magnitudes, lengths, self.noise_frames, given, self.tracking)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = as_frames(x, lengths, allow_complex=True)
@@ -162,6 +161,6 @@ class NoiseReducer(Layer):
         new = {"waiting": last(spectrum, 0)}
         if self.tracking is not None:
             levels = extend(state, "levels", levels_of(magnitudes))
-            noise = track(_ops.LINEAR_FILTER, magnitudes, levels, noise, self.tracking)
+            noise = track(magnitudes, levels, noise, self.tracking)
             new["levels"] = last(levels, QUIET_SPAN - 1)
         return with_phase(self._rule(magnitudes, noise), spectrum, magnitudes), new | {"noise": last(noise, 1)}

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core.batch import valid_mask
 from .._core.precision import safe_sqrt
-from .._ops.plain.filters import LinearFilter
-from .._ops.plain.minimum import Trailing
+from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
+from .._ops.plain.minimum import TRAILING_MINIMUM, Trailing
 from .._ops.plain.noise import levels_of
 
 _QUIETEST_PART = 5  # a fifth of the frames
@@ -52,7 +51,7 @@ def smoothed_power(magnitudes: Tensor, lengths: Tensor, earlier: Tensor | None =
     smoothing = LinearFilter(
         (1 - _SMOOTHING,), order=1, feedback=_SMOOTHING, radius=_SMOOTHING, head=1, keep_edges=True
     )
-    return _ops.LINEAR_FILTER(torch.cat([start, power], 1), lengths + 1, smoothing)[:, 1:] / total_weight[1:]
+    return LINEAR_FILTER(torch.cat([start, power], 1), lengths + 1, smoothing)[:, 1:] / total_weight[1:]
 
 
 def rms_from_minimum(smoothed: Tensor, lengths: Tensor, effective_bins: Tensor | float) -> Tensor:
@@ -64,7 +63,7 @@ def rms_from_minimum(smoothed: Tensor, lengths: Tensor, effective_bins: Tensor |
     t = torch.arange(smoothed.shape[1], device=smoothed.device)[:, None]
     is_settled = t >= _SETTLING
     count = (t - _SETTLING + 1).to(smoothed.dtype)
-    lowest = _ops.TRAILING_MINIMUM(torch.where(is_settled, smoothed, torch.inf), lengths, Trailing(_SEARCHED))
+    lowest = TRAILING_MINIMUM(torch.where(is_settled, smoothed, torch.inf), lengths, Trailing(_SEARCHED))
     log_count = count.clamp(1, _SEARCHED).log()
     bias = (1 + log_count * (_BIAS[0] + _BIAS[1] * log_count)) ** (effective_bins**-0.5)
     return safe_sqrt(bias * torch.where(is_settled, lowest, 0)) * (count / _FADE_IN).clamp(0, 1)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, check_frames, zero_padding
@@ -15,7 +14,7 @@ from .._core.constants import Constant, host_copy
 from .._core.fitted import FittedLayer
 from .._core.precision import like, widen
 from .._core.statistics import Batches
-from .._ops.plain.mmse import SNR_COUNT, XI_COUNT, Estimation, look_up, normalized
+from .._ops.plain.mmse import MMSE, SNR_COUNT, XI_COUNT, Estimation, look_up, normalized
 from .._ops.plain.noise import magnitudes_of
 from ._noise import Noise, NoiseReducer
 from ._tables import POWERS, histograms, tabulate
@@ -174,7 +173,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
             return super().forward(x, lengths)
         noise_rms = self._noise_rms(batch.data, self._estimate_noise(batch.data, batch.lengths))[:, 0]
         settings = Estimation(noise_rms, like(self.tables[:, 0], batch.data), self.snr_db)
-        return batch.restore(_ops.MMSE(batch.data, batch.lengths, settings))
+        return batch.restore(MMSE(batch.data, batch.lengths, settings))
 
     def variance(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         """The variance of c(clean magnitude) that goes with each value of ``forward``."""

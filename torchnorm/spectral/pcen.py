@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, zero_padding
@@ -16,7 +15,7 @@ from .._core.constants import Constant, host_copy
 from .._core.layer import Layer, State
 from .._core.precision import like, widen
 from .._core.streaming import extend, last
-from .._ops.plain.filters import LinearFilter
+from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 
 Values = float | Sequence[float] | Tensor
 
@@ -63,7 +62,7 @@ def _smoothed(energies: Tensor, lengths: Tensor, before: Tensor, smoothing: floa
     else:
         settings = LinearFilter((smoothing,), feedback=1 - smoothing, radius=1 - smoothing)
     settings = settings._replace(order=1, head=1, keep_edges=True)
-    return _ops.LINEAR_FILTER(torch.cat([before, energies], 1), lengths + 1, settings)
+    return LINEAR_FILTER(torch.cat([before, energies], 1), lengths + 1, settings)
 
 
 def _normalize(

@@ -6,14 +6,13 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, given_frames
 from .._core.precision import number_like
 from .._core.scalars import accept_scalars, value_of
 from .._ops.plain.noise import clean_magnitudes, magnitudes_of
-from .._ops.plain.subtraction import Rule, Subtraction, subtract
+from .._ops.plain.subtraction import SUBTRACTION, Rule, Subtraction, subtract
 from ._noise import (
     Noise,
     NoiseReducer,
@@ -50,7 +49,7 @@ def _run(batch: Batch, settings: Subtraction, noise_from: str) -> Tensor:
         return batch.restore(_subtract_minimum(batch, settings))
     if settings.noise is None and noise_from == "quietest":
         settings = settings._replace(noise=quietest_mean(magnitudes_of(batch.widened().masked()), batch.lengths))
-    return batch.restore(_ops.SUBTRACTION(batch.data, batch.lengths, settings))
+    return batch.restore(SUBTRACTION(batch.data, batch.lengths, settings))
 
 
 def spectral_subtraction(

@@ -5,13 +5,12 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
-from .._ops.plain.filters import HIGHEST_ORDER, LinearFilter
+from .._ops.plain.filters import HIGHEST_ORDER, LINEAR_FILTER, LinearFilter
 
 
 def arma(x: Tensor, lengths: Lengths = None, order: int = 2) -> Tensor:
@@ -33,7 +32,7 @@ def arma(x: Tensor, lengths: Lengths = None, order: int = 2) -> Tensor:
         tail=order,
         keep_edges=True,
     )
-    return batch.restore(_ops.LINEAR_FILTER(batch.data, batch.lengths, smoothing))
+    return batch.restore(LINEAR_FILTER(batch.data, batch.lengths, smoothing))
 
 
 class ARMA(Layer):

@@ -5,13 +5,12 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
-from .._ops.plain.deltas import DeltaWindows
+from .._ops.plain.deltas import DELTAS, DeltaWindows
 
 
 def _checked_window(name: str, window: int | Sequence[int]) -> int | Sequence[int]:
@@ -37,7 +36,7 @@ def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Seq
         tensor([0.5000, 1.0000, 1.0000, 0.5000])
     """
     batch = given_frames(x, lengths)
-    return batch.restore(_ops.DELTAS(batch.data, batch.lengths, DeltaWindows(tuple(_windows(order, window)))))
+    return batch.restore(DELTAS(batch.data, batch.lengths, DeltaWindows(tuple(_windows(order, window)))))
 
 
 class Deltas(Layer):

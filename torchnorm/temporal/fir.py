@@ -5,7 +5,6 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .. import _ops
 from .._core import checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.fitted import FittedLayer
@@ -13,7 +12,7 @@ from .._core.layer import State
 from .._core.precision import like, widen
 from .._core.statistics import Batches
 from .._core.streaming import stream_with_context
-from .._ops.plain.filters import LinearFilter
+from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 from ._design import class_moments, lda_taps, mce_taps, pca_taps
 
 
@@ -28,7 +27,7 @@ def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tens
         raise ValueError(f"taps must be (features, length) with an odd length, got shape {tuple(taps.shape)}")
     batch = given_frames(x, lengths, taps.shape[0])
     settings = LinearFilter(column_taps=like(taps, x).mT, origin=taps.shape[1] // 2)
-    return batch.restore(_ops.LINEAR_FILTER(batch.data, batch.lengths, settings))
+    return batch.restore(LINEAR_FILTER(batch.data, batch.lengths, settings))
 
 
 class TemporalFilter(FittedLayer):

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.internals import is_readable
@@ -13,7 +12,7 @@ from .._core.layer import Layer, State
 from .._core.precision import like
 from .._core.scalars import accept_scalars, value_of
 from .._core.streaming import extend, last
-from .._ops.plain.filters import LinearFilter
+from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 
 _TAPS = (-0.2, -0.1, 0.0, 0.1, 0.2)
 _PAST = len(_TAPS) - 1  # frames
@@ -50,7 +49,7 @@ def rasta(x: Tensor, lengths: Lengths = None, pole: float | Tensor = 0.94) -> Te
         tensor([0.0000, 0.0000, 0.0000, 0.0000, 1.0000, 1.5000])
     """
     batch = given_frames(x, lengths)
-    return batch.restore(_ops.LINEAR_FILTER(batch.data, batch.lengths, _band_pass(pole, x)))
+    return batch.restore(LINEAR_FILTER(batch.data, batch.lengths, _band_pass(pole, x)))
 
 
 class RASTA(Layer):

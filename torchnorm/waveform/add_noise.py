@@ -7,13 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, zero_padding
 from .._core.precision import like, number_like
 from .._core.random import interval, pick, within
-from .._ops.plain.mixing import Mixing, Stretches, gain_of, mean_square
+from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
 from ._filters import in_telephone_band
 from ._sounds import DEFAULT_RATE, Recordings, WithSounds, sent, start_within
 from .channel import checked_rate
@@ -63,7 +62,7 @@ def _mix(batch: Batch, stretches: Stretches, amplitude: Tensor, options: _Option
         mix = _mix_by_band_levels(batch, stretches, amplitude, options)
     else:
         power = _active_power(batch.data, batch.lengths, options.sample_rate) if options.level == "active" else None
-        mix = _ops.MIXING(batch.data, batch.lengths, Mixing(*stretches, amplitude, power))
+        mix = MIXING(batch.data, batch.lengths, Mixing(*stretches, amplitude, power))
     if options.rescale or batch.dtype == torch.int16:
         overload = mix.abs().amax(1, keepdim=True) * (FULL_SCALE / (FULL_SCALE - 1))
         mix = zero_padding(mix / overload.clamp_min(1), batch.lengths)

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.batch import Lengths, as_waveforms
 from .._core.precision import TINY
-from .._ops.plain.activity import ENERGY, Activity, thresholds_like
+from .._ops.plain.activity import ACTIVITY, ENERGY, Activity, thresholds_like
 
 # These three are the standard's.
 _TIME_CONSTANT = 0.03
@@ -34,7 +33,7 @@ def active_level(x: Tensor, lengths: Lengths = None, sample_rate: float = 16000)
     step = max(round(checks.sample_rate("sample_rate", sample_rate) / _ENVELOPE_RATE), 1)
     pole = math.exp(-step / (sample_rate * _TIME_CONSTANT))
     hangover = round(_HANGOVER_SECONDS * sample_rate / step) + 1
-    measured = _ops.ACTIVITY(batch.data, batch.lengths, Activity(step, pole, hangover))
+    measured = ACTIVITY(batch.data, batch.lengths, Activity(step, pole, hangover))
     active = measured[:, :ENERGY].detach()
     levels = (10 * (measured[:, ENERGY:] / active.clamp_min(1)).clamp_min(TINY).log10()).clamp_min(SILENT_LEVEL)
     # The level sought lies the margin above its own threshold: interpolate where that is first reached.

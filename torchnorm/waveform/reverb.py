@@ -7,13 +7,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_waveforms
 from .._core.precision import like
 from .._core.random import pick
-from .._ops.plain.convolution import Room
+from .._ops.plain.convolution import REVERBERATION, Room
 from .._ops.plain.mixing import Stretches
 from ._sounds import DEFAULT_RATE, Recordings, WithSounds, sent
 from .channel import checked_rate
@@ -28,7 +27,7 @@ _APPLIED, _WHICH = range(2)  # the columns of the draws
 def _reverberate(batch: Batch, drawn: Stretches, longest: int, applied: Tensor, align: str, rate: float) -> Tensor:
     onset, reach = (_ONSET, round(_DIRECT_SECONDS * rate)) if align == "direct" else (1.0, 0)
     room = Room(drawn.pool, drawn.first, drawn.size, longest, onset, reach, applied)
-    return batch.restore(_ops.REVERBERATION(batch.data, batch.lengths, room))
+    return batch.restore(REVERBERATION(batch.data, batch.lengths, room))
 
 
 def reverb(

@@ -6,14 +6,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import _ops
 from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Batch, Lengths, as_waveforms
 from .._core.constants import Constant
 from .._core.internals import is_readable
 from .._core.random import PureAugmentation, pick, within
-from .._ops.plain.speed import TICKS, Speed, new_lengths
+from .._ops.plain.speed import SPEED, TICKS, Speed, new_lengths
 
 _SLOWEST = 0.5
 _FASTEST = 2.0
@@ -31,7 +30,7 @@ def _at_speed(batch: Batch, steps: Tensor, smallest: int, largest: int) -> tuple
     if batch.empty:
         y = batch.data.new_zeros(batch.data.shape[0], width)
     else:
-        y = _ops.SPEED(batch.data, batch.lengths, Speed(steps, largest, width))
+        y = SPEED(batch.data, batch.lengths, Speed(steps, largest, width))
     return batch.restore(y), counts[0] if batch.single else counts
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import valid_mask, zero_padding
+from ..operation import CPU, Operation
 from .scan import all_pole, trailing_max
 
 THRESHOLD_COUNT = 24
@@ -44,3 +45,12 @@ def definition(x: Tensor, lengths: Tensor, settings: Activity) -> Tensor:
     is_active = (held >= thresholds_like(x)) & valid_mask(held, (lengths + step - 1) // step)
     active_samples = torch.minimum(is_active.sum(1) * step, lengths[:, None])
     return torch.cat([active_samples.to(x.dtype), samples.square().sum(1, keepdim=True)], 1)
+
+
+ACTIVITY = Operation(
+    "activity",
+    Activity,
+    plain=definition,
+    cpu=lambda: CPU.activity.KERNEL,
+    output_shape=output_shape,
+)

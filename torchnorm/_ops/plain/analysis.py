@@ -24,6 +24,7 @@ from torch import Tensor
 
 from ..._core.batch import FULL_SCALE, zero_padding
 from ..._core.precision import matmul, safe_sqrt
+from ..operation import CPU, TRITON, Operation
 from .framing import emphasize
 
 _SAMPLE_FRAMES = 40
@@ -74,3 +75,15 @@ def definition(x: Tensor, lengths: Tensor, settings: Analysis) -> Tensor:
     if settings.bank is not None:
         spectrum = apply_bank(spectrum, settings.bank)
     return zero_padding(torch.cat([spectrum, energy], 2), lengths)
+
+
+ANALYSIS = Operation(
+    "analysis",
+    Analysis,
+    plain=definition,
+    cpu=lambda: CPU.analysis.KERNEL,
+    triton=lambda: TRITON.analysis.KERNEL,
+    output_shape=output_shape,
+    sample=sample,
+    rows_share=rows_share,
+)

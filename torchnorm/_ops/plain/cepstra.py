@@ -21,6 +21,7 @@ from torch import Tensor
 
 from ..._core.batch import valid_mask, zero_padding
 from ..._core.precision import matmul
+from ..operation import CPU, TRITON, Operation
 
 
 class Cepstra(NamedTuple):
@@ -80,3 +81,13 @@ def definition(x: Tensor, lengths: Tensor, settings: Cepstra) -> Tensor:
             energy = normalized_energy(energy, peak, settings.energy_scale, settings.silence_floor)
         y = torch.cat([y, energy], 2)
     return zero_padding(y, lengths)
+
+
+CEPSTRA = Operation(
+    "cepstra",
+    Cepstra,
+    plain=definition,
+    cpu=lambda: CPU.cepstra.KERNEL,
+    triton=lambda: TRITON.cepstra.KERNEL,
+    output_shape=output_shape,
+)

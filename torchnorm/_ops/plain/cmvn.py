@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import valid_mask, zero_padding
+from ..operation import CPU, TRITON, Operation
 
 LARGEST_SQUARED = 1e15
 """Larger values are scaled down before they are squared, so that sums of squares stay within float32."""
@@ -73,3 +74,20 @@ def moments_definition(x: Tensor, lengths: Tensor, settings: NoSettings) -> Tens
     origin = x[:, :1].sum(1, keepdim=True)  # makes a constant column's mean exact
     means = origin + zero_padding(x - origin, lengths).sum(1, keepdim=True) / counts
     return torch.cat([means, zero_padding(x - means, lengths).square().sum(1, keepdim=True) / counts], 1)
+
+
+ROW_CMVN = Operation(
+    "cmvn",
+    Cmvn,
+    plain=definition,
+    cpu=lambda: CPU.cmvn.KERNEL,
+    triton=lambda: TRITON.cmvn.KERNEL,
+)
+
+ROW_MOMENTS = Operation(
+    "row_moments",
+    NoSettings,
+    plain=moments_definition,
+    cpu=lambda: CPU.cmvn.MOMENTS_KERNEL,
+    output_shape=moments_shape,
+)

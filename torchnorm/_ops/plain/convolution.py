@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._core.batch import zero_padding
 from ..._core.internals import is_tracing
 from ..._core.precision import TINY, safe_sqrt
+from ..operation import CPU, Operation
 
 NEGLIGIBLE_GAIN = 1e-10
 """A result of less energy than this share of what white noise would get is only the FFT's rounding."""
@@ -71,3 +72,11 @@ def definition(x: Tensor, lengths: Tensor, room: Room) -> Tensor:
     gain = torch.where(is_lost, 0, safe_sqrt(dry_energy) * wet_energy.clamp_min(TINY).rsqrt())
     wet = zero_padding(wet * gain[:, None], lengths)
     return torch.where(room.applied[:, None], wet, dry)
+
+
+REVERBERATION = Operation(
+    "reverberation",
+    Room,
+    plain=definition,
+    cpu=lambda: CPU.convolution.KERNEL,
+)

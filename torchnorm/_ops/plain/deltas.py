@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..._core.batch import zero_padding
 from ..._core.memory import joined
-from ..records import Definition
-from .filters import LinearFilter
+from ..operation import TRITON, Operation
+from .filters import LINEAR_FILTER, LinearFilter
 
 
 class DeltaWindows(NamedTuple):
@@ -33,10 +33,19 @@ def output_shape(x: Tensor, settings: DeltaWindows) -> tuple[int, ...]:
     return rows, frames, width * (len(settings.halves) + 1) - settings.dropped
 
 
-def definition(apply_filter: Definition[LinearFilter], x: Tensor, lengths: Tensor, settings: DeltaWindows) -> Tensor:
+def definition(x: Tensor, lengths: Tensor, settings: DeltaWindows) -> Tensor:
     statics = x[..., : -settings.dropped] if settings.dropped else x
     blocks = [zero_padding(statics, lengths)]
     for half in settings.halves:
-        x = apply_filter(x, lengths, LinearFilter(regression_taps(half), origin=half, zero_sum=True))
+        x = LINEAR_FILTER(x, lengths, LinearFilter(regression_taps(half), origin=half, zero_sum=True))
         blocks.append(x)
     return joined(*blocks)
+
+
+DELTAS = Operation(
+    "deltas",
+    DeltaWindows,
+    plain=definition,
+    triton=lambda: TRITON.deltas.KERNEL,
+    output_shape=output_shape,
+)

@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import take_frames, zero_padding
+from ..operation import CPU, TRITON, Operation
 from .scan import all_pole
 from .shifts import Weight, pad_frames, shifted_sum
 
@@ -91,3 +92,12 @@ def definition(x: Tensor, lengths: Tensor, settings: LinearFilter) -> Tensor:
     time = torch.arange(x.shape[1], device=x.device)
     filtered = (time >= settings.head) & (time < lengths[:, None] - settings.tail)
     return torch.where(filtered[:, :, None], y, x if settings.keep_edges else 0)
+
+
+LINEAR_FILTER = Operation(
+    "linear_filter",
+    LinearFilter,
+    plain=definition,
+    cpu=lambda: CPU.filters.KERNEL,
+    triton=lambda: TRITON.filters.KERNEL,
+)

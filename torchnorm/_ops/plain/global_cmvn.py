@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._core.batch import zero_padding
 from ..._core.precision import EPS
+from ..operation import CPU, TRITON, Operation
 from .cmvn import centred_columns
 
 
@@ -41,3 +42,12 @@ def variance_gradient(var: Tensor | None, grad_times_output: Tensor) -> Tensor |
 
 def definition(x: Tensor, lengths: Tensor, settings: GivenMoments) -> Tensor:
     return zero_padding(x - offset_of(settings), lengths) * scale_of(settings.var, x)
+
+
+GLOBAL_CMVN = Operation(
+    "global_cmvn",
+    GivenMoments,
+    plain=definition,
+    cpu=lambda: CPU.global_cmvn.KERNEL,
+    triton=lambda: TRITON.global_cmvn.KERNEL,
+)

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import valid_mask
-from ..records import SAMPLE_FRAMES, Definition
+from ..operation import CPU, TRITON, Operation
+from ..records import SAMPLE_FRAMES
 from .cmvn import NoSettings
-from .hocmn import WindowedStage
+from .hocmn import WINDOWED_HOCMN_STAGE, WindowedStage
 from .segments import piecewise, segments, useful_reach
 
 
@@ -90,20 +91,40 @@ def balance_definition(x: Tensor, lengths: Tensor, window: RankWindow) -> Tensor
     return piecewise(piece, window.lead, x.shape[1] - window.trail, half, lengths, x)
 
 
-def definition(
-    find_balance: Definition[RankWindow],
-    run_stage: Definition[WindowedStage],
-    x: Tensor,
-    lengths: Tensor,
-    window: RankWindow,
-) -> Tensor:
+def definition(x: Tensor, lengths: Tensor, window: RankWindow) -> Tensor:
     stop = x.shape[1] - window.trail
     time = torch.arange(window.lead, stop, device=x.device)
     ends = lengths[:, None]
     count = torch.minimum(time + window.half + 1, ends) - (time - window.half).clamp_min(0)
-    balance = find_balance(x.detach(), lengths, window)
+    balance = RANK_BALANCE(x.detach(), lengths, window)
     y = quantile_magnitude(balance.abs(), count.clamp_min(1)[:, :, None]) * balance.sign()
     proxy = x[:, window.lead : stop]  # passes NaN on
     if x.requires_grad and torch.is_grad_enabled():
-        proxy = run_stage(x, lengths, cmvn_stage(window, x, x.dtype))
+        proxy = WINDOWED_HOCMN_STAGE(x, lengths, cmvn_stage(window, x, x.dtype))
     return torch.where((time < ends)[:, :, None], y + (proxy - proxy.detach()), 0)
+
+
+RANK_BALANCE = Operation(
+    "rank_balance",
+    RankWindow,
+    plain=balance_definition,
+    cpu=lambda: CPU.heq.BALANCE_KERNEL,
+    output_shape=output_shape,
+    in_pieces=True,
+)
+
+WINDOWED_HEQ = Operation(
+    "windowed_heq",
+    RankWindow,
+    plain=definition,
+    triton=lambda: TRITON.heq.KERNEL,
+    output_shape=output_shape,
+    sample=sample,
+)
+
+WHOLE_HEQ = Operation(
+    "whole_heq",
+    NoSettings,
+    plain=whole_definition,
+    cpu=lambda: CPU.heq.WHOLE_KERNEL,
+)

@@ -42,6 +42,7 @@ from torch import Tensor
 
 from ..._core.batch import valid_mask, zero_padding
 from ..._core.precision import EPS, TINY
+from ..operation import CPU, TRITON, Operation
 from ..records import SAMPLE_FRAMES
 from .segments import piecewise, segments, useful_reach
 
@@ -141,3 +142,23 @@ def windowed_shape(x: Tensor, stage: WindowedStage) -> tuple[int, ...]:
 
 def windowed_sample(stage: WindowedStage) -> tuple[int, WindowedStage]:
     return SAMPLE_FRAMES, stage._replace(lead=0, trail=0)
+
+
+WHOLE_HOCMN_STAGE = Operation(
+    "whole_hocmn_stage",
+    WholeStage,
+    plain=whole_definition,
+    cpu=lambda: CPU.hocmn_whole.KERNEL,
+    triton=lambda: TRITON.hocmn_whole.KERNEL,
+)
+
+WINDOWED_HOCMN_STAGE = Operation(
+    "windowed_hocmn_stage",
+    WindowedStage,
+    plain=windowed_definition,
+    cpu=lambda: CPU.hocmn_windowed.KERNEL,
+    triton=lambda: TRITON.hocmn_windowed.KERNEL,
+    output_shape=windowed_shape,
+    sample=windowed_sample,
+    in_pieces=True,
+)

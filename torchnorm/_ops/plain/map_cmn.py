@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import zero_padding
+from ..operation import CPU, TRITON, Operation
 from .cmvn import centred_columns
 from .global_cmvn import scale_of
 from .scan import cumulative_sum
@@ -40,3 +41,12 @@ def definition(x: Tensor, lengths: Tensor, settings: RunningMean) -> Tensor:
     centred = subtract_running(x - origin, 0.0, settings.weight)
     y = torch.where(centred_columns(settings.mean_dims, x) > 0, centred, x)
     return zero_padding(y * scale_of(settings.var, x), lengths)
+
+
+MAP_CMN = Operation(
+    "map_cmn",
+    RunningMean,
+    plain=definition,
+    cpu=lambda: CPU.map_cmn.KERNEL,
+    triton=lambda: TRITON.map_cmn.KERNEL,
+)

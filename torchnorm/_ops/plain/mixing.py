@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._core.batch import zero_padding
 from ..._core.precision import safe_sqrt
+from ..operation import CPU, TRITON, Operation
 
 SILENT_NOISE = 1e-18
 """A stretch of no more power counts as digital silence, and is not added."""
@@ -68,3 +69,13 @@ def definition(x: Tensor, lengths: Tensor, settings: Mixing) -> Tensor:
     power = mean_square(speech, lengths) if settings.speech_power is None else settings.speech_power
     gain = gain_of(settings.amplitude, power, mean_square(noise, lengths))
     return zero_padding(speech + gain[:, None] * noise, lengths)
+
+
+MIXING = Operation(
+    "mixing",
+    Mixing,
+    plain=definition,
+    cpu=lambda: CPU.mixing.KERNEL,
+    triton=lambda: TRITON.mixing.KERNEL,
+    sizes_vary=True,
+)

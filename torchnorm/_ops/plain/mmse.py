@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import zero_padding
+from ..operation import CPU, Operation
 
 # These grids are part of the stored state: changing one needs a new state version.
 XI_STEP = 0.05
@@ -84,3 +85,11 @@ def look_up(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
 def definition(x: Tensor, lengths: Tensor, settings: Estimation) -> Tensor:
     xi, snr, rms = normalized(zero_padding(x, lengths), settings.noise_rms[:, None], settings.snr_db)
     return zero_padding(look_up(settings.tables.detach(), xi, snr, 1) * rms, lengths)
+
+
+MMSE = Operation(
+    "mmse",
+    Estimation,
+    plain=definition,
+    cpu=lambda: CPU.mmse.KERNEL,
+)

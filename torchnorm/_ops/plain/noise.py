@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import take_frames, valid_mask, zero_padding
-from ..records import Definition
-from .filters import LinearFilter
+from .filters import LINEAR_FILTER, LinearFilter
 from .scan import trailing_max
 
 QUIET_SPAN = 128
@@ -48,9 +47,7 @@ def first_estimate(magnitudes: Tensor, lengths: Tensor, noise_frames: int, noise
     return zero_padding(magnitudes[:, index], counts).sum(1, keepdim=True) / counts.clamp_min(1)[:, None, None]
 
 
-def track(
-    apply_filter: Definition[LinearFilter], magnitudes: Tensor, levels: Tensor, start: Tensor, beta: float
-) -> Tensor:
+def track(magnitudes: Tensor, levels: Tensor, start: Tensor, beta: float) -> Tensor:
     """Smooth the noise over the quiet frames. ``levels`` ends with those of ``magnitudes`` and may begin earlier.
 
     The detector does not depend on the estimate, so the quiet frames can be packed together and filtered at once.
@@ -63,11 +60,10 @@ def track(
     packed = torch.cat([start.expand(rows, 1, bins), magnitudes.new_zeros(rows, size + 1, bins)], 1)
     packed = packed.scatter(1, place, magnitudes * quiet[:, :, None])
     smoothing = LinearFilter((1 - beta,), order=1, feedback=beta, radius=beta, head=1, keep_edges=True)
-    return take_frames(apply_filter(packed, updates[:, -1] + 1, smoothing), updates)
+    return take_frames(LINEAR_FILTER(packed, updates[:, -1] + 1, smoothing), updates)
 
 
 def estimate(
-    apply_filter: Definition[LinearFilter],
     magnitudes: Tensor,
     lengths: Tensor,
     noise_frames: int,
@@ -79,7 +75,7 @@ def estimate(
     if tracking is None:
         return start
     levels = torch.where(valid_mask(magnitudes, lengths), levels_of(magnitudes), torch.inf)
-    return track(apply_filter, magnitudes, levels, start, tracking)
+    return track(magnitudes, levels, start, tracking)
 
 
 def clean_magnitudes(x: Tensor, lengths: Tensor, clean: Callable[[Tensor], Tensor]) -> Tensor:

@@ -19,6 +19,7 @@ from torch import Tensor
 from ..._core.batch import take_frames, zero_padding
 from ..._core.internals import is_tracing
 from ..._core.precision import EPS
+from ..operation import CPU, TRITON, Operation
 from .cmvn import floored_deviation, overflow_guard
 
 
@@ -79,3 +80,12 @@ def definition(x: Tensor, lengths: Tensor, window: SlidingWindow) -> Tensor:
     if window.norm_vars:
         y = y / floored_deviation((left.squares + right.squares) / count - shift.square(), guard, EPS)
     return zero_padding(y, lengths)
+
+
+SLIDING_CMVN = Operation(
+    "sliding_cmvn",
+    SlidingWindow,
+    plain=definition,
+    cpu=lambda: CPU.sliding.KERNEL,
+    triton=lambda: TRITON.sliding.KERNEL,
+)

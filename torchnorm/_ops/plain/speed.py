@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import zero_padding
+from ..operation import CPU, TRITON, Operation
 from ..records import SAMPLE_FRAMES
 
 TICKS = 1000
@@ -73,3 +74,16 @@ def definition(x: Tensor, lengths: Tensor, settings: Speed) -> Tensor:
     for tap, weight in enumerate(weights, 1):
         y = torch.addcmul(y, padded[:, tap:].gather(1, sample_before).unflatten(1, (-1, len(period))), weight[:, None])
     return zero_padding(y.flatten(1)[:, : settings.width], new_lengths(lengths, settings.steps))
+
+
+SPEED = Operation(
+    "speed",
+    Speed,
+    plain=definition,
+    cpu=lambda: CPU.speed.KERNEL,
+    triton=lambda: TRITON.speed.KERNEL,
+    output_shape=output_shape,
+    sample=sample,
+    in_pieces=True,
+    sizes_vary=True,
+)

@@ -21,8 +21,7 @@ import torch
 from torch import Tensor
 
 from ..._core.precision import safe_sqrt
-from ..records import Definition
-from .filters import LinearFilter
+from ..operation import CPU, TRITON, Operation
 from .noise import clean_magnitudes, estimate
 
 
@@ -61,9 +60,19 @@ def subtract(magnitudes: Tensor, noise: Tensor, alpha: Tensor, floor: Tensor, ru
     return torch.maximum(safe_sqrt(rest), floor * magnitudes)
 
 
-def definition(apply_filter: Definition[LinearFilter], x: Tensor, lengths: Tensor, settings: Subtraction) -> Tensor:
+def definition(x: Tensor, lengths: Tensor, settings: Subtraction) -> Tensor:
     def clean(magnitudes: Tensor) -> Tensor:
-        noise = estimate(apply_filter, magnitudes, lengths, settings.noise_frames, settings.noise, settings.tracking)
+        noise = estimate(magnitudes, lengths, settings.noise_frames, settings.noise, settings.tracking)
         return subtract(magnitudes, noise, settings.alpha, settings.floor, settings.rule)
 
     return clean_magnitudes(x, lengths, clean)
+
+
+SUBTRACTION = Operation(
+    "subtraction",
+    Subtraction,
+    plain=definition,
+    cpu=lambda: CPU.subtraction.KERNEL,
+    triton=lambda: TRITON.subtraction.KERNEL,
+    rows_share=rows_share,
+)
