@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from zoo import assert_close, noise
+from kit import assert_close, noise
 
 from torchnorm.cli import main
 from torchnorm.io import FileFormatError, read_audio

@@ -7,7 +7,7 @@ import pytest
 import scipy.signal
 import scipy.stats
 import torch
-from zoo import assert_close, noise
+from kit import assert_close, noise
 
 import torchnorm as tn
 from torchnorm import functional as F

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from kit import assert_close
 from operations import CALLS
 from torch.utils.checkpoint import checkpoint
-from zoo import assert_close
 
 import torchnorm as tn
 from torchnorm._core import internals

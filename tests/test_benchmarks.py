@@ -4,7 +4,7 @@ import json
 
 import pytest
 import torch
-from zoo import assert_close
+from kit import assert_close
 
 from benchmarks import repeats
 from benchmarks.cases import NAMES, Run, build

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from zoo import DATA, assert_close
+from kit import DATA, assert_close
 
 import torchnorm as tn
 from torchnorm.cli import _output, main

@@ -5,7 +5,8 @@ import pickle
 
 import pytest
 import torch
-from zoo import CASES, ON_TRITON, ONLY_ON_THE_CPU, assert_close, run
+from kit import assert_close, run
+from zoo import CASES, ON_TRITON, ONLY_ON_THE_CPU
 
 import torchnorm as tn
 

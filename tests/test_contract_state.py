@@ -10,8 +10,9 @@ import torch
 import torchgen
 from accelerator import DEVICE, accelerator
 from averagers import OF_LAYERS
+from kit import CORPUS, OTHER_CORPUS, assert_close, noise, run
 from test_contract import every_layer, output_and_gradients, prepared
-from zoo import CASES, CORPUS, OTHER_CORPUS, STREAMING, assert_close, noise, run
+from zoo import CASES, STREAMING
 
 import torchnorm as tn
 from torchnorm._core import precision

@@ -16,7 +16,7 @@ import pytest
 import scipy.signal
 import soundfile
 import torch
-from zoo import assert_close, noise
+from kit import assert_close, noise
 
 import torchnorm as tn
 from torchnorm._formats import recordings

@@ -5,7 +5,7 @@ import os
 
 import pytest
 import torch
-from zoo import assert_close, noise
+from kit import assert_close, noise
 
 import torchnorm as tn
 from recipes.ctc.__main__ import main

@@ -7,11 +7,12 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from kit import WIDTH, assert_close, run
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.export import Dim
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from zoo import CASES, STREAMING, WIDTH, assert_close, run
+from zoo import CASES, STREAMING
 
 import torchnorm as tn
 from torchnorm._core import precision

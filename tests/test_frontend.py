@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
-from zoo import assert_close
+from kit import assert_close
 
 import torchnorm as tn
 from torchnorm.io import read_audio, read_htk

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 from accelerator import DEVICE, accelerator
+from kit import assert_close, noise, run
 from zoo import CASES as LAYERS
-from zoo import ON_TRITON, assert_close, noise, run
+from zoo import ON_TRITON
 
 import torchnorm as tn
 from torchnorm.adaptation import DiagonalGMM

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from zoo import DATA, assert_close
+from kit import DATA, assert_close
 
 import torchnorm as tn
 from torchnorm.cli import main

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from zoo import assert_close
+from kit import assert_close
 
 from torchnorm.io import (
     FileFormatError,

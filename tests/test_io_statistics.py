@@ -7,7 +7,7 @@ import kaldi_native_io
 import numpy as np
 import pytest
 import torch
-from zoo import DATA, assert_close
+from kit import DATA, assert_close
 
 import torchnorm as tn
 from torchnorm.io import (

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from zoo import DATA, assert_close
+from kit import DATA, assert_close
 
 import torchnorm as tn
 from torchnorm.cli import main

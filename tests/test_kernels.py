@@ -5,7 +5,8 @@ from functools import partial
 
 import pytest
 import torch
-from operations import CALLS, CPU_ROUTES, WITHOUT_GRADIENT, Call, assert_same_results, mmse_estimator
+from kit import Call
+from operations import CALLS, CPU_ROUTES, WITHOUT_GRADIENT, assert_same_results, mmse_estimator
 
 import torchnorm as tn
 from torchnorm import functional as F

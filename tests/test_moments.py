@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 import torch
 import torchaudio
-from zoo import assert_close
+from kit import assert_close
 
 import torchnorm as tn
 from torchnorm import functional as F

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from zoo import CASES, assert_close, noise
+from kit import assert_close, noise
+from zoo import CASES
 
 import torchnorm as tn
 from recipes.noise_estimates import gains

@@ -13,7 +13,7 @@ import soundfile
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from zoo import DATA
+from kit import DATA
 
 import torchnorm as tn
 from recipes.digits.data.manifest import read_items

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from zoo import DATA, assert_close, noise
+from kit import DATA, assert_close, noise
 
 import torchnorm as tn
 from torchnorm._ops.cpu import threads

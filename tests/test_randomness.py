@@ -6,9 +6,10 @@ import warnings
 import pytest
 import scipy.stats
 import torch
+from kit import assert_close, noise, run
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
-from zoo import AUGMENTATIONS, CASES, assert_close, augmentations, noise, run
+from zoo import AUGMENTATIONS, CASES, augmentations
 
 import torchnorm as tn
 from torchnorm._core import random

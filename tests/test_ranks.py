@@ -6,11 +6,12 @@ import warnings
 import pytest
 import torch
 import torch.distributed as dist
+from kit import assert_close, noise, run
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
-from zoo import CASES, assert_close, augmentations, noise, run
+from zoo import CASES, augmentations
 
 import torchnorm as tn
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from zoo import assert_close
+from kit import assert_close
 
 import torchnorm as tn
 from recipes import templates, warps

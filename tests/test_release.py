@@ -17,7 +17,7 @@ from pathlib import Path
 import pytest
 import torch
 from averagers import OF_STATE_DICTS
-from zoo import DATA, assert_close
+from kit import DATA, assert_close
 
 import torchnorm as tn
 import torchnorm.cli

@@ -12,8 +12,8 @@ import scipy.signal
 import soundfile
 import torch
 from accelerator import DEVICE, accelerator
+from kit import assert_close, noise, run
 from torch.utils.data import DataLoader
-from zoo import assert_close, noise, run
 
 import torchnorm as tn
 from torchnorm._formats.audio import bank_file

@@ -3,7 +3,7 @@ import pytest
 import scipy.special
 import scipy.stats
 import torch
-from zoo import assert_close
+from kit import assert_close
 
 import torchnorm as tn
 from torchnorm.io import read_audio

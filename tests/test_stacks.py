@@ -7,10 +7,11 @@ import sys
 import lightning
 import pytest
 import torch
+from kit import CORPUS, DATA, WIDTH, assert_close, front_end, noise, run
 from lightning.pytorch.callbacks import EMAWeightAveraging, WeightAveraging
 from safetensors.torch import load_file, save_file
 from torch.utils.data import DataLoader
-from zoo import CASES, CORPUS, DATA, WIDTH, assert_close, front_end, noise, run
+from zoo import CASES
 
 import torchnorm as tn
 

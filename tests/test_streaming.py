@@ -4,7 +4,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from zoo import CASES, STREAMING, assert_close, run
+from kit import assert_close, run
+from zoo import CASES, STREAMING
 
 import torchnorm as tn
 

@@ -5,7 +5,7 @@ import scipy.signal
 import scipy.stats
 import torch
 import torchaudio
-from zoo import assert_close
+from kit import assert_close
 
 import torchnorm as tn
 

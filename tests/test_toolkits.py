@@ -10,8 +10,8 @@ import onnxruntime
 import pytest
 import torch
 import torchaudio
+from kit import assert_close
 from torch.nn.utils.rnn import pad_sequence
-from zoo import assert_close
 
 import torchnorm as tn
 from torchnorm.io import FileFormatError, load_config, read_audio

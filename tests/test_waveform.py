@@ -3,7 +3,7 @@ import pytest
 import scipy.ndimage
 import scipy.signal
 import torch
-from zoo import assert_close
+from kit import assert_close
 
 import torchnorm as tn
 from torchnorm.functional import active_level
