@@ -56,130 +56,158 @@ class Case(NamedTuple):
         return y[0] if isinstance(y, tuple) else y
 
 
-FRONT_ENDS = ("FrontEnd", "FrontEnd with MMSEEstimator", "KaldiFrontEnd", "LogMel")
-_LIMITS = {
-    "GlobalCMVN": 2,
-    "GlobalCMVN.fit": 10,
-    **dict.fromkeys(["CMVN", "MAPCMN", "RASTA", "ARMA"], 3),
-    **dict.fromkeys(["SlidingCMVN", "HOCMN, order 2"], 6),
-    "HOCMN, whole rows": 40,
-    "FrontEnd with MMSEEstimator": 4,
+class _Input(NamedTuple):
+    """The batch that a case is built for."""
+
+    rows: int
+    frames: int
+    device: torch.device
+    generator: torch.Generator
+    with_peers: bool
+    """If not, the peers that are slow to import are left out."""
+
+    def features(self, columns: int = 80) -> Tensor:
+        return torch.randn(self.rows, self.frames, columns, generator=self.generator).to(self.device)
+
+    def waveforms(self) -> Tensor:
+        return 0.1 * torch.randn(self.rows, _SAMPLES_IN_A_FRAME * self.frames, generator=self.generator).to(self.device)
+
+
+def _global_cmvn(given: _Input) -> Case:
+    x = given.features()
+    layer = torchnorm.GlobalCMVN(80).fit([x])
+    direct = partial(peers.direct_global_cmvn, mean=layer.mean.to(x), deviation=layer.var.sqrt().to(x))
+    return Case(layer, x, [Peer("(x - mean) / std", direct, is_one_line=True)], limit=2)
+
+
+def _cmvn(given: _Input) -> Case:
+    def in_every_row(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+        return ours[:, : given.frames // 2], theirs[:, : given.frames // 2]
+
+    lengths = torch.linspace(given.frames, given.frames // 2, given.rows).long()
+    others = []
+    if given.with_peers:
+        others = [Peer("SpeechBrain", peers.speechbrain_cmvn(lengths, given.frames), 5, comparable=in_every_row)]
+    return Case(torchnorm.CMVN(), given.features(), others, lengths, limit=3)
+
+
+def _sliding_cmvn(given: _Input) -> Case:
+    others = [Peer("torchaudio", peers.torchaudio_sliding, 30, backward_rows=0)]
+    return Case(torchnorm.SlidingCMVN(300, center=True), given.features(), others, limit=6)
+
+
+def _map_cmn(given: _Input) -> Case:
+    x = given.features()
+    others = [Peer("cumsum", partial(peers.cumsum_map_cmn, mean=x[0, 0]), 4, is_one_line=True)]
+    return Case(torchnorm.MAPCMN(80, mean=x[0, 0]), x, others, limit=3)
+
+
+def _rasta(given: _Input) -> Case:
+    def settled(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+        return ours[:, 200:], theirs[:, 200:]  # the peers start at frame 0
+
+    others = [
+        Peer("SciPy", peers.scipy_rasta, 10, in_torch=False, comparable=settled, is_one_line=True),
+        Peer("torchaudio", peers.torchaudio_rasta, comparable=settled),
+    ]
+    return Case(torchnorm.RASTA(), given.features(), others, limit=3)
+
+
+def _windowed_hocmn(given: _Input) -> Case:
+    others = [Peer("unfold", peers.unfold_hocmn, 100, backward_rows=8)]
+    return Case(torchnorm.HOCMN(3, 100, 86, 86), given.features(39), others)
+
+
+def _front_end(given: _Input) -> Case:
+    front = torchnorm.FrontEnd(kind="MFCC_0", use_power=True)
+    others = []
+    if given.with_peers:
+        others = [
+            Peer("torchaudio", peers.torchaudio_mfcc(given.device), 3, comparable=None),
+            Peer("kaldi-native-fbank", peers.kaldi_mfcc(front), in_torch=False),
+        ]
+    return Case(front, given.waveforms(), others)
+
+
+def _front_end_with_estimator(given: _Input) -> Case:
+    x = given.waveforms()
+    estimator = torchnorm.MMSEEstimator().fit([torch.randn(300, 16, generator=given.generator).square()])
+    bare = Case(torchnorm.FrontEnd().to(given.device), x, [])
+    return Case(torchnorm.FrontEnd(spectral=estimator), x, [], limit=4, base=bare.ours)
+
+
+def _kaldi_front_end(given: _Input) -> Case:
+    others = []
+    if given.with_peers:
+        others = [
+            Peer("torchaudio", peers.torchaudio_kaldi_loop, 4),
+            Peer("Lhotse", peers.lhotse_fbank(given.device), 4, comparable=None),
+            Peer("kaldi-native-fbank", peers.kaldi_fbank(), 4, in_torch=False),
+        ]
+    return Case(torchnorm.io.load_config("kaldi_fbank"), given.waveforms(), others)
+
+
+def _log_mel(given: _Input) -> Case:
+    others = []
+    if given.with_peers:
+        others = [
+            Peer("transformers", peers.transformers_whisper(), 4, in_torch=False),
+            Peer("torchaudio", peers.torchaudio_mel_spectrogram(given.device), 4, comparable=None),
+        ]
+    return Case(torchnorm.io.load_config("whisper"), given.waveforms(), others)
+
+
+def _subtraction(given: _Input) -> Case:
+    others = [Peer("direct PyTorch", peers.direct_subtraction, is_one_line=True)]
+    return Case(torchnorm.SpectralSubtraction(), given.features(257).abs(), others)
+
+
+def _heq(given: _Input) -> Case:
+    without_ties = given.features().argsort(1).float()
+    return Case(torchnorm.HEQ(), without_ties, [Peer("argsort", peers.argsort_heq, 3)])
+
+
+def _arma(given: _Input) -> Case:
+    def settled(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+        return ours[:, 50:-2], theirs[:, 52:]  # the peer is causal, and so two frames late
+
+    others = [Peer("SciPy", peers.scipy_arma, in_torch=False, comparable=settled, is_one_line=True)]
+    return Case(torchnorm.ARMA(), given.features(), others, limit=3)
+
+
+def _temporal_filter(given: _Input) -> Case:
+    x = given.features()
+    layer = torchnorm.TemporalFilter(80).fit_pca([torch.randn(500, 80, generator=given.generator).cumsum(0)])
+    convolve = partial(peers.conv_filter, taps=layer.taps.float().to(given.device))
+    return Case(layer, x, [Peer("conv1d", convolve, is_one_line=True)])
+
+
+_SAMPLES_IN_A_FRAME = 160
+_BUILDERS: dict[str, Callable[[_Input], Case]] = {
+    "GlobalCMVN": _global_cmvn,
+    "GlobalCMVN.fit": lambda given: Case(torchnorm.GlobalCMVN(80), given.features(), [], limit=10, measures_fit=True),
+    "CMVN": _cmvn,
+    "SlidingCMVN": _sliding_cmvn,
+    "MAPCMN": _map_cmn,
+    "RASTA": _rasta,
+    "HOCMN": _windowed_hocmn,
+    "HOCMN, whole rows": lambda given: Case(torchnorm.HOCMN(), given.features(39), [], limit=40),
+    "HOCMN, order 2": lambda given: Case(torchnorm.HOCMN(None, 2, None, 86), given.features(), [], limit=6),
+    "FrontEnd": _front_end,
+    "FrontEnd with MMSEEstimator": _front_end_with_estimator,
+    "KaldiFrontEnd": _kaldi_front_end,
+    "LogMel": _log_mel,
+    "SpectralSubtraction": _subtraction,
+    "HEQ": _heq,
+    "HEQ, window 86": lambda given: Case(torchnorm.HEQ(86), given.features(), []),
+    "ARMA": _arma,
+    "TemporalFilter": _temporal_filter,
 }
-NAMES = (
-    "GlobalCMVN",
-    "GlobalCMVN.fit",
-    "CMVN",
-    "SlidingCMVN",
-    "MAPCMN",
-    "RASTA",
-    "HOCMN",
-    "HOCMN, whole rows",
-    "HOCMN, order 2",
-    *FRONT_ENDS,
-    "SpectralSubtraction",
-    "HEQ",
-    "HEQ, window 86",
-    "ARMA",
-    "TemporalFilter",
-)
+NAMES = tuple(_BUILDERS)
+FRONT_ENDS = ("FrontEnd", "FrontEnd with MMSEEstimator", "KaldiFrontEnd", "LogMel")
 
 
 def build(name: str, rows: int, frames: int, device: torch.device, with_peers: bool = True) -> Case:
-    generator = torch.Generator().manual_seed(0)
-    columns = {"HOCMN": 39, "HOCMN, whole rows": 39, "SpectralSubtraction": 257}.get(name, 80)
-    shape = (160 * frames,) if name in FRONT_ENDS else (frames, columns)
-    x, lengths, others = torch.randn(rows, *shape, generator=generator).to(device), None, list[Peer]()
-    layer: nn.Module
-    base: Function | None = None
-    if name == "GlobalCMVN":
-        layer = norm = torchnorm.GlobalCMVN(80).fit([x])
-        mean, deviation = norm.mean.to(x), norm.var.sqrt().to(x)
-        others = [
-            Peer(
-                "(x - mean) / std", partial(peers.direct_global_cmvn, mean=mean, deviation=deviation), is_one_line=True
-            )
-        ]
-    elif name == "GlobalCMVN.fit":
-        layer = torchnorm.GlobalCMVN(80)
-    elif name == "HOCMN, whole rows":
-        layer = torchnorm.HOCMN()
-    elif name == "HOCMN, order 2":
-        layer = torchnorm.HOCMN(None, 2, None, 86)
-    elif name == "FrontEnd with MMSEEstimator":
-        estimator = torchnorm.MMSEEstimator().fit([torch.randn(300, 16, generator=generator).square()])
-        layer, x, base = (
-            torchnorm.FrontEnd(spectral=estimator),
-            0.1 * x,
-            Case(torchnorm.FrontEnd().to(device), x, []).ours,
-        )
-    elif name == "CMVN":
-        layer, lengths = torchnorm.CMVN(), torch.linspace(frames, frames // 2, rows).long()
-        if with_peers:
-            shortest = slice(frames // 2)
-            function = peers.speechbrain_cmvn(lengths, frames)
-            others = [Peer("SpeechBrain", function, 5, comparable=lambda a, b: (a[:, shortest], b[:, shortest]))]
-    elif name == "SlidingCMVN":
-        layer, others = (
-            torchnorm.SlidingCMVN(300, center=True),
-            [Peer("torchaudio", peers.torchaudio_sliding, 30, backward_rows=0)],
-        )
-    elif name == "MAPCMN":
-        layer, others = (
-            torchnorm.MAPCMN(80, mean=x[0, 0]),
-            [Peer("cumsum", partial(peers.cumsum_map_cmn, mean=x[0, 0]), 4, is_one_line=True)],
-        )
-    elif name == "RASTA":
-
-        def settled(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
-            return ours[:, 200:], theirs[:, 200:]  # the peers start at frame 0
-
-        layer = torchnorm.RASTA()
-        others = [
-            Peer("SciPy", peers.scipy_rasta, 10, False, settled, is_one_line=True),
-            Peer("torchaudio", peers.torchaudio_rasta, comparable=settled),
-        ]
-    elif name == "HOCMN":
-        layer, others = torchnorm.HOCMN(3, 100, 86, 86), [Peer("unfold", peers.unfold_hocmn, 100, backward_rows=8)]
-    elif name == "FrontEnd":
-        layer, x = (front := torchnorm.FrontEnd(kind="MFCC_0", use_power=True)), 0.1 * x
-        if with_peers:
-            others = [
-                Peer("torchaudio", peers.torchaudio_mfcc(device), 3, comparable=None),
-                Peer("kaldi-native-fbank", peers.kaldi_mfcc(front), None, False),
-            ]
-    elif name == "KaldiFrontEnd":
-        layer, x = torchnorm.io.load_config("kaldi_fbank"), 0.1 * x
-        if with_peers:
-            others = [
-                Peer("torchaudio", peers.torchaudio_kaldi_loop, 4),
-                Peer("Lhotse", peers.lhotse_fbank(device), 4, comparable=None),
-                Peer("kaldi-native-fbank", peers.kaldi_fbank(), 4, False),
-            ]
-    elif name == "LogMel":
-        layer, x = torchnorm.io.load_config("whisper"), 0.1 * x
-        if with_peers:
-            others = [
-                Peer("transformers", peers.transformers_whisper(), 4, False),
-                Peer("torchaudio", peers.torchaudio_mel_spectrogram(device), 4, comparable=None),
-            ]
-    elif name == "SpectralSubtraction":
-        layer, x, others = (
-            torchnorm.SpectralSubtraction(),
-            x.abs(),
-            [Peer("direct PyTorch", peers.direct_subtraction, is_one_line=True)],
-        )
-    elif name == "HEQ":
-        layer, x = torchnorm.HEQ(), x.argsort(1).float()  # without ties
-        others = [Peer("argsort", peers.argsort_heq, 3)]
-    elif name == "HEQ, window 86":
-        layer = torchnorm.HEQ(86)
-    elif name == "ARMA":
-        layer, others = (
-            torchnorm.ARMA(),
-            [Peer("SciPy", peers.scipy_arma, None, False, lambda a, b: (a[:, 50:-2], b[:, 52:]), is_one_line=True)],
-        )
-    else:
-        layer = fir = torchnorm.TemporalFilter(80).fit_pca([torch.randn(500, 80, generator=generator).cumsum(0)])
-        others = [Peer("conv1d", partial(peers.conv_filter, taps=fir.taps.float().to(device)), is_one_line=True)]
-    others = [peer for peer in others if peer.in_torch or device.type == "cpu"]
-    return Case(layer.to(device), x, others, lengths, _LIMITS.get(name), base, name == "GlobalCMVN.fit")
+    case = _BUILDERS[name](_Input(rows, frames, device, torch.Generator().manual_seed(0), with_peers))
+    on_this_device = [peer for peer in case.peers if peer.in_torch or device.type == "cpu"]
+    return case._replace(layer=case.layer.to(device), peers=on_this_device)

@@ -18,7 +18,8 @@ def memory(run: Run) -> list[Table]:
     peaks = iter(in_fresh_process("memory", run.device, requests))
     lines: list[list[Cell]] = []
     for name, path in ways:
-        short, long = next(peaks), next(peaks)
+        short = next(peaks)
+        long = next(peaks)
         lines.append([name, path, short, multiple(long, short)])
     remark = f"Forward and backward, on {run.few_rows} rows."
     tables = [Table("Memory at ten times the length", remark, ["Layer", "Path", "10 s, peak MB", "100 s"], lines)]

@@ -93,7 +93,8 @@ def _peak_megabytes(job: Callable[[], Any], device: torch.device) -> float | Non
 def _memory(device: torch.device, requests: list[Any]) -> list[float | None]:
     def measure(name: str, rows: int, frames: int, who: str, backward: bool) -> float | None:
         case = build(name, rows, frames, device, with_peers=who == "peer")
-        function, x = case.peers[0].function if who == "peer" else case.ours, case.x.requires_grad_(backward)
+        function = case.peers[0].function if who == "peer" else case.ours
+        x = case.x.requires_grad_(backward)
         with use_backend("plain") if who == "plain" else nullcontext():
             return _peak_megabytes(lambda: function(x).sum().backward() if backward else function(x), device)
 
@@ -119,7 +120,8 @@ def _bank_memory(device: torch.device, request: list[Any]) -> list[float | None]
 
 
 def _first_call(device: torch.device, name: str) -> float:
-    case, start = build(name, 1, 300, device, with_peers=False), _clock(device)
+    case = build(name, 1, 300, device, with_peers=False)
+    start = _clock(device)
     case.ours(case.x)
     return _clock(device) - start
 

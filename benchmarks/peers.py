@@ -20,7 +20,8 @@ _RASTA_TAPS = [0.2, 0.1, 0.0, -0.1, -0.2]
 def speechbrain_cmvn(lengths: Tensor, size: int) -> Function:
     from speechbrain.processing.features import InputNormalization
 
-    layer, shares = InputNormalization(norm_type="sentence"), lengths / size
+    layer = InputNormalization(norm_type="sentence")
+    shares = lengths / size
     return lambda x: layer(x, shares[: len(x)].to(x.device))
 
 
@@ -83,10 +84,8 @@ def unfold_hocmn(x: Tensor, half: int = 43) -> Tensor:
         s = z - mean(z * c) / (3 * mean(c.square()).clamp_min(1e-10)) * c
     s = segments(s[..., half])
     d = (s - mean(s)) * mask
-    peak, log_moment = (
-        d.detach().abs().amax(-1, keepdim=True),
-        50 * math.log(2) + math.lgamma(50.5) - math.log(math.pi) / 2,
-    )
+    peak = d.detach().abs().amax(-1, keepdim=True)
+    log_moment = 50 * math.log(2) + math.lgamma(50.5) - math.log(math.pi) / 2
     return d[..., half] / (peak * mean((d / peak) ** 100) ** 0.01 * math.exp(-log_moment / 100))[..., 0]
 
 
@@ -100,9 +99,13 @@ def kaldi_mfcc(front: FrontEnd) -> Function:
     import kaldi_native_fbank
 
     options = kaldi_native_fbank.MfccOptions()
-    options.frame_opts.dither, options.frame_opts.window_type, options.frame_opts.remove_dc_offset = 0, "hamming", False
-    options.mel_opts.num_bins, options.mel_opts.low_freq = front.num_channels, 0
-    options.use_energy, options.htk_compat = False, True
+    options.frame_opts.dither = 0
+    options.frame_opts.window_type = "hamming"
+    options.frame_opts.remove_dc_offset = False
+    options.mel_opts.num_bins = front.num_channels
+    options.mel_opts.low_freq = 0
+    options.use_energy = False
+    options.htk_compat = True
     return _row_by_row(lambda: kaldi_native_fbank.OnlineMfcc(options))
 
 
