@@ -77,7 +77,8 @@ class HEQ(Layer):
         return _half(self.window)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch, half = as_frames(chunk), _half(self.window)
+        batch = as_frames(chunk)
+        half = _half(self.window)
         if half is None:
             raise self._cannot_stream()
 

@@ -1,108 +1,38 @@
 """Higher-order cepstral moment normalization."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Settable
-from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.batch import Lengths, as_frames, given_frames
 from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
 from .._core.layer import Layer, State
-from .._core.precision import computing_dtype, like, real_dtype
-from .._core.streaming import named, part_of, stream_with_context
-from .._ops.plain.hocmn import WHOLE_HOCMN_STAGE, WINDOWED_HOCMN_STAGE, WholeStage, WindowedStage, log_normal_moments
+from .._core.precision import like, real_dtype
+from .._core.streaming import named, part_of
+from ._hocmn_stages import (
+    EVEN,
+    ODD,
+    Orders,
+    Role,
+    Stage,
+    Windows,
+    half_windows,
+    inner_orders,
+    on_device,
+    order_table,
+    run_stages,
+    stage_for,
+    stored_orders,
+    stored_table,
+)
 
-Orders = float | Sequence[float] | Tensor | None
-Windows = int | Sequence[int | None] | Tensor | None
-
-_HIGHEST_ORDER = 1000.0
-_LOWEST_LEARNED = 0.05  # above the order's lower bound
 _checked_iterations = partial(checks.integer, minimum=1, maximum=100)
-
-
-def _listed(name: str, value: Any) -> list[Any]:
-    if isinstance(value, Tensor) and value.is_meta:
-        raise ValueError(f"{name} was given as a meta tensor, which has no values: give a number or a list")
-    value = value.tolist() if hasattr(value, "tolist") else value
-    values = list(value) if isinstance(value, (list, tuple, range)) else [value]
-    if not values:
-        raise ValueError(f"{name} must be one value, or one for each column, got an empty list")
-    return values
-
-
-def _inner_orders(name: str, orders: Any) -> list[float]:
-    """The order of the even step in a stage: the odd stage of order u repeats one of order u - 1."""
-    low = 1.0 if name == "odd" else 0.0
-    return [checks.number(name, order, low, _HIGHEST_ORDER, "(]") - low for order in _listed(name, orders)]
-
-
-def _halves(name: str, windows: Windows) -> list[int]:
-    """Half of each window; 0 stands for the whole row."""
-    return [0 if w is None else checks.integer(f"{name}_window", w, 2) // 2 for w in _listed(f"{name}_window", windows)]
-
-
-class _Stage(NamedTuple):
-    """A stage that is ready for one input: its tensors have a value for each column."""
-
-    orders: Tensor
-    log_targets: Tensor
-    steps: int
-    odd: bool
-    halves: Tensor
-    shortest: int
-    reach: int
-    """The least and the largest of the ``halves``."""
-
-    def windowed(self, lead: int = 0, trail: int = 0) -> WindowedStage:
-        return WindowedStage(self.orders, self.log_targets, self.steps, self.odd, self.halves, self.reach, lead, trail)
-
-    def whole(self) -> WholeStage:
-        return WholeStage(self.orders, self.log_targets, self.steps, self.odd, self.halves if self.reach else None)
-
-    def run(self, x: Tensor, lengths: Tensor, dtype: torch.dtype) -> Tensor:
-        """Each of the two operations leaves the other's columns as they are."""
-        if self.shortest > 0:
-            return WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), dtype)
-        if self.reach > 0:
-            x = WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), computing_dtype(dtype))
-        return WHOLE_HOCMN_STAGE(x, lengths, self.whole(), dtype)
-
-
-def _order_table(orders: Tensor) -> Tensor:
-    return torch.stack([orders, log_normal_moments(orders)])
-
-
-def _stage_for(x: Tensor, name: str, table: Tensor, halves: list[int], half_tensor: Tensor, iterations: int) -> _Stage:
-    width = x.shape[-1]
-    for argument, count in ((name, table.shape[1]), (f"{name}_window", len(halves))):
-        if count != 1 and count != width:
-            raise ValueError(f"{argument} must be one value, or one for each of x's {width} columns, got {count}")
-    orders, log_targets = table.expand(2, width)
-    odd = name == "odd"
-    steps = iterations if odd else 1
-    return _Stage(orders, log_targets, steps, odd, half_tensor.expand(width), min(halves), max(halves))
-
-
-def _run(batch: Batch, stages: list[_Stage]) -> Tensor:
-    if batch.empty:
-        return batch.restore(batch.data.clone())
-    x = batch.data
-    for stage in stages[:-1]:
-        x = stage.run(x, batch.lengths, computing_dtype(batch.dtype))
-    return batch.restore(stages[-1].run(x, batch.lengths, batch.dtype))
-
-
-def _on_device(values: list[Any], dtype: torch.dtype, x: Tensor) -> Tensor:
-    """One value is filled in on the device. A list has to be copied there, which a CUDA graph cannot record."""
-    if len(values) == 1:
-        return x.new_full((1,), values[0], dtype=dtype)
-    return torch.tensor(values, dtype=dtype, device="cpu").to(x.device, non_blocking=True)
 
 
 def _check_stages(odd: Orders, even: Orders) -> None:
@@ -130,18 +60,18 @@ def hocmn(
     batch = given_frames(x, lengths)
     iterations = _checked_iterations("iterations", iterations)
     stages = []
-    for name, orders, windows in (("odd", odd, odd_window), ("even", even, even_window)):
-        halves = _halves(name, windows)
+    for role, orders, windows in ((ODD, odd, odd_window), (EVEN, even, even_window)):
+        halves = half_windows(role, windows)
         if orders is None:
             continue
-        if not isinstance(orders, Tensor):
-            inner = _on_device(_inner_orders(name, orders), real_dtype(x), x)
-        else:
+        if isinstance(orders, Tensor):
             if is_readable(orders):
-                _inner_orders(name, orders)
-            inner = like(orders, x).reshape(-1) - (1 if name == "odd" else 0)
-        stages.append(_stage_for(x, name, _order_table(inner), halves, _on_device(halves, torch.int64, x), iterations))
-    return _run(batch, stages)
+                inner_orders(role, orders)  # only to check them
+            inner = like(orders, x).reshape(-1) - role.order_offset
+        else:
+            inner = on_device(inner_orders(role, orders), real_dtype(x), x)
+        stages.append(stage_for(x, role, order_table(inner), halves, on_device(halves, torch.int64, x), iterations))
+    return run_stages(batch, stages)
 
 
 class HOCMN(Layer):
@@ -173,6 +103,9 @@ class HOCMN(Layer):
     _shown = ("odd_window", "even_window", "iterations", "learnable")
     _settable: ClassVar[Settable] = {"iterations": _checked_iterations}
     _fixed = ("learnable",)
+    raw_odd: Tensor
+    raw_even: Tensor
+    """If the orders are learnable, the logarithms of the inner orders."""
 
     def __init__(
         self,
@@ -188,75 +121,73 @@ class HOCMN(Layer):
         self.iterations = iterations
         self.learnable = checks.flag("learnable", learnable)
         self._started_from = {"odd": odd, "even": even}
-        self._roles = tuple(name for name, orders in (("odd", odd), ("even", even)) if orders is not None)
-        self._halves: dict[str, list[int]] = {}
+        self._has_odd = odd is not None
+        self._has_even = even is not None
         self.odd_window = odd_window
         self.even_window = even_window
-        for name, orders in (("odd", odd), ("even", even)):
-            if orders is None:
-                continue
-            inner = _inner_orders(name, orders)
-            if learnable:
-                self._learn(f"raw_{name}", [math.log(order) for order in inner])
-            else:
-                setattr(self, f"_{name}_table", Constant(name, _order_table(host_copy(inner))))
+        self._odd_table = self._keep_orders(ODD, odd)
+        self._even_table = self._keep_orders(EVEN, even)
+
+    def _keep_orders(self, role: Role, orders: Orders) -> Constant | None:
+        """Fixed orders become a constant table. Learnable ones become the parameter ``raw_odd`` or ``raw_even``."""
+        if orders is None:
+            return None
+        inner = inner_orders(role, orders)
+        if self.learnable:
+            self._learn(f"raw_{role.argument}", [math.log(order) for order in inner])
+            return None
+        return Constant(role.argument, order_table(host_copy(inner)))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("odd", "even"):
+        if name in (ODD.argument, EVEN.argument):
             raise self._cannot_set(name)
-        if name in ("odd_window", "even_window"):
-            role = name.removesuffix("_window")
-            self._halves[role] = _halves(role, value)
-            setattr(self, f"_{role}_halves", Constant(name, self._halves[role], torch.int64))
+        if name == ODD.window_argument:
+            self._odd_halves = half_windows(ODD, value)
+            self._odd_half_tensor = Constant(name, self._odd_halves, torch.int64)
+        if name == EVEN.window_argument:
+            self._even_halves = half_windows(EVEN, value)
+            self._even_half_tensor = Constant(name, self._even_halves, torch.int64)
         super().__setattr__(name, value)
-
-    def _inner(self, name: str, x: Tensor | None = None) -> Tensor:
-        if not self.learnable:
-            return getattr(self, f"_{name}_table").host[0].clone()
-        raw = getattr(self, f"raw_{name}")
-        return (raw if x is None else like(raw, x)).clamp(math.log(_LOWEST_LEARNED), math.log(_HIGHEST_ORDER - 1)).exp()
-
-    def _table(self, name: str, x: Tensor) -> Tensor:
-        return _order_table(self._inner(name, x)) if self.learnable else getattr(self, f"_{name}_table").like(x)
 
     @property
     def odd(self) -> Tensor | None:
         """The odd orders in force."""
-        return self._inner("odd") + 1 if "odd" in self._roles else None
+        return stored_orders(self._odd_table or self.raw_odd) + ODD.order_offset if self._has_odd else None
 
     @property
     def even(self) -> Tensor | None:
         """The even orders in force."""
-        return self._inner("even") if "even" in self._roles else None
+        return stored_orders(self._even_table or self.raw_even) if self._has_even else None
 
-    def _stage(self, name: str, x: Tensor) -> _Stage:
-        half_tensor = getattr(self, f"_{name}_halves").on(x)
-        return _stage_for(x, name, self._table(name, x), self._halves[name], half_tensor, self.iterations)
+    def _stages(self, x: Tensor) -> list[Stage]:
+        stages = []
+        if self._has_odd:
+            table = stored_table(self.raw_odd if self._odd_table is None else self._odd_table, x)
+            stages.append(stage_for(x, ODD, table, self._odd_halves, self._odd_half_tensor.on(x), self.iterations))
+        if self._has_even:
+            table = stored_table(self.raw_even if self._even_table is None else self._even_table, x)
+            stages.append(stage_for(x, EVEN, table, self._even_halves, self._even_half_tensor.on(x), self.iterations))
+        return stages
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = given_frames(x, lengths)
-        return _run(batch, [self._stage(name, x) for name in self._roles])
+        return run_stages(batch, self._stages(x))
 
     @property
     def lookahead(self) -> int | None:
-        halves = [self._halves[name] for name in self._roles]
-        return sum(map(max, halves)) if all(map(min, halves)) else None
-
-    def _stream_stage(self, name: str, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
-        stage = self._stage(name, chunk)
-
-        def compute(frames: Tensor, start: int, stop: int) -> Tensor:
-            settings = stage.windowed(lead=start, trail=frames.shape[1] - stop)
-            return WINDOWED_HOCMN_STAGE(frames, as_frames(frames).lengths, settings)
-
-        return stream_with_context(compute, chunk, state, final, keep=2 * stage.reach, delay=stage.reach)
+        of_each_stage = [self._odd_halves] if self._has_odd else []
+        of_each_stage += [self._even_halves] if self._has_even else []
+        if any(0 in halves for halves in of_each_stage):
+            return None
+        return sum(max(halves) for halves in of_each_stage)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.lookahead is None:
             raise self._cannot_stream()
-        batch, new = as_frames(chunk), {}
+        batch = as_frames(chunk)
         y = batch.data
-        for name in self._roles:
-            y, part = self._stream_stage(name, y, part_of(state, name), final)
-            new.update(named(name, part))
+        new: State = {}
+        for stage in self._stages(y):
+            y, part = stage.stream(y, part_of(state, stage.role.argument), final)
+            new.update(named(stage.role.argument, part))
         return batch.restore(y), new

@@ -169,7 +169,8 @@ class MAPCMN(StoredMoments):
             return
         stored = _unmixed(self.recent, self.fitted, 0).cpu()
         newest_first += [Moments(round(float(row[0])), *row[1:].chunk(2)) for row in stored[stored[:, 0].round() > 0]]
-        kept, frames = [], 0.0
+        kept = []
+        frames = 0.0
         for moments in newest_first:
             kept.append(moments)
             frames += moments.total

@@ -89,7 +89,8 @@ class SlidingCMVN(Layer):
         return _window(self.window, self.min_window, self.center, self.norm_vars).least - 1
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch, shape = as_frames(chunk), _window(self.window, self.min_window, self.center, self.norm_vars)
+        batch = as_frames(chunk)
+        shape = _window(self.window, self.min_window, self.center, self.norm_vars)
         y, state = stream_with_context(
             lambda frames, start, stop: self.forward(frames)[:, start:stop],
             batch.data,
