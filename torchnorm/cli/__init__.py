@@ -30,10 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error", describe(error))
         return 1
     except KeyboardInterrupt:
-        say(
-            "error",
-            "interrupted" + "; run the same command again to resume" * (arguments.command in ("extract", "augment")),
-        )
+        resumes = arguments.command in ("extract", "augment")
+        say("error", "interrupted; run the same command again to resume" if resumes else "interrupted")
         return 130
     finally:
         if handler is not None:

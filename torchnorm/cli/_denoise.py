@@ -17,7 +17,11 @@ def run(arguments: Namespace) -> int:
     rate = round(utterance.rate)
     if arguments.output.exists() and arguments.output.samefile(arguments.input):
         raise FileFormatError(arguments.output, "it is the input, which would be lost: choose another name")
-    noise = read_noise_for(arguments.noise, frame_geometry(rate, 25, 10)[2]) if arguments.noise else None
+    noise = (
+        read_noise_for(arguments.noise, frame_geometry(rate, frame_ms=25, shift_ms=10).fft_size)
+        if arguments.noise
+        else None
+    )
     layer = SpectralSubtraction(
         arguments.alpha,
         arguments.floor,

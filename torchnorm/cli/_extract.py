@@ -2,6 +2,8 @@
 
 import time
 from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -18,7 +20,7 @@ from ._inputs import Reader, Utterance, find_entries, share_of
 from ._journal import fingerprint, only_run_in
 from ._output import Output
 from ._pipeline import Pipeline
-from ._ranks import Ranks, join_ranks
+from ._ranks import Ranks, join_ranks, wait_for_all_ranks
 from ._speakers import Speakers
 
 
@@ -84,18 +86,32 @@ class _StoredNormalization:
         return self._layers[identity](features)
 
 
-def _plan(arguments: Namespace, pipeline: Pipeline, output: Output, ranks: Ranks) -> tuple[list[Entry], int, int]:
-    """This rank's entries, the number that all ranks have, and the number that earlier runs have done."""
+class _Plan(NamedTuple):
+    own_entries: list[Entry]
+    waiting: int
+    """The number of entries that all ranks have together."""
+    done: int
+    """The number that earlier runs have written."""
+
+
+def _plan(arguments: Namespace, pipeline: Pipeline, output: Output, ranks: Ranks) -> _Plan:
     found = find_entries(arguments, arguments.out, output.written())
     if pipeline.julius is not None and pipeline.julius._carries_state:
         # It must hear every input, repeats too, in order and in one process.
         entries = [entry._replace(turn=turn) for turn, entry in enumerate(found)]
         output.assign(entries)
-        return entries if ranks.rank == 0 else [], len(entries), 0
+        return _Plan(entries if ranks.rank == 0 else [], waiting=len(entries), done=0)
     entries = list(dict.fromkeys(found))
     output.assign(entries)
     waiting = [entry for entry in entries if not output.is_done(entry)]
-    return share_of(waiting, ranks.rank, ranks.size), len(waiting), len(entries) - len(waiting)
+    return _Plan(share_of(waiting, ranks.rank, ranks.size), waiting=len(waiting), done=len(entries) - len(waiting))
+
+
+def _summary(plan: _Plan, folder: Path, failures: int, seconds: float, elapsed: float) -> str:
+    return (
+        f"{plan.waiting - failures} written to {folder}, {plan.done} already done, {failures} skipped; "
+        f"{seconds:.0f} s of speech in {elapsed:.1f} s ({seconds / elapsed:.0f} times real time)"
+    )
 
 
 def _extract(arguments: Namespace, ranks: Ranks) -> int:
@@ -110,10 +126,10 @@ def _extract(arguments: Namespace, ranks: Ranks) -> int:
         only_run_in(arguments.out, ranks.rank),
         Output(arguments.out, arguments.format, ranks.rank, settings) as output,
     ):
-        own_entries, waiting, done = _plan(arguments, pipeline, output, ranks)
+        plan = _plan(arguments, pipeline, output, ranks)
         if ranks.rank == 0:
             output.prepare()
-        from_all_ranks(None)  # nobody writes until all have seen the folder as it was
+        wait_for_all_ranks()  # nobody writes until all have seen the folder as it was
 
         def write(utterance: Utterance, features: Tensor) -> None:
             features = normalize(utterance.entry, features)
@@ -121,18 +137,19 @@ def _extract(arguments: Namespace, ranks: Ranks) -> int:
             output.write_features(utterance.entry, features, kind, shift_ms, speakers.find(utterance.entry))
 
         process(
-            own_entries, pipeline, reader, write, batch_seconds=arguments.batch_seconds, show_progress=ranks.rank == 0
+            plan.own_entries,
+            pipeline,
+            reader,
+            write,
+            batch_seconds=arguments.batch_seconds,
+            show_progress=ranks.rank == 0,
         )
         failures = sum(from_all_ranks(len(reader.failed)))
         seconds = sum(from_all_ranks(reader.seconds))
         if ranks.rank == 0:
             output.finish()
-            elapsed = time.perf_counter() - started
-            print(
-                f"{waiting - failures} written to {arguments.out}, {done} already done, {failures} skipped; "
-                f"{seconds:.0f} s of speech in {elapsed:.1f} s ({seconds / elapsed:.0f} times real time)"
-            )
-    from_all_ranks(None)  # torchrun stops all ranks once one exits with an error
+            print(_summary(plan, arguments.out, failures, seconds, time.perf_counter() - started))
+    wait_for_all_ranks()  # torchrun stops all ranks once one exits with an error
     return 1 if failures else 0
 
 

@@ -23,7 +23,9 @@ from ._report import say
 
 _LONGEST_NAME = 200  # bytes; file systems allow 255
 _FILE_FORMATS = ("npy", "htk", "wav", "flac")
-_ARCHIVE, _TABLE, _FRAME_COUNTS = "feats.ark", "feats.scp", "utt2num_frames"
+_ARCHIVE = "feats.ark"
+_TABLE = "feats.scp"
+_FRAME_COUNTS = "utt2num_frames"
 _OF_THE_WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 """After these, no other file could be written either."""
 

@@ -9,11 +9,17 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 
+from .._core.ranks import from_all_ranks
+
 
 class Ranks(NamedTuple):
     rank: int
     size: int
     device: torch.device
+
+
+def wait_for_all_ranks() -> None:
+    from_all_ranks(None)
 
 
 def _device(name: str) -> torch.device:

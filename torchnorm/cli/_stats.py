@@ -1,6 +1,7 @@
 """``torchnorm stats``."""
 
 from argparse import Namespace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from .._formats.statistics_files import NEED_VARIANCES, write_statistics
 from ._batches import process
 from ._inputs import Reader, Utterance, find_entries, share_of
 from ._pipeline import Pipeline
-from ._ranks import Ranks, join_ranks
+from ._ranks import Ranks, join_ranks, wait_for_all_ranks
 from ._speakers import Speakers
 
 _FORMAT_OF_SUFFIX = {".json": "wenet", ".npz": "espnet", ".ark": "kaldi"}
@@ -35,8 +36,16 @@ def _format(arguments: Namespace) -> str:
     return chosen
 
 
-def _gather(arguments: Namespace, ranks: Ranks) -> tuple[dict[str, Moments], set[str], int, int]:
-    """Each speaker's moments over all ranks, the HTK kinds met, and the numbers of inputs and of failures."""
+class _Gathered(NamedTuple):
+    """Over all ranks."""
+
+    by_speaker: dict[str, Moments]
+    htk_kinds: set[str]
+    inputs: int
+    failures: int
+
+
+def _gather(arguments: Namespace, ranks: Ranks) -> _Gathered:
     pipeline = Pipeline(arguments.config, ranks.device)
     reader = Reader(arguments)
     speakers = Speakers(arguments)
@@ -70,7 +79,8 @@ def _gather(arguments: Namespace, ranks: Ranks) -> tuple[dict[str, Moments], set
         raise ValueError(f"the inputs give different widths, {sorted(widths)}" if widths else "no input could be read")
     names = sorted({name for part in parts for name in part})
     combined = {name: merged(part[name] for part in parts if name in part) for name in names}
-    return combined, set().union(*from_all_ranks(kinds)), len(entries), sum(from_all_ranks(len(reader.failed)))
+    all_kinds = set[str]().union(*from_all_ranks(kinds))
+    return _Gathered(combined, all_kinds, len(entries), failures=sum(from_all_ranks(len(reader.failed))))
 
 
 def _write(arguments: Namespace, format: str, moments: dict[str, Moments], kinds: set[str]) -> None:
@@ -93,5 +103,5 @@ def run(arguments: Namespace) -> int:
             _write(arguments, format, moments, kinds)
             frames = sum(own.total for own in moments.values())
             print(f"{frames:.0f} frames of {inputs - failures} utterances in {arguments.out}, {failures} skipped")
-        from_all_ranks(None)  # torchrun stops all ranks once one exits with an error
+        wait_for_all_ranks()  # torchrun stops all ranks once one exits with an error
         return 1 if failures else 0
