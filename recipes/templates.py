@@ -20,7 +20,9 @@ from torchnorm.adaptation import noise_immune_distance
 from .digits.data.strings import Recording, read_fsdd
 from .markdown import table, write_page
 
-_RATE, _SNR_DB, _SPEECH_RMS = 8000, 10, 0.05
+_RATE = 8000
+_SNR_DB = 10
+_SPEECH_RMS = 0.05
 _LEAD_FRAMES = 30  # of noise alone, for the noise estimate; they are not matched
 _TEMPLATES_PER_WORD = 2
 _PUBLISHED = {
@@ -50,11 +52,8 @@ def _waveforms(recordings: list[Recording], noise_seed: int | None) -> tuple[Ten
     rows = [pad((r.audio - r.audio.mean()) * _SPEECH_RMS / r.audio.std(), (lead, 0)) for r in recordings]
     audio = pad_sequence(rows, batch_first=True)
     if noise_seed is not None:
-        audio += (
-            torch.randn(audio.shape, generator=torch.Generator().manual_seed(noise_seed))
-            * _SPEECH_RMS
-            * 10 ** (-_SNR_DB / 20)
-        )
+        noise = torch.randn(audio.shape, generator=torch.Generator().manual_seed(noise_seed))
+        audio += noise * _SPEECH_RMS * 10 ** (-_SNR_DB / 20)
     return audio, torch.tensor([len(row) for row in rows])
 
 
@@ -84,9 +83,11 @@ def _on_channels(layer: MMSEEstimator, with_variances: bool) -> Method:
 
 def warping_cost(distances: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Symmetric dynamic time warping through each of ``(pairs, T, U)`` matrices, divided by the two lengths."""
-    best, result = pad(torch.full_like(distances[:, 0], torch.inf), (1, 0)), torch.zeros_like(distances[:, 0, 0])
+    best = pad(torch.full_like(distances[:, 0], torch.inf), (1, 0))
+    result = torch.zeros_like(distances[:, 0, 0])
     for t, line in enumerate(distances.unbind(1), 1):
-        arrived, along = torch.minimum(best[:, 1:] + line, best[:, :-1] + 2 * line), line.cumsum(1)
+        arrived = torch.minimum(best[:, 1:] + line, best[:, :-1] + 2 * line)
+        along = line.cumsum(1)
         best = pad(along + (arrived - along).cummin(1).values, (1, 0), value=torch.inf)
         result = torch.where(rows == t, best.gather(1, columns[:, None])[:, 0], result)
     return result / (rows + columns)
@@ -136,16 +137,17 @@ class Task:
             self._pairs(method, True, processed_templates), self._pairs(_on_bins(), False, False), strict=True
         ):
             in_a, in_b = (torch.arange(x.roots.shape[1]) < x.lengths[:, None] for x in (a, b))
-            errors = (_distances(a, b, unit_length) - _distances(*clean, unit_length))[
-                in_a[:, None, :, None] & in_b[:, None]
-            ]
-            total, count = total + float(errors.double().square().sum()), count + len(errors)
+            is_a_pair = in_a[:, None, :, None] & in_b[:, None]
+            errors = (_distances(a, b, unit_length) - _distances(*clean, unit_length))[is_a_pair]
+            total = total + float(errors.double().square().sum())
+            count = count + len(errors)
         return total / count
 
 
 @torch.no_grad()
 def report(recordings: list[Recording]) -> str:
-    dev, test = Task(recordings, "dev"), Task(recordings, "test")
+    dev = Task(recordings, "dev")
+    test = Task(recordings, "test")
     audio, lengths = _waveforms([r for r in recordings if r.split == "train"][::4], None)
     noise_power = _front()(0.01 * torch.randn(60 * _RATE, generator=torch.Generator().manual_seed(99)))[0]
     on_channels = MMSEEstimator("root", effective_bins=noise_power.mean(0) ** 2 / noise_power.var(0))
@@ -158,9 +160,8 @@ def report(recordings: list[Recording]) -> str:
     methods = {"clean speech": _on_bins(), "noisy": _on_bins(), "spectral subtraction": grid[tuned]}
     for criterion in ("complex", "power", "magnitude", "root", "log"):
         methods[criterion] = _on_bins(spectral=MMSEEstimator(criterion).fit([_front().spectrum(audio, lengths)]))
-    methods["root, on channels"], methods["root, on channels, with variances"] = (
-        _on_channels(on_channels, v) for v in (False, True)
-    )
+    methods["root, on channels"] = _on_channels(on_channels, with_variances=False)
+    methods["root, on channels, with variances"] = _on_channels(on_channels, with_variances=True)
 
     settings = [(processed, unit) for unit in (True, False) for processed in (False, True)]
     names = [

@@ -18,7 +18,8 @@ from .markdown import table, write_page
 
 def find_warps(speech: dict[str, list[Tensor]], rounds: int = 3) -> dict[str, float]:
     """A speaker is scored by a mixture of the others, at their factors of the round before."""
-    front, warps = FrontEnd(kind="MFCC_0", normalize=CMVN()), dict.fromkeys(speech, 1.0)
+    front = FrontEnd(kind="MFCC_0", normalize=CMVN())
+    warps = dict.fromkeys(speech, 1.0)
     batches = {
         name: (pad_sequence(rows, batch_first=True), [len(row) for row in rows]) for name, rows in speech.items()
     }

@@ -64,7 +64,8 @@ def modulation_responses(results: Mapping[str, Result], path: Path) -> None:
     fitted = {name: taps for name, taps in fitted.items() if len(taps) == _COLUMNS}
     if not fitted:
         return
-    impulse, hertz = torch.eye(1024, dtype=torch.float64)[:, 4:5], np.fft.rfftfreq(1024, 0.01)[1:]
+    impulse = torch.eye(1024, dtype=torch.float64)[:, 4:5]
+    hertz = np.fft.rfftfreq(1024, 0.01)[1:]
     figure = Figure(figsize=(10, 4), layout="constrained")
     for axes, (label, column) in zip(figure.subplots(1, 2, sharey=True), (("c0", 12), ("c1", 0)), strict=True):
         taps = {name: columns[column] for name, columns in fitted.items()}

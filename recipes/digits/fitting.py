@@ -30,6 +30,21 @@ def _inputs_of(layer: nn.Module, front: FrontEnd, train: list[Batch]) -> list[tu
     return inputs
 
 
+def _all_frames(inputs: list[tuple[Tensor, Tensor]]) -> Tensor:
+    return torch.cat([row[:count] for x, counts in inputs for row, count in zip(x, counts, strict=True)])
+
+
+def _fit_filter(
+    layer: TemporalFilter, inputs: list[tuple[Tensor, Tensor]], design: str, labels: Callable[[], list[Tensor]]
+) -> None:
+    if design == "pca":
+        layer.fit_pca(inputs, sync=False)
+        return
+    labelled = [(*pair, names) for pair, names in zip(inputs, labels(), strict=True)]
+    fit = layer.fit_lda if design == "lda" else layer.fit_mce
+    fit(labelled, sync=False)
+
+
 @torch.no_grad()
 def fit_layers(
     front: FrontEnd, train: list[Batch], clean: list[Batch], filter_design: str, labels: Callable[[], list[Tensor]]
@@ -41,25 +56,11 @@ def fit_layers(
         if isinstance(layer, GlobalCMVN) and not layer.fitted:
             layer.fit(_inputs_of(layer, front, train), sync=False)
         elif isinstance(layer, MAPCMN) and not layer.fitted:
-            frames = [
-                row[:count]
-                for x, counts in _inputs_of(layer, front, train)
-                for row, count in zip(x, counts, strict=True)
-            ]
-            layer.update(torch.cat(frames), sync=False)
+            layer.update(_all_frames(_inputs_of(layer, front, train)), sync=False)
         elif isinstance(layer, MMSEEstimator):
             layer.fit(_inputs_of(layer, front, clean), sync=False)
         elif isinstance(layer, (SignalBiasRemoval, VTSCompensation)):
-            frames = [
-                row[:count]
-                for x, counts in _inputs_of(layer, front, clean)
-                for row, count in zip(x, counts, strict=True)
-            ]
-            layer.gmm.fit([torch.cat(frames)[::3]], iterations=10, sync=False)  # neighbouring frames add little
+            frames = _all_frames(_inputs_of(layer, front, clean))
+            layer.gmm.fit([frames[::3]], iterations=10, sync=False)  # neighbouring frames add little
         elif isinstance(layer, TemporalFilter):
-            inputs = _inputs_of(layer, front, train)
-            if filter_design == "pca":
-                layer.fit_pca(inputs, sync=False)
-            else:
-                labelled = [(*pair, names) for pair, names in zip(inputs, labels(), strict=True)]
-                (layer.fit_lda if filter_design == "lda" else layer.fit_mce)(labelled, sync=False)
+            _fit_filter(layer, _inputs_of(layer, front, train), filter_design, labels)

@@ -23,8 +23,10 @@ def _like(front: FrontEnd, kind: str) -> FrontEnd:
 def _loud_frames(front: FrontEnd, batch: Batch) -> Tensor:
     """The frames in the upper part of each row's range of energy."""
     features, lengths = _like(front, "MFCC_E")(batch.audio, batch.lengths)
-    energy, valid = features[..., -1], torch.arange(features.shape[1]) < lengths[:, None]
-    lowest, highest = energy.where(valid, torch.inf).amin(1, True), energy.where(valid, -torch.inf).amax(1, True)
+    energy = features[..., -1]
+    valid = torch.arange(features.shape[1]) < lengths[:, None]
+    lowest = energy.where(valid, torch.inf).amin(1, True)
+    highest = energy.where(valid, -torch.inf).amax(1, True)
     return valid & (energy >= lowest.lerp(highest, 0.25))
 
 
@@ -53,15 +55,18 @@ def state_labels(front: FrontEnd, train: list[Batch], vocabulary: list[str], set
 class HMMRecognizer:
     def __init__(self, front: FrontEnd, train: list[Batch], vocabulary: list[str], settings: HMM) -> None:
         examples = _examples(front, train)
-        self.front, self.settings = front.eval(), settings
+        self.front = front.eval()
+        self.settings = settings
         self.model = _trained(examples, vocabulary, settings)
 
     def _compensated(self, gmm: DiagonalGMM, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The noise is a Gaussian fitted to the frames at both ends of the utterance itself."""
-        edge, last = torch.arange(self.settings.noise_frames), (lengths[:, None] - 1).clamp_min(0)
+        edge = torch.arange(self.settings.noise_frames)
+        last = (lengths[:, None] - 1).clamp_min(0)
         index = torch.cat([edge.minimum(last), (last - edge).clamp_min(0)], 1)
         noise_var, noise_mean = torch.var_mean(features[torch.arange(len(features))[:, None], index], 1, keepdim=True)
-        combine, own = pmc if self.settings.compensation == "pmc" else vts, gmm.variances.float()
+        combine = pmc if self.settings.compensation == "pmc" else vts
+        own = gmm.variances.float()
         means, variances = combine(
             gmm.means.float(), own, noise_mean[:, None], noise_var[:, None], front_end=self.front
         )

@@ -54,7 +54,8 @@ def aurora_table(scores: Sequence[Score]) -> str:
 
 
 def _line(outcome: Outcome, baseline: Outcome | None) -> list[str | float | None]:
-    scores, gain = outcome.scores, None
+    scores = outcome.scores
+    gain = None
     rates = resampled_error_rates(scores)
     if baseline is not None and baseline is not outcome and baseline.average < 100:
         base_rates = resampled_error_rates(baseline.scores)

@@ -77,7 +77,8 @@ def _coefficients(front: FrontEnd) -> dict[str, Any]:
 @torch.no_grad()
 def _distributions(front: FrontEnd, corpus: Corpus) -> dict[str, Any]:
     """Histograms of c0 and c1 in the first noise, without the front end's layers and with them."""
-    front, bare = copy.deepcopy(front).cpu(), copy.deepcopy(front).cpu()
+    front = copy.deepcopy(front).cpu()
+    bare = copy.deepcopy(front)
     bare.spectral = bare.mel = bare.log_mel = bare.static = bare.normalize = None
     shown = [next((c for c in corpus.test if c.snr == snr), None) for snr in _SHOWN_SNRS]
     audio = {"clean" if c.snr is None else f"{c.snr} dB": [u.audio for u in c.load()[:100]] for c in shown if c}

@@ -24,7 +24,8 @@ def integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> float:
     """A finite number in an interval; ``ends`` holds its brackets, as in ``"(]"``."""
-    left, right = "(" if low == -math.inf else ends[0], ")" if high == math.inf else ends[1]
+    left = "(" if low == -math.inf else ends[0]
+    right = ")" if high == math.inf else ends[1]
     if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
         raise TypeError(f"{name} must be a number in {left}{low:g}, {high:g}{right}, got {value!r}")
     result = float(value)

@@ -29,7 +29,8 @@ def _home() -> torch.device:
 
 
 def _stored_version(state: dict[str, Any], prefix: str, default: int) -> float:
-    version, fitted = state.get(prefix + "version"), state.get(prefix + "fitted")
+    version = state.get(prefix + "version")
+    fitted = state.get(prefix + "fitted")
     if version is None or version.is_meta:
         return default
     # ESPnet's average of states of version 1 has summed their versions, and divided their booleans.

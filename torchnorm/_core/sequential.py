@@ -42,7 +42,8 @@ class Sequential(nn.Sequential, Layer):
         for layer in self:
             x = call(layer, x, lengths)
             if isinstance(x, tuple):
-                (x, lengths), reframed = x, True
+                x, lengths = x
+                reframed = True
         return (x, lengths) if reframed else x
 
     @property

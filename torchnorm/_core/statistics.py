@@ -11,6 +11,7 @@ from .batch import Batch, Lengths, given_frames
 from .precision import has_float64
 
 Batches = Iterable[Tensor | Sequence[Any]]
+_NEAR_TIE = 1e-9  # rounding must not decide the sign of a symmetric filter
 NOT_FINITE = "x holds NaN or infinity within its lengths, which would spoil the statistics"
 
 
@@ -43,7 +44,8 @@ class Moments(NamedTuple):
         if not self.total or not other.total:
             return other if other.total else self
         total = self.total + other.total
-        share, gap = other.total / total, other.mean - self.mean
+        share = other.total / total
+        gap = other.mean - self.mean
         spread = gap.square() if self.var.ndim == gap.ndim else gap[..., :, None] * gap[..., None, :]
         var = (1 - share) * self.var + share * other.var + share * (1 - share) * spread
         return Moments(total, self.mean + share * gap, var)
@@ -81,7 +83,7 @@ def unpack(batches: Batches) -> Iterator[tuple[Tensor, Lengths, Any]]:
 def unit_and_signed(vectors: Tensor) -> Tensor:
     """Unit norm along the last axis, with the entry of largest magnitude positive (the first, among near ties)."""
     size = vectors.abs()
-    largest = (size >= size.amax(-1, keepdim=True) * (1 - 1e-9)).int().argmax(-1, keepdim=True)
+    largest = (size >= size.amax(-1, keepdim=True) * (1 - _NEAR_TIE)).int().argmax(-1, keepdim=True)
     return vectors * vectors.gather(-1, largest).sign() / vectors.norm(dim=-1, keepdim=True)
 
 

@@ -51,7 +51,8 @@ def stream_with_context(
 
     frames = extend(state, "frames", chunk)
     total = frames.shape[1]
-    start, stop = ready(total - chunk.shape[1]), total if final else ready(total)
+    start = ready(total - chunk.shape[1])
+    stop = total if final else ready(total)
     y = compute(frames, start, stop) if start < stop and 0 not in frames.shape else frames[:, start:stop]
     return y, {} if final else {"frames": last(frames, keep)}
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from .files import MAX_TABLE_BYTES, FileFormatError, PathLike
 
-NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
+NPY_MAGIC = b"\x93NUMPY"
+ZIP_MAGIC = b"PK\x03\x04"
 
 
 def parse_npy(data: bytes, path: PathLike) -> np.ndarray:
@@ -26,7 +27,8 @@ def parse_npy(data: bytes, path: PathLike) -> np.ndarray:
         raise FileFormatError(path, f"its npy header is damaged ({error})") from None
     if dtype.kind not in "fiu" or dtype.itemsize > 8 or len(shape) > 2 or not all(0 <= n < 2**31 for n in shape):
         raise FileFormatError(path, f"it must hold real numbers in at most 2 axes, but holds {dtype} of shape {shape}")
-    size, held = math.prod(shape) * dtype.itemsize, len(data) - stream.tell()
+    size = math.prod(shape) * dtype.itemsize
+    held = len(data) - stream.tell()
     if size > held:
         raise FileFormatError(path, f"it is truncated: the header claims {size} bytes, and {held} follow")
     values = np.frombuffer(data, dtype, math.prod(shape), stream.tell())

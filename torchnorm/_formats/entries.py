@@ -52,7 +52,8 @@ def locate(name: str, table: PathLike, by_name: bool = False, may_be_folder: boo
     folder = Path(table).parent
     exists = os.path.exists if may_be_folder else os.path.isfile
     for spelling in (name, name.replace("\\", "/")):
-        here, there = Path(spelling), folder / spelling
+        here = Path(spelling)
+        there = folder / spelling
         if exists(here) and exists(there) and not here.samefile(there):
             raise FileFormatError(
                 table, f"{name} could be {here.absolute()} or {there.absolute()}: use an absolute path"

@@ -89,7 +89,8 @@ def write_ark(
     path: PathLike, items: Mapping[str, Tensor] | Iterable[tuple[str, Tensor]], scp: PathLike | None = None
 ) -> None:
     """Write ``(time, features)`` matrices as a binary Kaldi archive, and its table to ``scp`` if given."""
-    table, name = io.BytesIO(), os.fsencode(os.path.abspath(path))
+    table = io.BytesIO()
+    name = os.fsencode(os.path.abspath(path))
     with replacing(path) as file:
         for key, features in items.items() if isinstance(items, Mapping) else items:
             file.write(matrices.key_bytes(key))

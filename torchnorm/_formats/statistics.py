@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .files import FileFormatError, PathLike
 
+_ROUNDING = 1e-4  # of the squared mean; some tools add up their sums in float32
+
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
@@ -49,7 +51,7 @@ def from_sums(path: PathLike, count: np.ndarray, sums: np.ndarray, squares: np.n
     mean = sums.astype(np.float64) / frames
     var = None if squares is None else squares.astype(np.float64) / frames - mean**2
     if var is not None:  # rounding can take a constant column's variance just under 0
-        var = np.where(var > -1e-4 * mean**2, np.maximum(var, 0), var)
+        var = np.where(var > -_ROUNDING * mean**2, np.maximum(var, 0), var)
     return checked(path, mean, var, frames)
 
 

@@ -13,12 +13,15 @@ from .._ops.plain.cmvn import centred_columns
 from ._mixture_checks import checked_gmm, require_single
 from .gmm import DiagonalGMM
 
+_LEAST_WEIGHT = 1e-15  # a row without frames has none
+
 
 def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None) -> Tensor:
     require_single(gmm)
     x = batch.masked()
     columns = centred_columns(checks.leading_columns(mean_dims, x.shape[2]), x)
-    means, precisions = like(gmm.means, x), like(gmm.variances, x).reciprocal()
+    means = like(gmm.means, x)
+    precisions = like(gmm.variances, x).reciprocal()
     # Starting from the difference of the means keeps EM out of local optima when the offset is large.
     bias = zero_padding(x - (like(gmm.weights, x)[:, None] * means).sum(0), batch.lengths).sum(1, keepdim=True)
     bias = columns * bias / batch.lengths.clamp_min(1)[:, None, None]
@@ -26,7 +29,7 @@ def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None
         shares = zero_padding(gmm._scores(x - bias)[..., 0].softmax(2), batch.lengths)
         weight = matmul(shares, precisions)
         pull = (weight * x - matmul(shares, means * precisions)).sum(1, keepdim=True)
-        bias = columns * pull / weight.sum(1, keepdim=True).clamp_min(1e-15)
+        bias = columns * pull / weight.sum(1, keepdim=True).clamp_min(_LEAST_WEIGHT)
     return bias
 
 

@@ -11,7 +11,8 @@ from .._core.precision import like, matmul, widen
 from .._formats.htk.kinds import Kind
 from ..frontend.frontend import FrontEnd
 
-_LARGEST_EXPONENT = 80.0
+_LARGEST_EXPONENT = 80.0  # its exponential fits float32
+_LEAST_RELATIVE_COVARIANCE = -1 + 1e-6  # 1 is added before the logarithm is taken
 
 
 class _Domain(NamedTuple):
@@ -35,9 +36,8 @@ class _Domain(NamedTuple):
                 f"mean must have {basis.shape[1]} or {front_end.num_features} columns, got {mean.shape[-1]}"
             )
         basis = basis if front_end.use_power else basis / 2
-        return cls(
-            like(basis.mT / basis.square().sum(0)[:, None], mean), like(basis, mean)
-        )  # its columns are orthogonal
+        inverse = basis.mT / basis.square().sum(0)[:, None]  # the columns of the basis are orthogonal
+        return cls(like(inverse, mean), like(basis, mean))
 
     @property
     def statics(self) -> int:
@@ -95,30 +95,31 @@ def pmc(
         >>> torchnorm.adaptation.pmc(zero, zero, zero, zero)[0].exp()
         tensor([2.])
     """
-    dtype, diagonal = mean.dtype, cov.ndim == mean.ndim
+    dtype = mean.dtype
+    diagonal = cov.ndim == mean.ndim
     mean, cov, noise_mean, noise_cov = _checked(mean, cov, noise_mean, noise_cov)
     domain = _Domain.of(front_end, mean)
-    (speech, speech_cov), (noise, noise_cov) = (
-        domain.log_gaussian(mean, cov),
-        domain.log_gaussian(noise_mean, noise_cov),
-    )
+    speech, speech_cov = domain.log_gaussian(mean, cov)
+    noise, noise_cov = domain.log_gaussian(noise_mean, noise_cov)
     # The logarithms of the linear means; working with their ratio keeps everything within float32.
     speech = speech + _diagonal(speech_cov) / 2 + math.log(checks.number("gain", gain, 0, ends="()"))
     noise = noise + _diagonal(noise_cov) / 2
-    relative = _outer((speech - noise).sigmoid()) * speech_cov.clamp_max(_LARGEST_EXPONENT).expm1()
-    relative = torch.addcmul(
-        relative, _outer((noise - speech).sigmoid()), noise_cov.clamp_max(_LARGEST_EXPONENT).expm1()
-    )
-    log_cov = relative.clamp_min(-1 + 1e-6).log1p()
+    # The linear covariance over the product of the linear means is the sum of each part's, weighted by its shares.
+    of_speech = _outer((speech - noise).sigmoid()) * speech_cov.clamp_max(_LARGEST_EXPONENT).expm1()
+    noise_shares = _outer((noise - speech).sigmoid())
+    relative = torch.addcmul(of_speech, noise_shares, noise_cov.clamp_max(_LARGEST_EXPONENT).expm1())
+    log_cov = relative.clamp_min(_LEAST_RELATIVE_COVARIANCE).log1p()
     static = matmul(torch.logaddexp(speech, noise) - _diagonal(log_cov) / 2, domain.from_log)
-    n, lead = domain.statics, static.shape[:-1]
+    n = domain.statics
+    lead = static.shape[:-1]
     if diagonal:
         var = matmul(log_cov.flatten(-2), _outer(domain.from_log.mT).flatten(1).mT)
         # Matching moments need not give a valid covariance.
         new_cov = torch.cat([var.clamp_min(0), cov[..., n:].expand(*lead, -1)], -1)
     else:
         new_cov = cov.expand(*lead, -1, -1).clone()
-        new_cov[..., :n, n:], new_cov[..., n:, :n] = 0, 0
+        new_cov[..., :n, n:] = 0
+        new_cov[..., n:, :n] = 0
         new_cov[..., :n, :n] = matmul(matmul(domain.from_log.mT, log_cov), domain.from_log)
     return torch.cat([static, mean[..., n:].expand(*lead, -1)], -1).to(dtype), new_cov.to(dtype)
 
@@ -137,14 +138,15 @@ def vts(
         >>> torchnorm.adaptation.vts(zero, one, zero, one)
         (tensor([0.9431]), tensor([0.5000]))
     """
-    dtype, diagonal = mean.dtype, cov.ndim == mean.ndim
+    dtype = mean.dtype
+    diagonal = cov.ndim == mean.ndim
     mean, cov, noise_mean, noise_cov = _checked(mean, cov, noise_mean, noise_cov)
     domain = _Domain.of(front_end, mean)
-    (speech, speech_cov), (noise, noise_log_cov) = (
-        domain.log_gaussian(mean, cov),
-        domain.log_gaussian(noise_mean, noise_cov),
-    )
-    g, static, n = (speech - noise).sigmoid(), torch.logaddexp(speech, noise), domain.statics
+    speech, speech_cov = domain.log_gaussian(mean, cov)
+    noise, noise_log_cov = domain.log_gaussian(noise_mean, noise_cov)
+    g = (speech - noise).sigmoid()
+    static = torch.logaddexp(speech, noise)
+    n = domain.statics
     if checks.integer("order", order, 1, 2) == 2:
         static = static + g * (1 - g) * (_diagonal(speech_cov) + _diagonal(noise_log_cov)) / 2
     # [i, j] is the slope of noisy column j in clean column i.
@@ -152,9 +154,11 @@ def vts(
     rest = torch.eye(n, device=g.device, dtype=g.dtype) - slope
 
     def through(vector: Tensor, matrix: Tensor) -> Tensor:
+        """Apply ``matrix`` to the statics, and to each block of differences."""
         return matmul(vector.unflatten(-1, (-1, n)), matrix).flatten(-2)
 
     def spread(centre: Tensor, cov: Tensor, matrix: Tensor) -> Tensor:
+        """The covariance after ``through``."""
         if diagonal and cov.ndim == centre.ndim:
             return through(cov, matrix.square())
         full = torch.diag_embed(cov) if cov.ndim == centre.ndim else cov

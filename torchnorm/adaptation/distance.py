@@ -4,13 +4,17 @@ from torch import Tensor
 
 from .._core.precision import matmul, widen
 
+# These two keep the slope of a silent frame within float32.
+_LEAST_SQUARED_LENGTH = 1e-15
+_LARGEST_FACTOR = 1e6
+
 
 def _expected_direction(x: Tensor, var: Tensor) -> Tensor:
     """``E[x / |x|]`` to second order. Where the variance rivals the frame, that is held to the unit ball."""
-    squared = x.square().sum(-1, keepdim=True).clamp_min(1e-15)
+    squared = x.square().sum(-1, keepdim=True).clamp_min(_LEAST_SQUARED_LENGTH)
     unit = x * squared.rsqrt()
     loss = var + var.sum(-1, keepdim=True) / 2 - 1.5 * (var * unit.square()).sum(-1, keepdim=True)
-    expected = unit * (1 - loss / squared).clamp(0, 1e6)
+    expected = unit * (1 - loss / squared).clamp(0, _LARGEST_FACTOR)
     return expected * expected.square().sum(-1, keepdim=True).clamp_min(1).rsqrt()
 
 
@@ -39,9 +43,11 @@ def noise_immune_distance(
     dtype = t.dtype
     t, var_t, u, var_u = map(widen, (t, var_t, u, var_u))
     if unit_length:
-        t, u = _expected_direction(t, var_t), _expected_direction(u, var_u)
+        t = _expected_direction(t, var_t)
+        u = _expected_direction(u, var_u)
         return (2 - 2 * (matmul(t, u.mT) if pairwise else (t * u).sum(-1))).to(dtype)
     if not pairwise:
         return ((t - u).square() + var_t + var_u).sum(-1).to(dtype)
-    own_t, own_u = (t.square() + var_t).sum(-1), (u.square() + var_u).sum(-1)
+    own_t = (t.square() + var_t).sum(-1)
+    own_u = (u.square() + var_u).sum(-1)
     return (own_t[..., :, None] + own_u[..., None, :] - 2 * matmul(t, u.mT)).clamp_min(0).to(dtype)

@@ -11,26 +11,38 @@ from .._core import checks
 from .._core.arguments import Settable
 from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.fitted import FittedLayer, is_set
-from .._core.precision import EPS, like, matmul
+from .._core.precision import EPS, TINY, like, matmul
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, unpack, valid_rows
 
 _FRAMES_AT_ONCE = 8192
 _SPLIT_OFFSET = 0.2  # standard deviations
-_LOG_ZERO = -1e30
+_LOG_ZERO = -1e30  # finite, so that a difference of two is not NaN
+_NEGLIGIBLE = -60  # exp is slow where it underflows
+# In frames: a Gaussian that saw no more keeps its mean, or its variance. Each one in use is credited with a little.
+_LEAST_FOR_A_MEAN = 0.5
+_LEAST_FOR_A_VARIANCE = 1
+_CREDIT = 1e-3
 
 
 def component_scores(x: Tensor, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
     """Log of weight times density: ``(rows, time, K, M)`` for parameters of ``([rows,] M, K, features)``."""
     centre = means.detach().mean((-3, -2))[..., None, :]  # keeps the expanded square from cancelling in float32
-    x, means, precisions = x - centre, means - centre[..., None, :], variances.reciprocal()
-    log_weights = torch.where(weights > 0, weights.clamp_min(1e-30).log(), _LOG_ZERO)
+    x = x - centre
+    means = means - centre[..., None, :]
+    precisions = variances.reciprocal()
+    log_weights = torch.where(weights > 0, weights.clamp_min(TINY).log(), _LOG_ZERO)
     constant = log_weights - 0.5 * (means.square() * precisions + (2 * math.pi * variances).log()).sum(-1)
     coefficients = torch.cat([means * precisions, -0.5 * precisions.expand_as(means), constant[..., None]], -1)
     terms = torch.cat([x, x.square(), torch.ones_like(x[..., :1])], -1)
-    return matmul(terms, coefficients.transpose(-3, -2).flatten(-3, -2).mT).unflatten(
-        -1, (means.shape[-2], means.shape[-3])
-    )
+    mixtures, components = means.shape[-3:-1]
+    return matmul(terms, coefficients.transpose(-3, -2).flatten(-3, -2).mT).unflatten(-1, (components, mixtures))
+
+
+def _mean_and_variance(sums: Tensor) -> tuple[Tensor, Tensor]:
+    """The last axis of ``sums`` holds a count, then the sums of the columns, then those of their squares."""
+    mean, square = (sums[..., 1:] / sums[..., :1].clamp_min(TINY)).chunk(2, -1)
+    return mean, square - mean.square()
 
 
 class DiagonalGMM(FittedLayer):
@@ -92,12 +104,12 @@ class DiagonalGMM(FittedLayer):
     def _scores(self, x: Tensor, means: Tensor | None = None, variances: Tensor | None = None) -> Tensor:
         self._require_fitted("call fit, use from_parameters")
         weights = like(self.weights, x)
-        means, variances = (
-            like(self.means if means is None else means, x),
-            like(self.variances if variances is None else variances, x),
-        )
+        means = like(self.means if means is None else means, x)
+        variances = like(self.variances if variances is None else variances, x)
         if self.num_mixtures is None:
-            weights, means, variances = weights[None], means.unsqueeze(-3), variances.unsqueeze(-3)
+            weights = weights[None]
+            means = means.unsqueeze(-3)
+            variances = variances.unsqueeze(-3)
         return component_scores(x, weights, means, variances)
 
     def forward(
@@ -107,7 +119,7 @@ class DiagonalGMM(FittedLayer):
         batch = as_frames(x, lengths, self.num_features)
         scores = self._scores(batch.data if lengths is None else batch.masked(), means, variances)
         peak = scores.detach().amax(2, keepdim=True)
-        total = (scores - peak).clamp_min_(-60).exp_().sum(2).log() + peak[:, :, 0]  # exp is slow where it underflows
+        total = (scores - peak).clamp_min_(_NEGLIGIBLE).exp_().sum(2).log() + peak[:, :, 0]
         total = total if lengths is None else zero_padding(total, batch.lengths)
         return batch.restore(total[..., 0] if self.num_mixtures is None else total)
 
@@ -121,19 +133,14 @@ class DiagonalGMM(FittedLayer):
             elif labels is None or labels.shape != x.shape[:-1]:
                 raise ValueError("batches must hold (x, lengths, frame_labels), with a label for each frame")
             else:
-                labels = torch.cat(
-                    [
-                        names[: len(row)]
-                        for names, row in zip(torch.atleast_2d(labels.to(frames.device)), rows, strict=True)
-                    ]
-                )
+                padded = torch.atleast_2d(labels.to(frames.device))
+                labels = torch.cat([own[: len(row)] for own, row in zip(padded, rows, strict=True)])
                 if (labels >= self.num_mixtures).any():
                     raise ValueError(
                         f"frame_labels must be under num_mixtures={self.num_mixtures}, got {int(labels.max())}"
                     )
-            yield from zip(
-                frames[labels >= 0].split(_FRAMES_AT_ONCE), labels[labels >= 0].split(_FRAMES_AT_ONCE), strict=True
-            )
+            is_used = labels >= 0
+            yield from zip(frames[is_used].split(_FRAMES_AT_ONCE), labels[is_used].split(_FRAMES_AT_ONCE), strict=True)
 
     def _host_parameters(self) -> tuple[Tensor, Tensor, Tensor]:
         shape = (-1, self.num_components, self.num_features)
@@ -155,7 +162,9 @@ class DiagonalGMM(FittedLayer):
         weights, means, variances = self._host_parameters()
         fitted = is_set(self.fitted)
         if not fitted:  # the buffers may hold anything, as after a loader found no values for them
-            weights, means, variances = torch.zeros_like(weights), torch.zeros_like(means), torch.ones_like(variances)
+            weights = torch.zeros_like(weights)
+            means = torch.zeros_like(means)
+            variances = torch.ones_like(variances)
             weights[:, 0] = 1
         sums = weights.new_zeros(*weights.shape, 1 + 2 * self.num_features)
         model = [weights, means, variances]
@@ -171,15 +180,16 @@ class DiagonalGMM(FittedLayer):
         if not sums[..., 0].any():
             raise ValueError("batches must hold at least one frame")
 
-        def gaussian(totals: Tensor) -> tuple[Tensor, Tensor]:
-            mean, square = (totals[..., 1:] / totals[..., :1].clamp_min(1e-30)).chunk(2, -1)
-            return mean, square - mean.square()
-
-        (mean, var), overall, counts = gaussian(sums), gaussian(sums.sum((0, 1))), sums[..., :1]
-        kept_mean, kept_var = (means, variances) if fitted else overall  # for a Gaussian that saw almost nothing
-        var = torch.where(counts > 1, var, kept_var).maximum(self.variance_floor * overall[1]).clamp_min(EPS)
-        shares = counts[..., 0] + 1e-3 * (weights > 0)
-        self._adopt(shares / shares.sum(-1, keepdim=True), torch.where(counts > 0.5, mean, kept_mean), var)
+        counts = sums[..., :1]
+        new_means, new_variances = _mean_and_variance(sums)
+        overall_mean, overall_variance = _mean_and_variance(sums.sum((0, 1)))
+        new_means = torch.where(counts > _LEAST_FOR_A_MEAN, new_means, means if fitted else overall_mean)
+        new_variances = torch.where(
+            counts > _LEAST_FOR_A_VARIANCE, new_variances, variances if fitted else overall_variance
+        )
+        new_variances = new_variances.maximum(self.variance_floor * overall_variance).clamp_min(EPS)
+        shares = counts[..., 0] + _CREDIT * (weights > 0)
+        self._adopt(shares / shares.sum(-1, keepdim=True), new_means, new_variances)
         return self
 
     def split(self) -> Self:
@@ -187,11 +197,14 @@ class DiagonalGMM(FittedLayer):
         self._require_fitted("call reestimate")
         weights, means, variances = (part.clone() for part in self._host_parameters())
         for weight, mean, var in zip(weights, means, variances, strict=True):
-            heavy, free = int(weight.argmax()), int(weight.argmin())
+            heavy = int(weight.argmax())
+            free = int(weight.argmin())
             if weight[free] == 0:
                 offset = _SPLIT_OFFSET * var[heavy].sqrt()
                 weight[free] = weight[heavy] = weight[heavy] / 2
-                mean[free], mean[heavy], var[free] = mean[heavy] + offset, mean[heavy] - offset, var[heavy]
+                mean[free] = mean[heavy] + offset
+                mean[heavy] -= offset
+                var[free] = var[heavy]
         self._adopt(weights, means, variances)
         return self
 

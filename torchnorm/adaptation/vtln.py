@@ -9,6 +9,7 @@ from .._core.batch import Lengths, as_waveforms
 from .._core.constants import host_copy
 from .._core.precision import like
 from ..frontend._engine import Engine
+from ._mixture_checks import require_single
 from .gmm import DiagonalGMM
 
 _USUAL_FACTORS = [percent / 100 for percent in range(80, 121, 2)]
@@ -46,8 +47,7 @@ def estimate_warp(
     grid = like(host_copy(_USUAL_FACTORS if factors is None else factors), batch.data)
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"factors must be a non-empty list of numbers, got shape {tuple(grid.shape)}")
-    if gmm.num_mixtures is not None:
-        raise ValueError("gmm must be a single mixture, with num_mixtures=None")
+    require_single(gmm)
     if speakers is not None and len(speakers) != rows:
         raise ValueError(f"speakers must name each of the {rows} rows, got {len(speakers)} names")
     grid = grid[(grid - 1).abs().argsort(stable=True)]

@@ -32,6 +32,7 @@ from ..waveform.remove_dc import RemoveDC
 
 _STREAM_DC_SAMPLES = 48000
 _FIRST_ENERGY_PEAK = 5.0
+_PERIODS_IN_A_SECOND = 1e7  # Julius gives the sample period in 100 ns
 
 
 class _LaggedEnergy(FittedLayer):
@@ -41,7 +42,8 @@ class _LaggedEnergy(FittedLayer):
 
     def __init__(self, scale: float, silence_floor: float) -> None:
         super().__init__()
-        self.scale, self.silence_floor = scale, silence_floor
+        self.scale = scale
+        self.silence_floor = silence_floor
         self._statistic("peak", _FIRST_ENERGY_PEAK)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
@@ -58,29 +60,27 @@ class _LaggedEnergy(FittedLayer):
 def _static_columns(kind: Kind, dim: int) -> int:
     statics, remainder = divmod(checks.integer("dim", dim, 1) + kind.has("N"), 1 + kind.delta_order)
     if remainder or statics <= kind.has("E") + kind.has("0"):
-        raise ValueError(
-            f"dim must fit kind {kind}: {1 + kind.delta_order} equal blocks{', less 1' * kind.has('N')}; got {dim}"
-        )
+        less = ", less 1" if kind.has("N") else ""
+        raise ValueError(f"dim must fit kind {kind}: {1 + kind.delta_order} equal blocks{less}; got {dim}")
     return statics
 
 
 def _subtraction(
     settings: dict[str, Any], rate: int, size: int, shift: int, stream: bool
 ) -> SpectralSubtraction | None:
-    alpha, floor = settings.pop("ssalpha", 2.0), settings.pop("ssfloor", 0.5)
-    own, milliseconds, path = (
-        settings.pop("sscalc", False),
-        settings.pop("sscalclen", 300),
-        settings.pop("ssload", None),
-    )
-    if own and stream:
+    """Take the options of spectral subtraction out of ``settings``. The defaults are those of Julius."""
+    alpha = settings.pop("ssalpha", 2.0)
+    floor = settings.pop("ssfloor", 0.5)
+    measures_noise = settings.pop("sscalc", False)
+    milliseconds = settings.pop("sscalclen", 300)
+    path = settings.pop("ssload", None)
+    if measures_noise and stream:
         raise ValueError("options: -sscalc is for file input only")
-    if own:
-        if milliseconds * rate // 1000 < size:
+    if measures_noise:
+        samples = milliseconds * rate // 1000
+        if samples < size:
             raise ValueError(f"options: -sscalclen must span at least one frame, got {milliseconds}")
-        return SpectralSubtraction(
-            alpha, floor, "julius", noise_frames=(milliseconds * rate // 1000 - size) // max(shift, 1) + 1
-        )
+        return SpectralSubtraction(alpha, floor, "julius", noise_frames=(samples - size) // max(shift, 1) + 1)
     if path is None:
         return None
     return SpectralSubtraction(alpha, floor, "julius", noise=read_noise_for(path, next_power_of_two(size)))
@@ -109,7 +109,8 @@ class Julius(CheckedModule):
 
     def __init__(self, options: str | Sequence[str], kind: str, dim: int, stream: bool = False) -> None:
         super().__init__()
-        parsed, settings = Kind.computable(kind), parse_options(options)
+        parsed = Kind.computable(kind)
+        settings = parse_options(options)
         self.options = options
         self.kind = str(parsed)
         self.dim = dim
@@ -118,9 +119,12 @@ class Julius(CheckedModule):
         self.sample_rate: int = settings.pop("sample_rate")
         statics = _static_columns(parsed, dim)
         self.remove_dc = RemoveDC(_STREAM_DC_SAMPLES if stream else None) if settings.pop("zmean", False) else None
-        self._set_up_normalization(settings, statics - (parsed.has("E") or parsed.has("N")) if parsed.has("Z") else 0)
+        without_energy = statics - (parsed.has("E") or parsed.has("N"))
+        self._set_up_normalization(settings, mean_dims=without_energy if parsed.has("Z") else 0)
 
-        size, shift, rate = settings.pop("fsize"), settings.pop("fshift"), 1e7 / settings.pop("period")
+        size = settings.pop("fsize")
+        shift = settings.pop("fshift")
+        rate = _PERIODS_IN_A_SECOND / settings.pop("period")
         settings["num_ceps" if parsed.base == "MFCC" else "num_channels"] = statics - parsed.has("E") - parsed.has("0")
         settings["spectral"] = _subtraction(settings, self.sample_rate, size, shift, stream)
         if stream and settings.pop("normalize_energy", False) and parsed.has("E"):
@@ -133,10 +137,13 @@ class Julius(CheckedModule):
         self._seen = Moments.none(dim)
 
     def _set_up_normalization(self, settings: dict[str, Any], mean_dims: int) -> None:
-        self._cvn, self._updates = settings.pop("cvn", False), settings.pop("cmnupdate", True)
+        self._cvn = settings.pop("cvn", False)
+        self._updates = settings.pop("cmnupdate", True)
         self._save_to: Path | None = settings.pop("cmnsave", None)
-        path, weight = settings.pop("cmnload", None), settings.pop("cmnmapweight", 100.0)
-        all_static, static_var = settings.pop("cmnstatic", False), settings.pop("cvnstatic", False)
+        path = settings.pop("cmnload", None)
+        weight = settings.pop("cmnmapweight", 100.0)
+        all_static = settings.pop("cmnstatic", False)
+        static_var = settings.pop("cvnstatic", False)
         if (all_static or static_var) and path is None:
             raise ValueError("options: -cmnstatic and -cvnstatic need -cmnload")
         self.own_mean: Layer | None = None
@@ -160,7 +167,8 @@ class Julius(CheckedModule):
             self.normalize = MAPCMN._from_statistics(loaded, path, num_features=self.dim, weight=weight, **shape)
             return
         if own_mean:
-            self.own_mean, shape["mean_dims"] = CMVN(False, mean_dims), 0
+            self.own_mean = CMVN(False, mean_dims)
+            shape["mean_dims"] = 0
         self.normalize = GlobalCMVN._from_statistics(loaded, path, num_features=self.dim, **shape)
 
     @property
@@ -179,12 +187,15 @@ class Julius(CheckedModule):
 
     def _observe(self, features: Tensor) -> None:
         if not features.isfinite().all():
-            self._live, self._seen = {}, Moments.none(self.dim)
+            self._live = {}
+            self._seen = Moments.none(self.dim)
             raise ValueError("waveform holds NaN or infinity")
         self._seen = self._seen.merge(Moments.of(torch.cat(valid_rows(features, None))))
 
     def _end_input(self) -> None:
-        seen, layer, self._seen = self._seen, self.normalize, Moments.none(self.dim)
+        layer = self.normalize
+        seen = self._seen
+        self._seen = Moments.none(self.dim)
         if isinstance(layer, MAPCMN) and self._updates:
             layer._remember([seen])
         if self._save_to is None or layer is None:
@@ -213,11 +224,13 @@ class Julius(CheckedModule):
             samples = torch.cat([*self._live.values(), self._one(chunk)])
             self._live = {} if final else {"samples": samples}
             return self(samples) if final else samples.new_zeros(0, self.dim)
-        old, new = self._live, State()
+        old = self._live
+        new = State()
         samples = self._rounded(stream_child("dc", self.remove_dc, self._one(chunk), old, new, final))
         x = stream_child("front", self.front_end, samples, old, new, final)
         self._observe(x)
-        x, self._live = stream_child("normalize", self.normalize, x, old, new, final), new
+        x = stream_child("normalize", self.normalize, x, old, new, final)
+        self._live = new
         if final:
             self._end_input()
         return x

@@ -114,7 +114,8 @@ class Engine(Layer):
 
     def _within_range(self, both: Tensor) -> Tensor:
         """Raise the channels that are too far under their row's highest. The padding, which is 0, never is that."""
-        share, offset = self._design.lowest_share, self._design.statics.offset
+        share = self._design.lowest_share
+        offset = self._design.statics.offset
         if share is None or 0 in both.shape:
             return both
         peak = both[..., :-1].amax((1, 2), keepdim=True)
@@ -202,7 +203,8 @@ class Engine(Layer):
         if self._cmn is not None or self._design.needs_whole_rows:
             raise self._cannot_stream()
         batch = self._checked(chunk, None).widened()
-        size, shift = self._design.framing.size, self._design.framing.shift
+        size = self._design.framing.size
+        shift = self._design.framing.shift
         signal, edge_state = self._design.edges.stream(self._dithered(batch.data), part_of(state, "edges"), final)
         samples = extend(state, "samples", signal)
         frames = max(samples.shape[1] - size + shift, 0) // shift

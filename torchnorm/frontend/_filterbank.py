@@ -12,6 +12,7 @@ from .._core.statistics import Moments, top_eigenvector
 
 HTK_MEL_FACTOR = 1127
 HTK_MEL_KNEE = 700  # hertz
+_LEAST_WIDTH = 1e-6  # hertz; a knee on an end of the band leaves a piece of the line without width
 
 
 def htk_mel(hertz: Tensor) -> Tensor:
@@ -24,7 +25,9 @@ def from_htk_mel(mel: Tensor) -> Tensor:
 
 def triangles(positions: Tensor, edges: Tensor) -> Tensor:
     """Each filter's height at ``(bins, 1)`` positions. Along the last axis, any three ``edges`` in a row make one."""
-    left, centre, right = edges[..., :-2], edges[..., 1:-1], edges[..., 2:]
+    left = edges[..., :-2]
+    centre = edges[..., 1:-1]
+    right = edges[..., 2:]
     return torch.minimum((positions - left) / (centre - left), (right - positions) / (right - centre)).clamp_min(0)
 
 
@@ -42,8 +45,10 @@ class MelBank(NamedTuple):
         """Move frequencies along the broken line through (low, low), (cl, s cl), (cu, s cu) and (high, high)."""
         scale = 1 / warp[:, None]
         lower, upper = (2 * cutoff / (1 + scale) for cutoff in self.cutoffs)
-        below = self.low + (edges - self.low) * (scale * lower - self.low) / (lower - self.low).clamp_min(1e-6)
-        above = self.high - (self.high - edges) * (self.high - scale * upper) / (self.high - upper).clamp_min(1e-6)
+        width_below = (lower - self.low).clamp_min(_LEAST_WIDTH)
+        width_above = (self.high - upper).clamp_min(_LEAST_WIDTH)
+        below = self.low + (edges - self.low) * (scale * lower - self.low) / width_below
+        above = self.high - (self.high - edges) * (self.high - scale * upper) / width_above
         moved = torch.where(edges > upper, above, torch.where(edges < lower, below, scale * edges))
         moved = torch.cat([edges[:1].expand(moved.shape[0], 1), moved[:, 1:]], 1)
         if is_readable(moved) and not ((warp > 0).all() and (moved.diff() > 0).all()):
@@ -60,8 +65,9 @@ class MelBank(NamedTuple):
         edges = htk_mel(self._warped(HTK_MEL_KNEE * torch.expm1(low + (high - low) * steps), warp))[:, None]
         bins = torch.arange(self.fft_size // 2 + 1, device=warp.device, dtype=warp.dtype)[:, None]
         heights = triangles(htk_mel(bins * (self.rate / self.fft_size)), edges)
-        first = max(1, int(self.low * self.fft_size / self.rate + 1.5))
-        last = min(self.fft_size // 2 - 1, int(self.high * self.fft_size / self.rate - 0.5))
+        # HTK rounds both ends of the band to the nearest bin, and uses only the bins between those two.
+        first = max(1, int(self.low * self.fft_size / self.rate + 0.5) + 1)
+        last = min(self.fft_size // 2 - 1, int(self.high * self.fft_size / self.rate + 0.5) - 1)
         return torch.where((bins >= first) & (bins <= last), heights, 0)
 
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._ops.plain.framing import hamming_at
+
 WINDOWS = ("povey", "hann", "hanning", "hamming", "blackman", "sine", "rectangular", "boxcar")
 _POVEY_EXPONENT = 0.85
 
@@ -17,7 +19,7 @@ def window_of(name: str, size: int, periodic: bool, blackman_coeff: float = 0.42
         "povey": hann**_POVEY_EXPONENT,
         "hann": hann,
         "hanning": hann,
-        "hamming": 0.54 - 0.46 * phase.cos(),
+        "hamming": hamming_at(phase),
         "blackman": blackman_coeff - 0.5 * phase.cos() + (0.5 - blackman_coeff) * (2 * phase).cos(),
         "sine": (phase / 2).sin(),
         "rectangular": torch.ones_like(phase),

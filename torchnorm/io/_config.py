@@ -15,7 +15,8 @@ from .._formats.entries import locate
 from .._formats.files import FileFormatError, PathLike, read_text
 from ..waveform.sound_bank import SoundBank, is_sources
 
-_MAX_VALUES, _MAX_DEPTH = 200_000, 40
+_MAX_VALUES = 200_000
+_MAX_DEPTH = 40
 _FILE_CONSTRUCTORS = ("from_file", "from_htk", "from_conf")
 _RECORDINGS = ("noises", "impulse_responses", "sources")  # the arguments that take the sources of a SoundBank
 _PACKAGE = Path(__file__).parents[1]
@@ -43,7 +44,8 @@ _Loader.add_implicit_resolver(
 
 def _check_size(root: yaml.Node, path: PathLike) -> None:
     """Aliases can make a small file stand for an endless tree."""
-    level, total = [root], 0
+    level = [root]
+    total = 0
     for _ in range(_MAX_DEPTH):
         branches = [node for node in level if not isinstance(node, yaml.ScalarNode)]
         if (total := total + sum(len(node.value) for node in branches)) > _MAX_VALUES:

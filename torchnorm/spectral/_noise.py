@@ -145,7 +145,8 @@ class NoiseReducer(Layer):
         spectrum = batch.data
         if batch.empty or not (final or "noise" in state or spectrum.shape[1] > (self.lookahead or 0)):
             return spectrum[:, :0], state | {"waiting": spectrum.clone()}
-        magnitudes, lengths = magnitudes_of(spectrum), torch.full_like(batch.lengths, spectrum.shape[1])
+        magnitudes = magnitudes_of(spectrum)
+        lengths = torch.full_like(batch.lengths, spectrum.shape[1])
         if self._source == "minimum":
             smoothed = extend(state, "power", smoothed_power(magnitudes, lengths, state.get("power")))
             noise = self._mean_from_minimum(smoothed, torch.full_like(lengths, smoothed.shape[1]))

@@ -12,9 +12,12 @@ from .._ops.plain.mmse import SNR_COUNT, SNR_LOW, XI_COUNT, XI_STEP
 POWERS = {"complex": 1.0, "power": 2.0, "magnitude": 1.0, "root": 0.5, "log": 0.0}
 """The criterion c is this power of the magnitude; 0 stands for the logarithm."""
 
-_CELLS_PER_DB, _LOW_DB, _HIGH_DB = 10, -100, 50
+_CELLS_PER_DB = 10
+_LOW_DB = -100
+_HIGH_DB = 50
 _CELLS = (_HIGH_DB - _LOW_DB) * _CELLS_PER_DB + 1
-_THIN_TAIL = 5  # samples
+_THIN_TAIL = 5  # the sample counts as ending where fewer values than this lie above
+_UNDERFLOW = 1e-290  # a Bessel function under this has lost digits in float64, so its series is used
 
 
 def histograms(batches: Batches, groups: int, speech_range: float | None, sync: bool) -> Tensor:
@@ -42,7 +45,7 @@ def _log_bessel(order: float, z: Tensor) -> Tensor:
 
     scaled = torch.from_numpy(ive(order, z.numpy()))
     near_zero = z.square() / (4 * (order + 1)) - order * math.log(2) - math.lgamma(order + 1)
-    return torch.where((scaled > 1e-290) & (z > 0), scaled.log() + z - order * z.log(), near_zero)
+    return torch.where((scaled > _UNDERFLOW) & (z > 0), scaled.log() + z - order * z.log(), near_zero)
 
 
 def tabulate(counts: Tensor, bins: float, criterion: str) -> Tensor:
@@ -55,22 +58,24 @@ def tabulate(counts: Tensor, bins: float, criterion: str) -> Tensor:
     log_bessel = _log_bessel(bins - 1, z)
     coherence = (_log_bessel(1, z) - log_bessel).exp() * z if criterion == "complex" else None
     used = counts.nonzero()[:, 0]
-    thin = used[counts[used].flip(0).cumsum(0).flip(0) >= min(_THIN_TAIL, float(counts.sum()))][-1]
-    power, table = POWERS[criterion], xi.new_empty(2, SNR_COUNT, XI_COUNT)
+    at_least_as_large = counts[used].flip(0).cumsum(0).flip(0)
+    thin = used[at_least_as_large >= min(_THIN_TAIL, float(counts.sum()))][-1]
+    power = POWERS[criterion]
+    table = xi.new_empty(2, SNR_COUNT, XI_COUNT)
     for snr in range(SNR_COUNT):
         cells = used + snr * _CELLS_PER_DB
         eta = all_eta[cells]
         weights = (counts[used].log() - bins * eta.square() + log_bessel[:, cells]).softmax(1)
         c = eta**power if power else eta.log()
         mean = weights @ c if coherence is None else (weights * coherence[:, cells]) @ c
-        estimate, variance = (
-            mean ** (1 / power) if power else mean.exp(),
-            (weights @ c.square() - mean.square()).clamp_min(0),
-        )
+        estimate = mean ** (1 / power) if power else mean.exp()
+        variance = (weights @ c.square() - mean.square()).clamp_min(0)
         # Past the sample's largest values the estimate would level off; it goes on along a line instead.
         edge = int((weights @ eta <= all_eta[thin + snr * _CELLS_PER_DB]).sum()) - 1
         if xi[max(edge, 0)] >= 1 and counts[used].numel() > 1:
             stretch = xi[edge:] / xi[edge]
-            estimate[edge:], variance[edge:] = estimate[edge] * stretch, variance[edge] * stretch ** (2 * power - 2)
-        table[0, snr], table[1, snr] = estimate, variance
+            estimate[edge:] = estimate[edge] * stretch
+            variance[edge:] = variance[edge] * stretch ** (2 * power - 2)
+        table[0, snr] = estimate
+        table[1, snr] = variance
     return table

@@ -54,7 +54,8 @@ def mmse_estimate(
     checks.finite_tensor("noise_rms", noise_rms, 0)
     snr_db = checks.optional_number("snr_db", snr_db)
     batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
-    magnitudes, power = batch.masked(), POWERS[checks.choice("criterion", criterion, POWERS)]
+    magnitudes = batch.masked()
+    power = POWERS[checks.choice("criterion", criterion, POWERS)]
     xi, snr, rms = normalized(magnitudes, like(noise_rms, magnitudes), snr_db)
     results = _estimate(tables, xi, snr) * rms, _variance(tables, xi, snr, power) * rms ** (2 * power)
     y, var = (batch.restore(zero_padding(result, batch.lengths)) for result in results)

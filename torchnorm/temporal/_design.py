@@ -5,11 +5,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .._core.precision import TINY
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, Moments, merged, top_eigenvector, unit_and_signed, unpack, valid_rows
 
 _RUNS_AT_ONCE = 4096
-_SINGULAR = 1e-10
+_SINGULAR = 1e-10  # a covariance whose least eigenvalue is under this share of their mean
+_LEAST_SHRINKAGE = 1e-6  # for such a covariance
+_MCE_LEARNING_RATE = 0.03
+_MCE_EPSILON = 1e-12  # the errors and their slopes can be far under Adam's usual epsilon
 
 
 def _runs(batches: Batches, width: int, length: int, labelled: bool) -> Iterator[tuple[Tensor, Tensor]]:
@@ -30,7 +34,8 @@ def _runs(batches: Batches, width: int, length: int, labelled: bool) -> Iterator
         pending: list[tuple[Tensor, Tensor]] = []
         for number, (row, names) in enumerate(zip(rows, torch.atleast_2d(labels), strict=True), 1):
             if len(row) >= length:
-                runs, centres = row.unfold(0, length, 1), names[length // 2 : len(row) - length // 2]
+                runs = row.unfold(0, length, 1)
+                centres = names[length // 2 : len(row) - length // 2]
                 for part in zip(runs.split(_RUNS_AT_ONCE), centres.split(_RUNS_AT_ONCE), strict=True):
                     pending.append(part)
                     if sum(len(names) for _, names in pending) >= _RUNS_AT_ONCE:
@@ -70,8 +75,9 @@ def _whitened_lda(classes: list[Moments], shrinkage: float) -> tuple[Tensor, Ten
     total = merged(classes)
     within = torch.stack([c.total * c.var for c in classes]).sum(0) / total.total
     values, vectors = torch.linalg.eigh(within)
-    level = values.mean(-1, keepdim=True).clamp_min(1e-30)
-    amount = torch.where(values[:, :1] < _SINGULAR * level, max(shrinkage, 1e-6), torch.full_like(level, shrinkage))
+    level = values.mean(-1, keepdim=True).clamp_min(TINY)
+    is_singular = values[:, :1] < _SINGULAR * level
+    amount = torch.where(is_singular, max(shrinkage, _LEAST_SHRINKAGE), torch.full_like(level, shrinkage))
     whiten = vectors * ((1 - amount) * values.clamp_min(0) + amount * level).rsqrt()[:, None]
     return whiten, top_eigenvector(whiten.mT @ (total.var - within) @ whiten)
 
@@ -93,19 +99,20 @@ def mce_taps(classes: list[Moments], shrinkage: float, steps: int) -> Tensor:
     counts = torch.tensor([c.total for c in classes], dtype=torch.float64, device="cpu")
     one, other = torch.triu_indices(len(classes), len(classes), 1, device="cpu")
     weights = counts[one] * counts[other] / counts.sum() ** 2
-    best, lowest = start, torch.full_like(start[:, 0], torch.inf)
+    best = start
+    lowest = torch.full_like(start[:, 0], torch.inf)
     with torch.enable_grad(), torch.device("cpu"):
         direction = start.clone().requires_grad_()
-        optimizer = torch.optim.Adam([direction], lr=0.03, eps=1e-12)
+        optimizer = torch.optim.Adam([direction], lr=_MCE_LEARNING_RATE, eps=_MCE_EPSILON)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, max(steps, 1))
         for _ in range(steps + 1):
             unit = direction / direction.norm(dim=-1, keepdim=True)
             centres = (means * unit).sum(-1)
-            deviations = torch.einsum("di,cdij,dj->cd", unit, covariances, unit).clamp_min(1e-12).sqrt()
-            errors = weights @ torch.special.ndtr(
-                -(centres[one] - centres[other]).abs() / (deviations[one] + deviations[other])
-            )
-            best, lowest = torch.where((errors < lowest)[:, None], unit.detach(), best), errors.detach().minimum(lowest)
+            deviations = torch.einsum("di,cdij,dj->cd", unit, covariances, unit).clamp_min(_MCE_EPSILON).sqrt()
+            separations = (centres[one] - centres[other]).abs() / (deviations[one] + deviations[other])
+            errors = weights @ torch.special.ndtr(-separations)
+            best = torch.where((errors < lowest)[:, None], unit.detach(), best)
+            lowest = errors.detach().minimum(lowest)
             optimizer.zero_grad()
             errors.sum().backward()
             optimizer.step()

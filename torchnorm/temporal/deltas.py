@@ -71,7 +71,8 @@ class Deltas(Layer):
         return sum(_windows(self.order, self.window))
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch, delay = as_frames(chunk), self.lookahead
+        batch = as_frames(chunk)
+        delay = self.lookahead
         y, state = stream_with_context(
             lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
         )

@@ -57,7 +57,8 @@ class TemporalFilter(FittedLayer):
     def __init__(self, num_features: int, length: int = 15, learnable: bool = False) -> None:
         super().__init__()
         self.num_features = checks.integer("num_features", num_features, 1)
-        self.length, self.learnable = checks.integer("length", length, 1), checks.flag("learnable", learnable)
+        self.length = checks.integer("length", length, 1)
+        self.learnable = checks.flag("learnable", learnable)
         if self.length % 2 == 0:
             raise ValueError(f"length must be odd, so that the filter has a centre, got {length}")
         identity = [float(k == self.length // 2) for k in range(self.length)]
@@ -96,7 +97,8 @@ class TemporalFilter(FittedLayer):
 
     def fit_mce(self, batches: Batches, shrinkage: float = 0.0, steps: int = 100, sync: bool = True) -> Self:
         """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians."""
-        shrinkage, steps = checks.number("shrinkage", shrinkage, 0, 1), checks.integer("steps", steps)
+        shrinkage = checks.number("shrinkage", shrinkage, 0, 1)
+        steps = checks.integer("steps", steps)
         return self._set(mce_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage, steps))
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
@@ -109,7 +111,8 @@ class TemporalFilter(FittedLayer):
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         self._require_fitted("call fit_pca, fit_lda or fit_mce")
-        batch, delay = as_frames(chunk, None, self.num_features), self.lookahead
+        batch = as_frames(chunk, None, self.num_features)
+        delay = self.lookahead
         y, state = stream_with_context(
             lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
         )

@@ -25,7 +25,9 @@ def _band_pass(pole: float | Tensor, x: Tensor) -> LinearFilter:
             raise ValueError(f"pole must be one number, got shape {tuple(pole.shape)}")
         if is_readable(pole):
             checks.number("pole", round(float(pole.detach()), 6), 0, _HIGHEST_LEARNED)
-        feedback, tensor, radius = 0.0, like(pole, x).reshape(()), _HIGHEST_LEARNED
+        feedback = 0.0
+        tensor = like(pole, x).reshape(())
+        radius = _HIGHEST_LEARNED
     else:
         feedback = radius = checks.number("pole", pole, 0, 1, "[)")
         tensor = None

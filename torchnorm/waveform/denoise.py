@@ -15,6 +15,7 @@ from .._core.sequential import call
 from .._ops.plain.framing import analysis_window, emphasize, frame_geometry
 
 _HIGHEST_GAIN = 10.0  # an estimator may raise a bin that is nearly 0 by any factor
+_LEAST_MAGNITUDE = 1e-10  # keeps the gain of an empty bin finite
 
 
 def _checked_layer(name: str, layer: Any) -> nn.Module:
@@ -49,13 +50,15 @@ def denoise(
         >>> torch.allclose(torchnorm.functional.denoise(x, spectral=lambda p, _: p / 2), x / 2, atol=1e-5)
         True
     """
-    batch, (size, shift, fft_size) = as_waveforms(x, lengths), frame_geometry(sample_rate, frame_ms, shift_ms)
+    batch = as_waveforms(x, lengths)
+    size, shift, fft_size = frame_geometry(sample_rate, frame_ms, shift_ms)
     preemphasis = checks.fraction("preemphasis", preemphasis)
     if not callable(spectral):
         raise TypeError(f"spectral must be a function of magnitudes and frame counts, got {spectral!r}")
     if batch.empty:
         return x.clone()
-    samples, lead = batch.masked(), size - shift
+    samples = batch.masked()
+    lead = size - shift
     warn_if_misread(batch)
     # Mirroring the start, not padding it with zeros, keeps the noise estimate of the leading frames unbiased.
     padded = nn.functional.pad(samples, (0, size + shift))
@@ -63,13 +66,12 @@ def denoise(
     counts = torch.where(batch.lengths > 0, (batch.lengths + lead + shift - 1) // shift, 0)
     window = analysis_window(size, True, samples)
     magnitudes = torch.fft.rfft(emphasize(frames, preemphasis) * window, fft_size).abs()
-    gain = (spectral(magnitudes, counts) / magnitudes.clamp_min(1e-10)).clamp_max(_HIGHEST_GAIN)
+    gain = (spectral(magnitudes, counts) / magnitudes.clamp_min(_LEAST_MAGNITUDE)).clamp_max(_HIGHEST_GAIN)
     cleaned = torch.fft.irfft(torch.fft.rfft(frames * window, fft_size) * gain, fft_size)[..., :size]
     coverage = _overlap_add(window.square().expand(1, frames.shape[1], size), shift)
     index = torch.arange(samples.shape[1], device=x.device)
-    return batch.restore(
-        zero_padding(_overlap_add(cleaned * window, shift)[:, index] / coverage[:, index], batch.lengths)
-    )
+    y = _overlap_add(cleaned * window, shift)[:, index] / coverage[:, index]
+    return batch.restore(zero_padding(y, batch.lengths))
 
 
 class Denoise(Layer):

@@ -15,6 +15,7 @@ _TIME_CONSTANT = 0.03
 _HANGOVER_SECONDS = 0.2
 _MARGIN_DB = 15.9
 _ENVELOPE_RATE = 1000  # Hz; the envelope is smooth, so it is not needed at every sample
+_LEAST_FALL_DB = 1e-6  # there is no fall if the lowest threshold is already reached
 SILENT_LEVEL = -200.0
 """The level of digital silence, in dB."""
 
@@ -34,13 +35,16 @@ def active_level(x: Tensor, lengths: Lengths = None, sample_rate: float = 16000)
     pole = math.exp(-step / (sample_rate * _TIME_CONSTANT))
     hangover = round(_HANGOVER_SECONDS * sample_rate / step) + 1
     measured = ACTIVITY(batch.data, batch.lengths, Activity(step, pole, hangover))
+    # For each threshold: how many samples were active, and the level that the energy gives over so many.
     active = measured[:, :ENERGY].detach()
-    levels = (10 * (measured[:, ENERGY:] / active.clamp_min(1)).clamp_min(TINY).log10()).clamp_min(SILENT_LEVEL)
+    power = measured[:, ENERGY:] / active.clamp_min(1)
+    levels = (10 * power.clamp_min(TINY).log10()).clamp_min(SILENT_LEVEL)
     # The level sought lies the margin above its own threshold: interpolate where that is first reached.
     excess = levels - 20 * thresholds_like(levels).log10() - _MARGIN_DB
     upper = ((excess <= 0) | (active == 0)).int().argmax(1, keepdim=True)
     lower = (upper - 1).clamp_min(0)
-    above, below = excess.gather(1, lower), excess.gather(1, upper)
-    share = torch.where(active.gather(1, upper) > 0, (above / (above - below).clamp_min(1e-6)).clamp(0, 1), 0)
+    excess_before = excess.gather(1, lower)
+    fall = (excess_before - excess.gather(1, upper)).clamp_min(_LEAST_FALL_DB)
+    share = torch.where(active.gather(1, upper) > 0, (excess_before / fall).clamp(0, 1), 0)
     level = torch.lerp(levels.gather(1, lower), levels.gather(1, upper), share)[:, 0]
     return level[0] if batch.single else level

@@ -26,9 +26,9 @@ def remove_dc(x: Tensor, lengths: Lengths = None, max_samples: int | None = None
         tensor([-0.2500,  0.2500,  0.5000])
     """
     batch = as_waveforms(x, lengths)
-    counts = (
-        batch.lengths if max_samples is None else batch.lengths.clamp_max(checks.integer("max_samples", max_samples, 1))
-    )
+    counts = batch.lengths
+    if max_samples is not None:
+        counts = counts.clamp_max(checks.integer("max_samples", max_samples, 1))
     return batch.restore(zero_padding(batch.data - _offset(batch.data, counts), batch.lengths))
 
 

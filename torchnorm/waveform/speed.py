@@ -59,10 +59,12 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
         raise ValueError(
             f"factor must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(factor.shape)}"
         )
-    smallest, largest = _ticks(_SLOWEST), _ticks(_FASTEST)
+    smallest = _ticks(_SLOWEST)
+    largest = _ticks(_FASTEST)
     steps = (factor.detach().float().flatten() * TICKS).round().long().clamp(smallest, largest)
     if is_readable(steps) and steps.numel():
-        smallest, largest = int(steps.min()), int(steps.max())
+        smallest = int(steps.min())
+        largest = int(steps.max())
     return _at_speed(batch, steps.to(x.device).expand_as(batch.lengths), smallest, largest)
 
 

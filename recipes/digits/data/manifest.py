@@ -35,12 +35,10 @@ def _json_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
 def _table_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """The delimiter is the one that makes a header of some line; what stands above that line is a title."""
     for delimiter in ",\t;|":
-        reader, header = (
-            csv.reader(
-                io.StringIO(re.sub(r"(?m) +$", "", text)), delimiter=delimiter, skipinitialspace=True, strict=True
-            ),
-            [],
+        reader = csv.reader(
+            io.StringIO(re.sub(r"(?m) +$", "", text)), delimiter=delimiter, skipinitialspace=True, strict=True
         )
+        header = []
         try:
             for cells in ([cell.strip() for cell in row] for row in reader):
                 names = [cell.lower() for cell in cells]

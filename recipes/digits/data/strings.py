@@ -16,11 +16,13 @@ from torchnorm.io import read_audio
 from ..config import Data
 from .corpus import DIGITS, SPLITS, Utterance
 
-_EDGE_SECONDS, _LONGEST_GAP_SECONDS = 0.3, 0.1
+_EDGE_SECONDS = 0.3
+_LONGEST_GAP_SECONDS = 0.1
 _AURORA_DIGIT_COUNTS = (1, 1, 2, 3, 4, 5, 7)  # 3.3 on average
 _AURORA_EDGE_SECONDS = ((0.08, 0.40), (0.06, 0.30))  # the means are Aurora's; the spreads are our choice
 _LEVEL_DB = (-29.0, -23.0)
-_FLOOR_DB, _TRIM_DB = -40.0, -35.0  # relative to the speech's active level, and to a recording's loudest 10 ms
+_FLOOR_DB = -40.0  # relative to the speech's active level, and to a recording's loudest 10 ms
+_TRIM_DB = -35.0
 
 
 class Recording(NamedTuple):
@@ -44,7 +46,8 @@ def read_fsdd(folder: Path, rate: int) -> list[Recording]:
 
 def _trimmed(audio: Tensor, rate: int) -> Tensor:
     """Without offset and quiet ends: some recordings are mostly silence, and the strings should be connected."""
-    audio, step = audio - audio.mean(), rate // 100
+    audio = audio - audio.mean()
+    step = rate // 100
     power = torch.nn.functional.pad(audio, (0, step)).unfold(0, step, step).square().mean(1)
     loud = (power >= power.max() * 10 ** (_TRIM_DB / 10)).nonzero()[:, 0]
     return audio[max(int(loud[0]) - 2, 0) * step : (int(loud[-1]) + 3) * step]
@@ -102,14 +105,16 @@ def join_strings(recordings: list[Recording], settings: Data, rate: int, fold: i
         if not own:
             raise ValueError(f"the data has no recordings for the {split} set")
         decks: dict[str, list[Recording]] = {speaker: [] for speaker in sorted({r.speaker for r in own})}
-        strings[split], speakers = [], cycle(decks)
+        strings[split] = []
+        speakers = cycle(decks)
         while words > 0:
             speaker = next(speakers)
             count = draw.choice(_AURORA_DIGIT_COUNTS) if settings.strings == "aurora" else draw.randint(1, 7)
             while len(decks[speaker]) < count:
                 spoken = [r for r in own if r.speaker == speaker]
                 decks[speaker] += draw.sample(spoken, len(spoken))
-            parts, decks[speaker] = decks[speaker][:count], decks[speaker][count:]
+            parts = decks[speaker][:count]
+            decks[speaker] = decks[speaker][count:]
             strings[split].append(_join(f"{label}-{len(strings[split])}", parts, rate, settings, draw))
             words -= count
     return strings

@@ -19,7 +19,10 @@ from .strings import Recording
 
 _ACCENTS = ("en-us", "en", "en-gb-scotland", "en-029", "en-gb-x-rp")
 _VARIANTS = ("m1", "f1", "m2", "f2", "m3", "f3", "m4", "f4", "m5", "f5", "m6", "m7")
-_SYNCHRONOUS, _NO_EXIT_ON_ERROR, _RATE, _PITCH = 2, 0x8000, 1, 3
+_SYNCHRONOUS = 2
+_NO_EXIT_ON_ERROR = 0x8000
+_RATE = 1
+_PITCH = 3
 _NOISE_SECONDS = 30
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p)
 
@@ -55,7 +58,8 @@ def speak(text: str, voice: str, words_per_minute: int, pitch: int, rate: int) -
 
 def synthesize_digits(settings: Data, rate: int) -> list[Recording]:
     """Each voice says each digit ``takes`` times, at a random speed and pitch."""
-    draw, recordings = random.Random(settings.seed), []
+    draw = random.Random(settings.seed)
+    recordings = []
     for number in range(settings.voices):
         voice = f"{_ACCENTS[number % len(_ACCENTS)]}+{_VARIANTS[number % len(_VARIANTS)]}"
         for take in range(settings.takes):
@@ -67,7 +71,8 @@ def synthesize_digits(settings: Data, rate: int) -> list[Recording]:
 
 
 def generated_noises(rate: int) -> dict[str, Tensor]:
-    generator, time = torch.Generator().manual_seed(0), torch.arange(_NOISE_SECONDS * rate, dtype=torch.float64) / rate
+    generator = torch.Generator().manual_seed(0)
+    time = torch.arange(_NOISE_SECONDS * rate, dtype=torch.float64) / rate
 
     def coloured(db_per_octave: float) -> Tensor:
         return Channel("random", rate, tilt=db_per_octave, gain=0)(0.02 * torch.randn(len(time), generator=generator))

@@ -32,7 +32,8 @@ class _Stage(NamedTuple):
 
 def _schedule(settings: HMM) -> list[_Stage]:
     """The last stage has the sizes of the settings, which are 3 and 6 in Aurora-2, and no stage has more."""
-    words, silence = settings.gaussians, settings.silence_gaussians
+    words = settings.gaussians
+    silence = settings.silence_gaussians
     return [
         _Stage(3, 1, 1),
         _Stage(3, 1, min(2, silence), adds_the_pause=True),

@@ -34,7 +34,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-START, END = 0, 1
+START = 0
+END = 1
 """The two nodes that take no frame."""
 NO_WORD = -1
 SILENCE_STATES = 3

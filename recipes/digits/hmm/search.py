@@ -78,12 +78,14 @@ def forward_backward(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> E
     """
     gains = _arrivals(scores, graph.mixtures)
     steps, nodes = gains.shape
-    sources, targets = graph.sources, graph.targets
+    sources = graph.sources
+    targets = graph.targets
     before = np.full((steps + 1, nodes), -np.inf)
     before[0, START] = 0
     for t in range(steps):
         for arc in range(len(weights)):
-            source, target = sources[arc], targets[arc]
+            source = sources[arc]
+            target = targets[arc]
             before[t + 1, target] = _log_add(before[t + 1, target], before[t, source] + weights[arc] + gains[t, target])
     total = before[steps, END]
 
@@ -93,7 +95,8 @@ def forward_backward(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> E
     after[steps, END] = 0
     for t in range(steps - 1, -1, -1):
         for arc in range(len(weights)):
-            source, target = sources[arc], targets[arc]
+            source = sources[arc]
+            target = targets[arc]
             onward = weights[arc] + gains[t, target] + after[t + 1, target]
             log_share = before[t, source] + onward - total
             if log_share > _NEGLIGIBLE:  # an arc that no likely path takes adds nothing to the steps before it either

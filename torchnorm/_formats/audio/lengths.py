@@ -18,7 +18,8 @@ _STAND_IN_SLACK = 1 << 17  # writers take off their header's size, and round dow
 _LONGEST_TRAILER = 4096  # bytes
 _TAGS = (b"ID3", b"id3", b"TAG", b"APETAGEX", b"LIST")
 _OGG_HEADER = 27
-_OGG_FIRST, _OGG_LAST = 2, 4  # flags of a page
+_OGG_FIRST = 2  # flags of a page
+_OGG_LAST = 4
 _MATROSKA_PARENTS = (b"\x18\x53\x80\x67", b"\x1f\x43\xb6\x75")  # a segment and a cluster
 
 

@@ -11,8 +11,10 @@ from typing import NamedTuple
 from ..files import FileFormatError, PathLike
 from .views import Piece
 
-_MPEG_1, _RESERVED_VERSION = 3, 1
-_LAYER_3, _LAYER_2 = 1, 2
+_MPEG_1 = 3
+_RESERVED_VERSION = 1
+_LAYER_3 = 1
+_LAYER_2 = 2
 _RATES = (44100, 48000, 32000)  # those of MPEG-1
 _RATE_DIVISORS = {3: 1, 2: 2, 0: 4}  # by version
 _KILOBITS = {
@@ -21,16 +23,25 @@ _KILOBITS = {
 }
 _LOW_RATE_KILOBITS = (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160)
 _MONO = 3
+_HEADER_BYTES = 4
+_BYTES_IN_A_KILOBIT = 125
+_SIDE_INFORMATION_BYTES = {(True, False): 32, (True, True): 17, (False, False): 17, (False, True): 9}
+"""By whether a frame is of MPEG-1, and whether it is mono."""
 _FRAMES_TO_BE_SURE = 3
 _SYNC = re.compile(rb"\xff[\xe0-\xff]")
 _DROPPED_FRAMES = 8  # at most: the Xing frame, and the encoder's delay and padding
 
 
+class _Format(NamedTuple):
+    rate: int
+    layer: int
+    is_mono: bool
+
+
 class _Header(NamedTuple):
     size: int
     samples: int
-    format: tuple[int, int, bool]
-    """The sample rate, the layer, and whether it is mono."""
+    format: _Format
     tag_offset: int
     """Where a Xing frame has its name."""
 
@@ -49,8 +60,9 @@ def _header(data: bytes, at: int) -> _Header | None:
     samples = 576 if layer == _LAYER_3 and version != _MPEG_1 else 1152
     padding = data[at + 2] >> 1 & 1
     is_mono = data[at + 3] >> 6 == _MONO
-    side_information = ((32, 17) if version == _MPEG_1 else (17, 9))[is_mono]
-    return _Header(samples * kilobits * 125 // rate + padding, samples, (rate, layer, is_mono), 4 + side_information)
+    size = samples * kilobits * _BYTES_IN_A_KILOBIT // rate + padding
+    tag_offset = _HEADER_BYTES + _SIDE_INFORMATION_BYTES[version == _MPEG_1, is_mono]
+    return _Header(size, samples, _Format(rate, layer, is_mono), tag_offset)
 
 
 def frame_size(data: bytes, at: int) -> int:
@@ -120,7 +132,7 @@ def _run_from(data: bytes, start: int, path: PathLike) -> tuple[Run, int]:
         cause = "its last frame is cut short" if is_cut else f"{frames} of its {stated} frames are there"
         raise FileFormatError(path, f"it is truncated or damaged: {cause}")
     pieces: list[Piece] = [range(start, at)]
-    if frames > (stated or 0) and first.format[1] == _LAYER_3:
+    if frames > (stated or 0) and first.format.layer == _LAYER_3:
         pieces = [_xing_frame(data, audio_start, frames), range(audio_start, at)]
     return Run(pieces if frames else [], (frames - _DROPPED_FRAMES) * first.samples), at
 

@@ -13,6 +13,10 @@ from .kinds import Kind
 
 _HEADER = struct.Struct(">iihH")
 _CRC_MODULUS = 36897
+_UNITS_IN_A_MS = 1e4  # HTK counts time in 100 ns
+_LONGEST_PERIOD = 10**8  # ten seconds
+_SCALE_FRAMES = 4  # in a compressed file, the scales and the offsets count as so many frames
+_MOST_COLUMNS = 8191  # the size of a frame in bytes is a signed 16-bit number
 
 
 class HTKFeatures(NamedTuple):
@@ -31,7 +35,7 @@ def is_htk(head: bytes) -> bool:
     return (
         kind is not None
         and frames >= 0
-        and 0 < period <= 10**8
+        and 0 < period <= _LONGEST_PERIOD
         and frame_bytes > 0
         and frame_bytes % (2 if kind.has("C") else 4) == 0
     )
@@ -50,7 +54,7 @@ def read_htk(path: PathLike) -> HTKFeatures:
     kind = Kind.from_code(code)
     assert kind is not None
     size = _HEADER.size + frames * frame_bytes + 2 * kind.has("K")
-    if size != len(data) or (kind.has("C") and frames < 4):
+    if size != len(data) or (kind.has("C") and frames < _SCALE_FRAMES):
         problem = "truncated" if size > len(data) else "mismatched"
         raise FileFormatError(
             path, f"it is {problem}: the HTK header claims {size} bytes, and the file has {len(data)}"
@@ -61,10 +65,13 @@ def read_htk(path: PathLike) -> HTKFeatures:
     with np.errstate(all="ignore"):
         if kind.has("C"):
             scale, offset = np.frombuffer(payload, ">f4", frame_bytes).reshape(2, -1)
-            values = (np.frombuffer(payload[4 * frame_bytes :], ">i2").reshape(frames - 4, len(scale)) + offset) / scale
+            codes = np.frombuffer(payload[_SCALE_FRAMES * frame_bytes :], ">i2")
+            values = (codes.reshape(frames - _SCALE_FRAMES, len(scale)) + offset) / scale
         else:
             values = np.frombuffer(payload, ">f4").reshape(frames, frame_bytes // 4)
-        return HTKFeatures(torch.from_numpy(values.astype(np.float32)), str(kind.without("CK")), period / 1e4)
+        return HTKFeatures(
+            torch.from_numpy(values.astype(np.float32)), str(kind.without("CK")), period / _UNITS_IN_A_MS
+        )
 
 
 def as_matrix(features: Tensor) -> np.ndarray:
@@ -75,12 +82,10 @@ def as_matrix(features: Tensor) -> np.ndarray:
 
 def htk_bytes(features: Tensor, kind: str, shift_ms: float) -> bytes:
     matrix = as_matrix(features)
-    frame_bytes = 4 * checks.integer("the width of features in an HTK file", matrix.shape[1], 1, 8191)
-    period = round(checks.number("shift_ms", shift_ms, 1e-4, 1e4) * 1e4)
-    return (
-        _HEADER.pack(len(matrix), period, frame_bytes, Kind.parse(kind).without("CK").code)
-        + matrix.astype(">f4").tobytes()
-    )
+    frame_bytes = 4 * checks.integer("the width of features in an HTK file", matrix.shape[1], 1, _MOST_COLUMNS)
+    period = round(checks.number("shift_ms", shift_ms, 1e-4, 1e4) * _UNITS_IN_A_MS)
+    header = _HEADER.pack(len(matrix), period, frame_bytes, Kind.parse(kind).without("CK").code)
+    return header + matrix.astype(">f4").tobytes()
 
 
 def write_htk(path: PathLike, features: Tensor, kind: str = "USER", shift_ms: float = 10.0) -> None:

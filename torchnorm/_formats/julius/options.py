@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from ..files import FileFormatError, parse_number, read_text, require_unicode, unquote
 from .htkconf import read_htkconf
 
-MAX_NESTING, _MAX_FILES = 16, 256
+MAX_NESTING = 16
+_MAX_FILES = 256
 _STRING = "options"
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s"'#])+|(#.*)|(["'])""")
 
@@ -126,7 +127,8 @@ def _words(text: str, source: str | Path) -> Iterator[_Word]:
 def _read(words: list[_Word], settings: dict[str, Any], depth: int, opened: list[Path]) -> None:
     position = 0
     while position < len(words):
-        word, position = words[position], position + 1
+        word = words[position]
+        position = position + 1
         option = _KNOWN.get(word.text.lower())
         if option is None:
             raise word.error(f"{word.text[:40]!r} is not an option of Julius 4.6")
@@ -144,7 +146,8 @@ def _read(words: list[_Word], settings: dict[str, Any], depth: int, opened: list
             if position == len(words) or words[position].is_option:
                 raise word.error(f"{option} takes {len(_VALUES[option])} value(s)")
             require_unicode(words[position].text, word.source, word.line)
-            settings[name], position = words[position].value(option, kind), position + 1
+            settings[name] = words[position].value(option, kind)
+            position = position + 1
         if option in _CANCELS:
             settings.pop(_CANCELS[option], None)
         if settings.pop("lvscale", 1) != 1:

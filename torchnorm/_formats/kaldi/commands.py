@@ -50,7 +50,8 @@ def _options(words: list[str], flags: str, valued: Mapping[str, str]) -> _Option
             continue
         name, _, value = word.partition("=")
         if name not in valued and word[:2] in valued:  # as in -r8000
-            name, value = word[:2], word[2:]
+            name = word[:2]
+            value = word[2:]
         if name not in valued:
             raise Refused(f"its option {word} is not understood")
         value = value or next(waiting, "")

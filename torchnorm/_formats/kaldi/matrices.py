@@ -112,7 +112,8 @@ def _text(file: BinaryIO, path: PathLike) -> np.ndarray:
         if line and not opened:
             if not line.startswith("["):
                 raise FileFormatError(path, f"a Kaldi matrix was expected, but found {line[:20]!r}")
-            line, opened = line[1:], True
+            line = line[1:]
+            opened = True
         if not raw.endswith(b"\n") and not line.endswith("]"):
             break
         if tokens := line.removesuffix("]").split():

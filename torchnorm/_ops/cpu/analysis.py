@@ -106,7 +106,8 @@ def _transform(
     for n in range(size):
         current = load(frames, (n, 0)) - mean
         windowed = (current - previous * layout.preemphasis) * window[n]
-        measured, previous = current * FULL_SCALE if layout.raw_energy else windowed, current
+        measured = current * FULL_SCALE if layout.raw_energy else windowed
+        previous = current
         energy += measured * measured
         if layout.zero_mean:
             store(frames, (n, 0), current)
@@ -130,7 +131,8 @@ def _bin(z: Any, roots: Any, k: int) -> tuple[Any, Any]:
     even_im = load(z, (a, IMAGINARY, 0)) - load(z, (b, IMAGINARY, 0))
     odd_re = load(z, (a, IMAGINARY, 0)) + load(z, (b, IMAGINARY, 0))
     odd_im = load(z, (b, REAL, 0)) - load(z, (a, REAL, 0))
-    cos, sin = roots[k, REAL], roots[k, IMAGINARY]
+    cos = roots[k, REAL]
+    sin = roots[k, IMAGINARY]
     return (even_re + odd_re * cos - odd_im * sin) * 0.5, (even_im + odd_re * sin + odd_im * cos) * 0.5
 
 
@@ -143,13 +145,17 @@ def _analyse(
         return
     size = layout.size
     tables = _tables(x, bank, plan)
-    roots, bands = tables.roots, tables.bands
-    frames, z = room(x, size), complex_room(x, layout.fft_size // 2)
-    bins, channels = room(x, len(z) + 2), room(x, len(bands) + 1)
+    roots = tables.roots
+    bands = tables.bands
+    frames = room(x, size)
+    z = complex_room(x, layout.fft_size // 2)
+    bins = room(x, len(z) + 2)
+    channels = room(x, len(bands) + 1)
     result = channels if len(bands) else bins
     for unit in range(first, stop):
         row, tile = divmod(unit, (y.shape[1] + LANES - 1) // LANES)
-        t, count = tile * LANES, counts[row]
+        t = tile * LANES
+        count = counts[row]
         y[row, max(t, count) : t + LANES] = 0
         if t >= count:
             continue
@@ -169,17 +175,24 @@ def _analyse(
 @inlined
 def _back_through_bins(z: Any, tables: _Tables, power: bool, of_bins: Any, back: Any) -> None:
     """Leave in ``back`` the conjugate of the packed windowed frames' gradient."""
-    roots, order = tables.roots, tables.order
+    roots = tables.roots
+    order = tables.order
     back[:] = 0
     for k in range(len(z) + 1):
         re, im = _bin(z, roots, k)
-        squared, half = re * re + im * im, load(of_bins, (k, 0))
+        squared = re * re + im * im
+        half = load(of_bins, (k, 0))
         if not power:
             half = where(squared < TINY, 0.0, half * 0.5 / sqrt(squared))
-        re, im, cos, sin = re * half, im * half, roots[k, REAL], roots[k, IMAGINARY]
-        odd_re, odd_im = re * cos + im * sin, im * cos - re * sin
+        re = re * half
+        im = im * half
+        cos = roots[k, REAL]
+        sin = roots[k, IMAGINARY]
+        odd_re = re * cos + im * sin
+        odd_im = im * cos - re * sin
         a, b = _pair(k, len(z))
-        a, b = order[a], order[b]
+        a = order[a]
+        b = order[b]
         store(back, (a, REAL, 0), load(back, (a, REAL, 0)) + re - odd_im)
         store(back, (a, IMAGINARY, 0), load(back, (a, IMAGINARY, 0)) - im - odd_re)
         store(back, (b, REAL, 0), load(back, (b, REAL, 0)) + re + odd_im)
@@ -195,12 +208,15 @@ def _analyse_backward(
     size = layout.size
     tables = _tables(x, bank, plan)
     bands = tables.bands
-    frames, z = room(x, size), complex_room(x, layout.fft_size // 2)
-    back, incoming = complex_room(x, len(z)), room(x, grad.shape[2])
+    frames = room(x, size)
+    z = complex_room(x, layout.fft_size // 2)
+    back = complex_room(x, len(z))
+    incoming = room(x, grad.shape[2])
     of_bins = room(x, len(z) + 2) if len(bands) else incoming
     for row in range(first, stop):
         grad_x[row] = 0
-        count, matrix = counts[row], min(row, len(bank) - 1)
+        count = counts[row]
+        matrix = min(row, len(bank) - 1)
         for t in range(0, count, LANES):
             _transform(x[row], t, count, window, layout, tables, frames, z)
             of_bins[:] = 0
@@ -214,11 +230,14 @@ def _analyse_backward(
             of_energy = load(incoming, (len(incoming) - 1, 0)) * 2.0
             later = total = lanes_like(0.0, x)
             for n in range(size - 1, -1, -1):
-                current, g = load(frames, (n, 0)), load(back, (n >> 1, n & 1, 0)) * (1 - 2 * (n & 1))
+                current = load(frames, (n, 0))
+                g = load(back, (n >> 1, n & 1, 0)) * (1 - 2 * (n & 1))
                 if not layout.raw_energy:
                     g += of_energy * (current - load(frames, (max(n - 1, 0), 0)) * layout.preemphasis) * window[n]
                 g *= window[n]
-                g, later = g - (later + g if n == 0 else later) * layout.preemphasis, g
+                through_emphasis = later + g if n == 0 else later  # the first sample also stands in for its own past
+                later = g
+                g -= through_emphasis * layout.preemphasis
                 if layout.raw_energy:
                     g += of_energy * current * FULL_SCALE**2
                 total += g

@@ -64,7 +64,8 @@ def _extend(z: Any, f: int, roots: Any, extended: Any) -> None:
     """``X[f, l]`` for ``l`` from ``-LANES`` on."""
     re = load(z, (f, REAL, 0))
     im = load(z, (f, IMAGINARY, 0))
-    cos, sin = roots[f, REAL], roots[f, IMAGINARY]
+    cos = roots[f, REAL]
+    sin = roots[f, IMAGINARY]
     store(extended, (f % _SLOTS, REAL, 0), re * cos - im * sin)
     store(extended, (f % _SLOTS, IMAGINARY, 0), re * sin + im * cos)
     store(extended, (f % _SLOTS, REAL, LANES), re)
@@ -119,7 +120,9 @@ def _reverberate(
     if first == stop:
         return
     places = len(plan.order)
-    z, response, product = complex_room(x, places), complex_room(x, places), complex_room(x, places)
+    z = complex_room(x, places)
+    response = complex_room(x, places)
+    product = complex_room(x, places)
     work = complex_room(x, plan.radices.max())
     extended = room(x, 4 * _SLOTS).reshape(_SLOTS, 2, 2 * LANES)
     overlap = -(-longest // LANES) * LANES

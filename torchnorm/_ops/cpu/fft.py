@@ -63,7 +63,8 @@ def _put(z: Any, place: int, re: Any, im: Any) -> None:
 @inlined
 def _turned(z: Any, place: int, roots: Any, turn: int) -> tuple[Any, Any]:
     re, im = _get(z, place)
-    cos, sin = roots[turn, REAL], roots[turn, IMAGINARY]
+    cos = roots[turn, REAL]
+    sin = roots[turn, IMAGINARY]
     return re * cos - im * sin, re * sin + im * cos
 
 
@@ -95,7 +96,8 @@ def _odd_butterfly(z: Any, first: int, span: int, roots: Any, turn: int, radix: 
     ``roots[step]`` is the butterfly's own root of unity.
     """
     start_re, start_im = _get(z, first)
-    total_re, total_im = start_re, start_im
+    total_re = start_re
+    total_im = start_im
     for q in range(1, radix // 2 + 1):
         a_re, a_im = _turned(z, first + q * span, roots, q * turn)
         b_re, b_im = _turned(z, first + (radix - q) * span, roots, (radix - q) * turn)
@@ -105,12 +107,14 @@ def _odd_butterfly(z: Any, first: int, span: int, roots: Any, turn: int, radix: 
         total_im += a_im + b_im
     _put(z, first, total_re, total_im)
     for k in range(1, radix // 2 + 1):
-        even_re, even_im = start_re, start_im
+        even_re = start_re
+        even_im = start_im
         odd_re = odd_im = start_re * 0.0
         angle = 0
         for q in range(1, radix // 2 + 1):
             angle = angle + k - radix if angle + k >= radix else angle + k
-            cos, sin = roots[angle * step, REAL], roots[angle * step, IMAGINARY]
+            cos = roots[angle * step, REAL]
+            sin = roots[angle * step, IMAGINARY]
             sum_re, sum_im = _get(work, q)
             difference_re, difference_im = _get(work, radix - q)
             even_re += sum_re * cos

@@ -27,7 +27,8 @@ def _balance(x: Any, lengths: Any, reach: int, start: int, y: Any, first: int, s
         count = lengths[row]
         half = min(reach, count)
         gather(x, row, column, count, half, line)
-        line[VALUE, :half], line[VALUE, half + count :] = np.nan, np.nan  # neither below nor above
+        line[VALUE, :half] = np.nan  # neither below nor above
+        line[VALUE, half + count :] = np.nan
         for t in range(start, min(count, start + y.shape[1]), LANES):
             centre = load(line, (VALUE, t + half))
             below = above = lanes_like(0.0, x)

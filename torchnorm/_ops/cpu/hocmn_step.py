@@ -118,7 +118,8 @@ def run_stage(
 
 @inlined
 def result_at(work: Any, notes: Any, k: int) -> Any:
-    own, step = len(work) - 1, len(notes) - 1
+    own = len(work) - 1
+    step = len(notes) - 1
     c = load(work, (own, _P, k, 0)) - load(notes, (step, _MOMENT, 0))
     return (load(work, (own, D, k, 0)) + load(notes, (step, _SLOPE, 0)) * c) * load(notes, (step, _GAIN, 0))
 

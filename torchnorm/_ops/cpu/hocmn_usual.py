@@ -81,7 +81,9 @@ def _odd_stage(line: Any, t: int, half: int, at_edge: bool, steps: int, z_of: An
     for step in range(steps):
         gain = is_varied / larger(deviation, _LEAST_SCALE)
         m = deviation * gain * (deviation * gain)
-        constant, linear, quadratic = constant * gain, linear * gain, quadratic * gain
+        constant = constant * gain
+        linear = linear * gain
+        quadratic = quadratic * gain
         source = min(max(step - 1, 0), len(z_of) - 1)
         target = min(step, len(z_of) - 1)
         skew = spread = lanes_like(0.0, line)
@@ -101,7 +103,9 @@ def _odd_stage(line: Any, t: int, half: int, at_edge: bool, steps: int, z_of: An
         store(notes, (step, _S, 0), skew)
         store(notes, (step, _Q, 0), spread)
         store(notes, (step, _A, 0), a)
-        constant, linear, quadratic = 0.0 - a * m, lanes_like(1.0, line), a
+        constant = 0.0 - a * m
+        linear = lanes_like(1.0, line)
+        quadratic = a
         deviation = sqrt(larger(m + a * (2.0 * skew + a * spread), 0.0))
     own = load(z_of, (min(steps, len(z_of)) - 1, half, 0))
     return own + (quadratic * own * own + constant), share
@@ -117,11 +121,15 @@ def _odd_backward(
     for k in range(2 * half + 1):
         store(back, (k, 0), 0.0)
     store(back, (half, 0), g)
-    with_one, with_z, with_c = g, g * own, g * (own * own - load(notes, (last, _M, 0)))
+    with_one = g
+    with_z = g * own
+    with_c = g * (own * own - load(notes, (last, _M, 0)))
     for step in range(last, -1, -1):
         gain = load(notes, (step, _GAIN, 0))
-        m, a = load(notes, (step, _M, 0)), load(notes, (step, _A, 0))
-        skew, spread = load(notes, (step, _S, 0)), load(notes, (step, _Q, 0))
+        m = load(notes, (step, _M, 0))
+        a = load(notes, (step, _A, 0))
+        skew = load(notes, (step, _S, 0))
+        spread = load(notes, (step, _Q, 0))
         of_skew = with_c / (larger(spread, EPS) * -3.0)
         of_spread = where(spread < EPS, 0.0, a * with_c * -4.0 / spread)  # 4 dQ
         total = with_one + 2.0 * (a * with_z + of_skew * m) + of_spread * skew

@@ -77,7 +77,8 @@ def _normalize_backward(
             offset = zero
             if half:
                 _stage_at(line, t, half, orders[column], log_targets[column], odd, work, notes)
-                order, log_target = zero + orders[column], zero + log_targets[column]
+                order = zero + orders[column]
+                log_target = zero + log_targets[column]
                 offset, of_order, of_target = run_back(
                     work, notes, width, line[VALID], t, zero, order, log_target, odd, learn, back
                 )

@@ -66,7 +66,8 @@ def smaller(a: Any, b: Any) -> Any:
     raise NotImplementedError
 
 
-_FMA, _MASK = ("contract",), _Lanes(types.boolean)
+_FMA = ("contract",)
+_MASK = _Lanes(types.boolean)
 _define([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FMA))
 _define([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FMA))
 _define([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FMA))
@@ -161,10 +162,8 @@ def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, word = (
-            builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t),
-            ir.IntType(32),
-        )
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        word = ir.IntType(32)
         hint = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         builder.call(
             cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0"),

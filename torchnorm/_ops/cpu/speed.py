@@ -29,12 +29,16 @@ def _fill_weights(weights: Any, spacing: int, unit: int, reach: int, scale: floa
     Each angle is a difference of one for the row and one for the tap, so few sines and cosines are needed.
     """
     of_taps = (np.arange(2 * reach) + 1 - reach) * (math.pi * spacing / unit)
-    tap_sin, tap_cos = np.sin(of_taps), np.cos(of_taps)
-    slow_tap_sin, slow_tap_cos = np.sin(of_taps / ZERO_CROSSINGS), np.cos(of_taps / ZERO_CROSSINGS)
+    tap_sin = np.sin(of_taps)
+    tap_cos = np.cos(of_taps)
+    slow_tap_sin = np.sin(of_taps / ZERO_CROSSINGS)
+    slow_tap_cos = np.cos(of_taps / ZERO_CROSSINGS)
     for phase in range(spacing):
         own = math.pi * phase / unit
-        own_sin, own_cos = math.sin(own), math.cos(own)
-        slow_sin, slow_cos = math.sin(own / ZERO_CROSSINGS), math.cos(own / ZERO_CROSSINGS)
+        own_sin = math.sin(own)
+        own_cos = math.cos(own)
+        slow_sin = math.sin(own / ZERO_CROSSINGS)
+        slow_cos = math.cos(own / ZERO_CROSSINGS)
         for tap in range(2 * reach):
             angle = own - of_taps[tap]
             sinc = (own_sin * tap_cos[tap] - own_cos * tap_sin[tap]) / angle

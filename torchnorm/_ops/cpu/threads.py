@@ -38,7 +38,8 @@ def _torch_team(process: int) -> _Team | None:
     start = getattr(_forks.openmp(), "GOMP_parallel", None)
     if start is None or _forks.is_forked():
         return None
-    start.argtypes, start.restype = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    start.argtypes = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    start.restype = None
     return _Team(start, ctypes.cast(start, ctypes.c_void_p).value or 0)
 
 

@@ -1,6 +1,7 @@
 """Cutting waveforms into windowed frames, as HTK does."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,30 +9,47 @@ from torch import Tensor
 from ..._core import checks
 from ..._core.batch import FULL_SCALE
 
+_LONGEST_FRAME_MS = 1000
+_ROUNDING = 1e-6  # samples; a product that should be whole can come out just under it
+
 
 def next_power_of_two(size: int) -> int:
     """The usual FFT size for a frame of ``size`` samples."""
     return 1 << (size - 1).bit_length()
 
 
-def frame_geometry(sample_rate: float, frame_ms: float, shift_ms: float) -> tuple[int, int, int]:
-    """The frame size, the shift and the FFT size, in samples."""
+class Geometry(NamedTuple):
+    """In samples."""
+
+    size: int
+    shift: int
+    fft_size: int
+
+
+def _samples_in(name: str, milliseconds: float, rate: float) -> int:
+    return int(checks.number(name, milliseconds, 0, _LONGEST_FRAME_MS, "(]") * rate / 1000 + _ROUNDING)
+
+
+def frame_geometry(sample_rate: float, frame_ms: float, shift_ms: float) -> Geometry:
     rate = checks.sample_rate("sample_rate", sample_rate)
-    size, shift = (
-        int(checks.number(name, value, 0, 1000, "(]") * rate / 1000 + 1e-6)
-        for name, value in (("frame_ms", frame_ms), ("shift_ms", shift_ms))
-    )
+    size = _samples_in("frame_ms", frame_ms, rate)
+    shift = _samples_in("shift_ms", shift_ms, rate)
     if size < 4:
         raise ValueError(f"frame_ms must span at least 4 samples, got {frame_ms} at {rate:g} Hz")
     if not 1 <= shift <= size:
         raise ValueError(f"shift_ms must be from one sample to frame_ms={frame_ms}, got {shift_ms}")
-    return size, shift, next_power_of_two(size)
+    return Geometry(size, shift, next_power_of_two(size))
+
+
+def hamming_at(phase: Tensor) -> Tensor:
+    """The Hamming window, whose phase runs from 0 to 2 pi."""
+    return 0.54 - 0.46 * phase.cos()
 
 
 def analysis_window(size: int, hamming: bool, x: Tensor) -> Tensor:
     """The window, times the factor that brings samples to the 16-bit scale."""
     phase = torch.arange(size, device=x.device, dtype=x.dtype) * (2 * math.pi / (size - 1))
-    return (0.54 - 0.46 * phase.cos() if hamming else torch.ones_like(phase)) * FULL_SCALE
+    return (hamming_at(phase) if hamming else torch.ones_like(phase)) * FULL_SCALE
 
 
 def emphasize(frames: Tensor, coefficient: float) -> Tensor:

@@ -62,5 +62,6 @@ def trailing_max(x: Tensor, frames: int) -> Tensor:
     covered = 1
     while covered < frames:
         step = min(covered, frames - covered)
-        x, covered = torch.maximum(x, delayed(x, step, -math.inf)), covered + step
+        x = torch.maximum(x, delayed(x, step, -math.inf))
+        covered = covered + step
     return x

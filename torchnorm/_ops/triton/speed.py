@@ -59,11 +59,15 @@ def _resample(
     ticks = tl.full((), TICKS, tl.int64)
     new_length = (length * TICKS + factor - 1) // factor
     if BACKWARD:
-        step, spacing = ticks, factor
-        source_count, count = tl.minimum(new_length, source_width), length
+        step = ticks
+        spacing = factor
+        source_count = tl.minimum(new_length, source_width)
+        count = length
     else:
-        step, spacing = factor, ticks
-        source_count, count = length, new_length
+        step = factor
+        spacing = ticks
+        source_count = length
+        count = new_length
     unit = tl.maximum(step, spacing).to(tl.int32)
     reach = tl.where(step == spacing, 1, tl.cdiv(unit * ZERO_CROSSINGS, spacing.to(tl.int32)))
     sample_before = (n * step // spacing).to(tl.int32)[:, None]
