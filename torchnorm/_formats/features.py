@@ -28,9 +28,14 @@ def is_features(head: bytes) -> bool:
 
 
 def read_features(path: PathLike, offset: int | None = None) -> Tensor:
-    """float32 ``(time, features)`` from an HTK, npy or Kaldi file, recognized by content.
+    """Read features from an HTK, npy or Kaldi file, which is recognized by its content.
 
-    ``offset`` is the place of one matrix in a Kaldi archive, as an ``scp`` table gives it.
+    Args:
+        path: The file.
+        offset: The place of one matrix in a Kaldi archive, as an ``scp`` table gives it.
+
+    Returns:
+        float32 ``(time, features)``.
     """
     head = read_head(path)
     if not head:
@@ -69,7 +74,11 @@ def selected(features: Tensor, entry: Entry) -> Tensor:
 
 
 def read_ark(path: PathLike) -> Iterator[tuple[str, Tensor]]:
-    """Each key and matrix of a Kaldi archive: text, float, double or compressed, and perhaps gzipped."""
+    """Read a Kaldi archive, and yield each key with its float32 ``(time, features)`` matrix.
+
+    Args:
+        path: The archive. It may be text, float, double or compressed, and it may be gzipped.
+    """
     if not matrices.is_archive(head := read_head(path)):
         raise FileFormatError(path, "it is not a Kaldi archive" if head else "it is empty")
     with open_data(path) as file:
@@ -78,7 +87,11 @@ def read_ark(path: PathLike) -> Iterator[tuple[str, Tensor]]:
 
 
 def read_scp(path: PathLike) -> Iterator[tuple[str, Tensor]]:
-    """Each key and matrix that a Kaldi ``feats.scp`` points to, cut to its range. No command in it is ever run."""
+    """Read a Kaldi ``feats.scp``, and yield each key with its float32 ``(time, features)`` matrix.
+
+    Args:
+        path: The table. A matrix is cut to the range that its line gives. No command in it is ever run.
+    """
     for entry in read_list(path, is_kaldi=True):
         if entry.problem:
             raise FileFormatError(path, entry.problem)
@@ -88,7 +101,13 @@ def read_scp(path: PathLike) -> Iterator[tuple[str, Tensor]]:
 def write_ark(
     path: PathLike, items: Mapping[str, Tensor] | Iterable[tuple[str, Tensor]], scp: PathLike | None = None
 ) -> None:
-    """Write ``(time, features)`` matrices as a binary Kaldi archive, and its table to ``scp`` if given."""
+    """Write a binary Kaldi archive.
+
+    Args:
+        path: The file.
+        items: Each key with its ``(time, features)`` matrix, as a mapping or as pairs.
+        scp: Where to write the archive's table. None writes no table.
+    """
     table = io.BytesIO()
     name = os.fsencode(os.path.abspath(path))
     with replacing(path) as file:
@@ -101,5 +120,10 @@ def write_ark(
 
 
 def write_npy(path: PathLike, features: Tensor) -> None:
-    """Write ``(time, features)`` as float32 npy."""
+    """Write features as a float32 NumPy file.
+
+    Args:
+        path: The file.
+        features: The features, ``(time, features)``.
+    """
     write_bytes(path, npy_bytes(as_matrix(features)))

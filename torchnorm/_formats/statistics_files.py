@@ -49,7 +49,11 @@ def _parse(path: PathLike, data: bytes) -> dict[str, Statistics] | None:
 
 
 def read_speaker_statistics(path: PathLike) -> dict[str, Statistics]:
-    """Each entry of a Kaldi archive or table of statistics. Any other form gives one entry, whose key is empty."""
+    """Read the statistics of each speaker.
+
+    Args:
+        path: A Kaldi archive or table of statistics. Any other form gives one entry, whose key is empty.
+    """
     with np.errstate(all="ignore"):  # what overflows is refused as not finite
         found = _parse(path, read_bytes(path, MAX_TABLE_BYTES))
     if not found:
@@ -58,9 +62,11 @@ def read_speaker_statistics(path: PathLike) -> dict[str, Statistics]:
 
 
 def read_statistics(path: PathLike, key: str | None = None) -> Statistics:
-    """Read statistics of HTK, Julius, Kaldi, WeNet, ESPnet, FunASR, fairseq or SpeechBrain, recognized by content.
+    """Read the means and variances of HTK, Julius, Kaldi, WeNet, ESPnet, FunASR, fairseq or SpeechBrain.
 
-    ``key`` picks the speaker from a Kaldi archive that has several.
+    Args:
+        path: The file. Its form is recognized by its content.
+        key: The speaker, in a Kaldi archive that has several.
     """
     found = read_speaker_statistics(path)
     if key is None and len(found) == 1:
@@ -82,10 +88,14 @@ def _serialize(statistics: Statistics, format: str) -> bytes:
 
 
 def write_statistics(path: PathLike, statistics: Statistics | Mapping[str, Statistics], format: str = "htk") -> None:
-    """Write statistics as ``"htk"``, ``"kaldi"``, ``"kaldi-text"``, ``"wenet"``, ``"espnet"`` or ``"fairseq"``.
+    """Write means and variances in the form of another toolkit.
 
-    The first is Julius's too. HTK accepts it only for the ``kind`` that the statistics name, by default ``USER``.
-    A mapping from speakers becomes a Kaldi archive. Where a form needs a frame count and there is none, it is 1.
+    Args:
+        path: The file.
+        statistics: One record, or a mapping from speakers to records, which becomes a Kaldi archive. Where a form needs
+            a frame count and there is none, it is 1.
+        format: ``"htk"``, ``"kaldi"``, ``"kaldi-text"``, ``"wenet"``, ``"espnet"`` or ``"fairseq"``. Julius reads the
+            first too. HTK accepts it only for the ``kind`` that the statistics name, by default ``USER``.
     """
     checks.choice("format", format, FORMATS if isinstance(statistics, Statistics) else ("kaldi", "kaldi-text"))
     if isinstance(statistics, Statistics):

@@ -36,7 +36,19 @@ def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None
 def remove_signal_bias(
     x: Tensor, lengths: Lengths = None, *, gmm: DiagonalGMM, iterations: int = 5, mean_dims: int | None = None
 ) -> Tensor:
-    """The function behind :class:`torchnorm.adaptation.SignalBiasRemoval`.
+    """Subtract from each row the offset that makes it likeliest under a model of clean speech.
+
+    The layer is :class:`torchnorm.adaptation.SignalBiasRemoval`.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        gmm: A single mixture, fitted to clean speech.
+        iterations: The number of steps of EM.
+        mean_dims: Only this many leading columns have an offset. None means all columns.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> gmm = torchnorm.adaptation.DiagonalGMM.from_parameters(torch.ones(1), torch.ones(1, 1), torch.ones(1, 1))
@@ -57,6 +69,9 @@ class SignalBiasRemoval(Layer):
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Rahim and Juang, IEEE Transactions on Speech and Audio Processing 4(1), 1996.
 
     Example:
         >>> clean = torch.randn(2000, 2)

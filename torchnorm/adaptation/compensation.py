@@ -77,18 +77,23 @@ def pmc(
     gain: float = 1.0,
     front_end: FrontEnd | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Parallel model combination: the log-normal that has the moments of ``gain`` times speech plus noise.
+    """Move Gaussians of clean speech into a noise by parallel model combination (Gales and Young).
+
+    A Gaussian of log powers, with the mean ``mu`` and the covariance ``S``, has the linear mean ``m = exp(mu + diag(S)
+    / 2)`` and the linear covariance ``m m' (exp(S) - 1)``. Those of speech and noise are added, and the formulas are
+    inverted. Deltas are left as they are.
 
     Args:
-        mean: ``(..., columns)``. Leading axes broadcast against the noise's.
-        cov: Variances of ``mean``'s shape, or covariances of ``(..., columns, columns)``.
-        noise_mean: Like ``mean``; ``noise_cov`` is like ``cov``.
+        mean: The means of clean speech, ``(..., columns)``. The leading axes broadcast against the noise's.
+        cov: Their variances, in the same shape, or their covariances, ``(..., columns, columns)``.
+        noise_mean: The means of the noise, ``(..., columns)``.
+        noise_cov: Their variances or covariances.
         gain: A factor on the speech's power.
-        front_end: The one that made the features, of kind ``MFCC_0`` or ``FBANK``; its deltas are left as they are.
-            With None, the columns are log powers.
+        front_end: The front end that made the features, of kind ``MFCC_0`` or ``FBANK``. Its DCT and lifter lead to log
+            powers and back. With None, the columns are log powers.
 
     Returns:
-        The means and, in the form of ``cov``, the variances or covariances of noisy speech.
+        The means of noisy speech, and its variances or covariances in the form of ``cov``.
 
     Example:
         >>> zero = torch.zeros(1)
@@ -127,11 +132,22 @@ def pmc(
 def vts(
     mean: Tensor, cov: Tensor, noise_mean: Tensor, noise_cov: Tensor, order: int = 2, front_end: FrontEnd | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Vector Taylor series: expand ``log(exp(speech) + exp(noise))`` about the two means.
+    """Move Gaussians of clean speech into a noise by a vector Taylor series (Moreno, 1996).
 
-    With ``g = sigmoid(speech - noise)``, the covariance is ``g g' S_speech + (1 - g) (1 - g)' S_noise``, and deltas are
-    weighted by ``g`` and ``1 - g``. Only ``order`` 2 adds ``g (1 - g) (var_speech + var_noise) / 2`` to the mean.
-    The other arguments and the result are as in :func:`pmc`.
+    It expands ``log(exp(speech) + exp(noise))`` about the two means. With ``g = sigmoid(speech - noise)``, the
+    covariance is ``g g' S_speech + (1 - g) (1 - g)' S_noise``, and deltas are weighted by ``g`` and ``1 - g``.
+
+    Args:
+        mean: The means of clean speech, ``(..., columns)``. The leading axes broadcast against the noise's.
+        cov: Their variances, in the same shape, or their covariances, ``(..., columns, columns)``.
+        noise_mean: The means of the noise, ``(..., columns)``.
+        noise_cov: Their variances or covariances.
+        order: 1 or 2. Only order 2 adds ``g (1 - g) (var_speech + var_noise) / 2`` to the mean.
+        front_end: The front end that made the features, of kind ``MFCC_0`` or ``FBANK``. Its DCT and lifter lead to log
+            powers and back. With None, the columns are log powers.
+
+    Returns:
+        The means of noisy speech, and its variances or covariances in the form of ``cov``.
 
     Example:
         >>> zero, one = torch.zeros(1), torch.ones(1)

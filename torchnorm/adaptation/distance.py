@@ -23,9 +23,13 @@ def noise_immune_distance(
 ) -> Tensor:
     """The expected squared distance between two clean frames, given their estimates and the variances of those.
 
+    This is the noise-immune distance of Porter and Boll (ICASSP 1984).
+
     Args:
-        t: Estimates, ``(..., channels)``, such as the fourth roots of filter-bank power; so is ``u``.
-        var_t: Their variances, in ``t``'s shape; so is ``var_u``.
+        t: Estimates, ``(..., channels)``, such as the fourth roots of filter-bank power.
+        var_t: Their variances, in ``t``'s shape.
+        u: The estimates to compare with.
+        var_u: Their variances, in ``u``'s shape.
         unit_length: The distance between the frames scaled to unit length, ``2 - 2 E[t'] . E[u']``.
             Otherwise it is ``sum((t - u)^2 + var_t + var_u)``.
         pairwise: Compare each frame of ``(..., T, channels)`` with each of ``(..., U, channels)``, giving

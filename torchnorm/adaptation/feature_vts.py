@@ -143,10 +143,13 @@ def vts_compensate(
 
 
 class VTSCompensation(Layer):
-    """Remove each row's noise and channel from its log-mel features, with a mixture of clean speech (Moreno 1996).
+    """Remove each row's noise and channel from its log-mel features, with a mixture of clean speech.
 
     It is meant for a front end's ``log_mel`` slot. It needs no leading silence, but it takes the noise to be steady
     within a row. The first guess of the noise and the damping of the steps are our choices.
+
+    The mixture is moved into the row's noise and channel as :func:`vts` does it, and those two are found by EM. The
+    result is ``y - sum(P(k | y) (noisy_mean[k] - clean_mean[k]))``, with the sum over the Gaussians.
 
     Args:
         gmm: A single mixture, fitted to the same features of clean speech, silence included.
@@ -156,6 +159,9 @@ class VTSCompensation(Layer):
 
     Shape:
         ``(batch, time, channels)`` or ``(time, channels)``, in and out.
+
+    Source:
+        Moreno, 1996.
 
     Example:
         >>> clean = torch.randn(2000, 1) + 10 * (torch.arange(2000) % 2)[:, None]

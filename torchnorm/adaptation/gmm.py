@@ -59,6 +59,9 @@ class DiagonalGMM(FittedLayer):
     Shape:
         ``(batch, time, num_features)`` in; log-likelihoods of ``(batch, time[, num_mixtures])`` out, 0 in the padding.
 
+    Source:
+        The EM algorithm. Mixtures grow by splitting, as in HTK.
+
     Example:
         >>> x = torch.cat([torch.randn(3000, 1) - 5, torch.randn(3000, 1) + 5])
         >>> torchnorm.adaptation.DiagonalGMM(2, 1).fit([x]).means.flatten().sort().values.round().tolist()

@@ -99,6 +99,9 @@ class Julius(CheckedModule):
         dim: Its vector length.
         stream: Compute as for a microphone instead of a file. ``-realtime`` and ``-norealtime`` take precedence.
 
+    Source:
+        Julius 4.6 and its manual.
+
     Example:
         >>> julius = torchnorm.compat.Julius("-zmeanframe -cvn", "MFCC_E_N_D_Z", 25)
         >>> julius(0.1 * torch.randn(16000)).shape

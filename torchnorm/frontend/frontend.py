@@ -39,6 +39,20 @@ class FrontEnd(Engine, Augmentation):
     A row has ``1 + (samples - frame_size) // frame_shift`` frames, or none. The columns are c1 to cn (or the channels),
     then c0, then log energy; then their deltas and accelerations.
 
+    Another layer can go into a *slot* after each of these steps:
+
+    1. The frames are cut without padding. Each gets ``zero_mean``, the pre-emphasis and the window, and then an FFT of
+       the next power of two. The slot ``spectral`` takes the magnitudes.
+    2. These are squared if ``use_power``, and go through triangles on the scale ``1127 ln(1 + f / 700)``. The slot is
+       ``mel``.
+    3. ``log(max(x, 1))`` is taken, except for ``MELSPEC``. The slot is ``log_mel``.
+    4. For ``MFCC`` the DCT and the lifter follow. The log energy, which is at least ``log(1e-6)``, is appended. The
+       slot is ``static``.
+    5. ``_Z``, the deltas, the accelerations and ``_N`` are applied. The slot is ``normalize``.
+
+    A VTLN factor a, with the cut-offs l and u, moves the edges of the filters along the line through (low, low), (cl,
+    cl / a), (cu, cu / a) and (high, high), where ``cl = 2 l / (1 + 1 / a)`` and ``cu = 2 u / (1 + 1 / a)``.
+
     Args:
         sample_rate: In Hz.
         kind: ``MFCC``, ``FBANK`` or ``MELSPEC``, with any of ``_0`` (c0), ``_E`` (log energy), ``_D`` (deltas),
@@ -74,6 +88,9 @@ class FrontEnd(Engine, Augmentation):
     Shape:
         ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
         axis for ``(samples,)``.
+
+    Source:
+        HTK 3.4.1 and Julius 4.6.
 
     Example:
         >>> front = torchnorm.FrontEnd(sample_rate=8000, kind="MFCC_0_D_A", normalize=torchnorm.CMVN())

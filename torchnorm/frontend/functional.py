@@ -12,7 +12,18 @@ from .log_mel import LogMel
 
 
 def front_end(waveform: Tensor, lengths: Lengths = None, warp: Warp = None, **options: Any) -> tuple[Tensor, Tensor]:
-    """:class:`torchnorm.FrontEnd` in one call; ``options`` are its arguments. The filter bank is built every time.
+    """Compute HTK's features in one call.
+
+    The filter bank is built at every call, so the layer is faster if it is used many times.
+
+    Args:
+        waveform: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        warp: A VTLN factor, or one for each row.
+        **options: The arguments of :class:`torchnorm.FrontEnd`.
+
+    Returns:
+        The features, ``([batch,] time, features)``, and each row's number of frames.
 
     Example:
         >>> torchnorm.functional.front_end(torch.zeros(16000), kind="FBANK", num_channels=40)[0].shape
@@ -24,7 +35,18 @@ def front_end(waveform: Tensor, lengths: Lengths = None, warp: Warp = None, **op
 def kaldi_front_end(
     waveform: Tensor, lengths: Lengths = None, warp: Warp = None, **options: Any
 ) -> tuple[Tensor, Tensor]:
-    """:class:`torchnorm.KaldiFrontEnd` in one call; ``options`` are its arguments.
+    """Compute Kaldi's features in one call.
+
+    The filter bank is built at every call, so the layer is faster if it is used many times.
+
+    Args:
+        waveform: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        warp: A VTLN factor, or one for each row.
+        **options: The arguments of :class:`torchnorm.KaldiFrontEnd`.
+
+    Returns:
+        The features, ``([batch,] time, features)``, and each row's number of frames.
 
     Example:
         >>> torchnorm.functional.kaldi_front_end(torch.zeros(16000), kind="mfcc")[0].shape
@@ -34,7 +56,17 @@ def kaldi_front_end(
 
 
 def log_mel(waveform: Tensor, lengths: Lengths = None, **options: Any) -> tuple[Tensor, Tensor]:
-    """:class:`torchnorm.LogMel` in one call; ``options`` are its arguments.
+    """Compute log-mel features in one call.
+
+    The filter bank is built at every call, so the layer is faster if it is used many times.
+
+    Args:
+        waveform: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        **options: The arguments of :class:`torchnorm.LogMel`.
+
+    Returns:
+        The features, ``([batch,] time, features)``, and each row's number of frames.
 
     Example:
         >>> torchnorm.functional.log_mel(torch.zeros(16000), n_mels=40)[0].shape

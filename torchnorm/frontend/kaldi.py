@@ -52,6 +52,9 @@ class KaldiFrontEnd(Engine, Augmentation):
         ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
         axis for ``(samples,)``.
 
+    Source:
+        Kaldi's ``compute-fbank-feats`` and ``compute-mfcc-feats``.
+
     Example:
         >>> features, lengths = torchnorm.KaldiFrontEnd(num_mel_bins=80)(0.1 * torch.randn(2, 16000), [16000, 8000])
         >>> features.shape, lengths

@@ -37,6 +37,9 @@ class LogMel(Engine):
         ``(batch, samples)`` in; ``(batch, time, n_mels)`` and ``(batch,)`` frame counts out. Both lose the batch
         axis for ``(samples,)``.
 
+    Source:
+        The mel spectrograms of librosa and torchaudio.
+
     Example:
         >>> features, lengths = torchnorm.LogMel()(0.1 * torch.randn(2, 16000), [16000, 8000])
         >>> features.shape, lengths

@@ -149,7 +149,10 @@ def _layer(spec: Any, source: PathLike) -> nn.Module:
 
 
 def load_config(config: PathLike | dict[str, Any]) -> nn.Module:
-    """Build the layer that a YAML file, a named preset or a dict describes. Only modules and banks are built.
+    """Build the layer that a configuration describes. Only modules and sound banks are built.
+
+    Args:
+        config: The path of a YAML file, the name of a preset, or a dict with ``class_path`` and ``init_args``.
 
     Example:
         >>> type(torchnorm.io.load_config("hocmn").normalize).__name__

@@ -35,10 +35,13 @@ def _plain(value: Any) -> Any:
 
 
 def to_config(layer: nn.Module) -> dict[str, Any]:
-    """The ``class_path`` and all the ``init_args`` of a layer or chain, as plain values that JSON can hold too.
+    """Describe a layer by its ``class_path`` and all its ``init_args``, in plain values that JSON can hold too.
 
-    ``load_config`` builds the same layer from it. Statistics and learned coefficients are in the state dict, and a
-    ``generator`` is left out.
+    :func:`load_config` builds the same layer from the result. Statistics and learned coefficients are in the state
+    dict, and a ``generator`` is left out.
+
+    Args:
+        layer: One of torchnorm's layers, or a chain of them.
 
     Example:
         >>> torchnorm.io.to_config(torchnorm.ARMA(3))
@@ -61,5 +64,10 @@ def to_config(layer: nn.Module) -> dict[str, Any]:
 
 
 def save_config(path: PathLike, layer: nn.Module) -> None:
-    """Write :func:`to_config` as YAML, so that the features that a model was trained on can be stored beside it."""
+    """Write :func:`to_config` as YAML, so that a model's features can be stored beside it.
+
+    Args:
+        path: The file.
+        layer: One of torchnorm's layers, or a chain of them.
+    """
     write_bytes(path, yaml.safe_dump(to_config(layer), sort_keys=False, default_flow_style=None).encode())

@@ -20,7 +20,20 @@ def cmvn(
     eps: float = EPS,
     correction: int = 0,
 ) -> Tensor:
-    """The function behind :class:`torchnorm.CMVN`.
+    """Normalize the mean and the variance of each column, over each utterance.
+
+    The layer is :class:`torchnorm.CMVN`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        norm_vars: Whether to divide by the standard deviation too.
+        mean_dims: The mean is subtracted from only this many leading columns. None means all columns.
+        eps: The floor under the variance.
+        correction: The variance divides by the number of frames less this.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.cmvn(torch.tensor([[[1.0], [3.0], [0.0]]]), [2]).flatten()
@@ -41,6 +54,9 @@ def cmvn(
 class CMVN(Layer):
     """``(x - E[x]) / sqrt(max(var, eps))`` for each column, over the valid frames of each row.
 
+    This is cepstral mean and variance normalization. ``E[x]`` is the mean, and the variance divides by the number of
+    frames. The slope at a constant column is ``eps ** -0.5``; in float16 it is held at the largest finite value.
+
     Args:
         norm_vars: Also divide by the standard deviation.
         mean_dims: Remove the mean from this many leading columns only. All columns are still scaled.
@@ -49,6 +65,9 @@ class CMVN(Layer):
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Viikki and Laurila, Speech Communication 25, 1998, with the whole utterance as the segment.
 
     Example:
         >>> torchnorm.CMVN()(torch.tensor([[0.0, 0.0], [8.0, 200.0]]))

@@ -40,7 +40,19 @@ def _settings(x: Tensor, mean: Tensor, var: Tensor | None, mean_dims: int | None
 def global_cmvn(
     x: Tensor, lengths: Lengths = None, *, mean: Tensor, var: Tensor | None = None, mean_dims: int | None = None
 ) -> Tensor:
-    """The function behind :class:`torchnorm.GlobalCMVN`. Without ``var`` nothing is scaled.
+    """Normalize with a given mean and variance, such as those of a corpus or a speaker.
+
+    The layer is :class:`torchnorm.GlobalCMVN`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        mean: The mean of each column, ``(features,)``.
+        var: The variance of each column, ``(features,)``. With None, nothing is scaled.
+        mean_dims: The mean is subtracted from only this many leading columns. None means all columns.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.global_cmvn(torch.tensor([[5.0]]), mean=torch.ones(1), var=torch.tensor([4.0]))
@@ -56,6 +68,8 @@ class GlobalCMVN(StoredMoments):
 
     The buffers ``count``, ``mean`` and ``var`` hold them. This is the one layer that ``torch.jit.script`` takes.
 
+    :meth:`update` cannot add to statistics from a file that has no frame count, as those of HTK and FunASR do not.
+
     Args:
         num_features: The number of columns.
         norm_vars: Also divide by the standard deviation.
@@ -63,6 +77,9 @@ class GlobalCMVN(StoredMoments):
 
     Shape:
         ``(batch, time, num_features)`` or ``(time, num_features)``, in and out.
+
+    Source:
+        Kaldi's ``compute-cmvn-stats`` and ``apply-cmvn``.
 
     Example:
         >>> norm = torchnorm.GlobalCMVN(1).fit([torch.full((3, 1), 4.0), torch.full((3, 1), -4.0)])

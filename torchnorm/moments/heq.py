@@ -30,7 +30,17 @@ def _half(window: int | None) -> int | None:
 
 
 def heq(x: Tensor, lengths: Lengths = None, window: int | None = None) -> Tensor:
-    """The function behind :class:`torchnorm.HEQ`.
+    """Equalize the histogram of each column to that of a standard normal distribution.
+
+    The layer is :class:`torchnorm.HEQ`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        window: Each frame is ranked in a window of this many frames around it. None is the whole utterance.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.heq(torch.tensor([[1.0], [900.0], [2.0]])).flatten()
@@ -50,11 +60,17 @@ class HEQ(Layer):
 
     Ranks have no slope, so the gradient passed back is that of CMVN over the same frames.
 
+    This is histogram equalization. ``Phi`` is the standard normal distribution function, and ``n`` the number of frames
+    that are ranked together.
+
     Args:
         window: Rank frame ``t`` among frames ``t - window // 2`` to ``t + window // 2``; None is the whole row.
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Segura and others, "Cepstral domain segmental nonlinear feature transformations for robust speech recognition".
 
     Example:
         >>> torchnorm.HEQ()(torch.full((2, 1), 7.0)).flatten()

@@ -49,7 +49,22 @@ def hocmn(
     even_window: Windows = None,
     iterations: int = 3,
 ) -> Tensor:
-    """The function behind :class:`torchnorm.HOCMN`. Orders given as tensors receive gradients.
+    """Give each column one odd moment and one even moment of a standard normal distribution.
+
+    The layer is :class:`torchnorm.HOCMN`, which has the formula. Each order and each window is one value, or one for
+    each column. Orders that are given as tensors receive gradients.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        odd: The order of the odd stage, in (1, 1000]. None skips the stage.
+        even: The order of the even stage, in (0, 1000]. None skips the stage.
+        odd_window: The odd stage's window, in frames. None is the whole utterance.
+        even_window: The same for the even stage.
+        iterations: The number of Newton steps in the odd stage.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> y = torchnorm.functional.hocmn(torch.rand(500, 1) ** 2, even=2, iterations=8)
@@ -75,12 +90,30 @@ def hocmn(
 
 
 class HOCMN(Layer):
-    """Give each column the odd and the even moment of a standard normal (Hsu and Lee, IEEE TASLP 17(2), 2009).
+    """Higher-order cepstral moment normalization: each column gets an odd and an even moment of a standard normal.
 
     The odd stage, of order u, drives ``E[sign(y) |y|^u]`` to 0. Then the even stage, of order v, makes the mean 0 and
     ``E|y|^v`` that of a standard normal. The paper's HOCMN[1,3,100] is ``odd=3, even=100``; ``odd=None, even=2`` is
     CMVN. With a window l, a whole stage is run on frames ``t - l // 2`` to ``t + l // 2`` to find frame ``t``.
     Orders and windows are one value, or one for each column.
+
+    Let ``M(u) = 2^(u/2) Gamma((u+1)/2) / sqrt(pi)``, which is ``E|z|^u`` of a standard normal. On a segment ``s``, the
+    even stage of order v is::
+
+        d = s - E[s]
+        y = d / max((E|d|^v / M(v))^(1/v), sqrt(eps))
+
+    The odd stage of order u repeats these lines ``iterations`` times::
+
+        z = the even stage of order u - 1
+        p = |z|^(u-1)
+        c = p - E[p]
+        s = z - c E[z p] / (u max(E[c^2], eps))
+
+    Odd and even are roles, so 6.0 can be an odd order. Order 100 leaves values up to about 6.4 in size, so its output
+    is on a larger scale than that of CMVN. Four things are our choices and not the paper's: ``eps = 1e-10``, segments
+    that are cut off at the ends of the row, the 3 iterations, and no gradient through the odd stage of a constant
+    segment.
 
     Args:
         odd: Any order in (1, 1000], or None to skip the stage.
@@ -92,6 +125,9 @@ class HOCMN(Layer):
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Hsu and Lee, IEEE Transactions on Audio, Speech, and Language Processing 17(2), 2009.
 
     Example:
         >>> norm = torchnorm.HOCMN(odd=3, even=100, odd_window=86, even_window=86)

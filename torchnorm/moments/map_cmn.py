@@ -46,7 +46,20 @@ def map_cmn(
     weight: float | Tensor = 100.0,
     mean_dims: int | None = None,
 ) -> Tensor:
-    """The function behind :class:`torchnorm.MAPCMN`. Without ``mean``, the plain running mean is removed.
+    """Subtract a running mean that starts from a generic one. No frame has to wait for later ones.
+
+    The layer is :class:`torchnorm.MAPCMN`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        mean: The generic mean, ``(features,)``. With None, the plain running mean is subtracted.
+        var: The variance of each column, ``(features,)``. With None, nothing is scaled.
+        weight: The number of frames that the generic mean counts for.
+        mean_dims: The mean is subtracted from only this many leading columns. None means all columns.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.map_cmn(torch.full((2, 1), 4.0), mean=torch.zeros(1), weight=1.0).flatten()
@@ -69,6 +82,11 @@ class MAPCMN(StoredMoments):
 
     Until there is a generic mean, it removes the plain running mean. Until there is a variance, it scales nothing.
 
+    This is maximum a posteriori cepstral mean normalization. Between inputs, :meth:`update` sets the generic mean to
+    the mean of this input and of earlier ones. It takes whole inputs, the newest first and at least one earlier one,
+    until it has ``history`` frames. A loaded mean is not part of that history. The variance is taken over the same
+    frames, unless it was given or loaded.
+
     Args:
         num_features: The number of columns.
         weight: How many frames the generic mean counts for.
@@ -80,6 +98,9 @@ class MAPCMN(StoredMoments):
 
     Shape:
         ``(batch, time, num_features)`` or ``(time, num_features)``, in and out.
+
+    Source:
+        The live mean normalization of Julius 4.6.
 
     Example:
         >>> norm = torchnorm.MAPCMN(1)

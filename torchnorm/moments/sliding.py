@@ -30,7 +30,20 @@ def sliding_cmvn(
     center: bool = False,
     norm_vars: bool = True,
 ) -> Tensor:
-    """The function behind :class:`torchnorm.SlidingCMVN`.
+    """Normalize the mean and the variance of each frame with the statistics of a window around it.
+
+    The layer is :class:`torchnorm.SlidingCMVN`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        window: The length of the window, in frames.
+        min_window: In a causal window, the first frames look ahead until they have this many.
+        center: Whether the window is centred on the frame. Otherwise it ends there.
+        norm_vars: Whether to divide by the standard deviation too.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> ramp = torch.arange(4.0)[:, None]
@@ -58,6 +71,9 @@ class SlidingCMVN(Layer):
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Viikki and Laurila, Speech Communication 25, 1998. The windows are those of Kaldi and of torchaudio.
 
     Example:
         >>> y, state = torchnorm.SlidingCMVN(min_window=20).stream(torch.randn(30, 13))

@@ -38,10 +38,20 @@ def mmse_estimate(
     criterion: str = "log",
     snr_db: float | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The function behind :class:`torchnorm.MMSEEstimator`: estimated magnitudes, and variances of the criterion.
+    """Estimate the clean magnitudes of noisy ones, with the least mean square error.
 
-    ``x`` holds magnitudes, ``noise_rms`` the root of the noise power (it broadcasts against ``x``), and ``tables`` is
-    the ``tables`` buffer of a layer fitted with ``criterion``.
+    The layer is :class:`torchnorm.MMSEEstimator`, which has the formula.
+
+    Args:
+        x: The magnitudes, ``(batch, time, bins)`` or ``(time, bins)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        noise_rms: The root of the noise power. It must broadcast against ``x``.
+        tables: The ``tables`` buffer of a fitted layer.
+        criterion: The criterion that the layer was fitted with.
+        snr_db: The ratio of speech to noise power in a bin. None measures it for each row and bin.
+
+    Returns:
+        The estimated magnitudes, and the variances of the criterion. Both have the shape of ``x``.
 
     Example:
         >>> tables = torchnorm.MMSEEstimator().fit([torch.rand(500, 8)]).tables
@@ -63,10 +73,20 @@ def mmse_estimate(
 
 
 class MMSEEstimator(NoiseReducer, FittedLayer):
-    """The least-squares estimate of a function c of the clean magnitude (Porter and Boll, ICASSP 1984).
+    """The least-squares estimate of a function c of the clean magnitude.
 
     No distribution is assumed for speech: :meth:`fit` tabulates the estimate from clean magnitudes. The noise is found
     as in :class:`SpectralSubtraction`. Complex input keeps its phase.
+
+    Let ``Pn`` and ``Ps`` be the powers of noise and speech, and ``k`` the ``effective_bins``. With ``xi = |x| /
+    sqrt(Pn)``, and ``eta_i = sample_i sqrt(Ps / Pn)`` for each clean magnitude of the sample::
+
+        w_i = exp(-k eta_i^2) (xi eta_i)^(1-k) I_(k-1)(2 k xi eta_i)
+        estimate = sqrt(Pn) c^-1(sum(w_i c(eta_i)) / sum(w_i))
+
+    The tables span ``xi`` from 0 to 20 and SNRs from -30 to 50 dB. For a larger ``xi`` they go on along a line. Three
+    things are our choices: the sample is a histogram in steps of 0.1 dB, with each row's bins scaled to unit RMS; all
+    FFT bins share one table; and ``Ps`` is measured for each row and bin.
 
     Args:
         criterion: c is the ``"log"``, ``"root"``, ``"magnitude"`` or ``"power"``; or the ``"complex"`` value itself.
@@ -79,6 +99,9 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
     Shape:
         ``(batch, time, bins)`` or ``(time, bins)``, in and out.
+
+    Source:
+        Porter and Boll, ICASSP 1984.
 
     Example:
         >>> rayleigh = torch.randn(20000, 8, dtype=torch.cfloat).abs()

@@ -89,9 +89,23 @@ def pcen(
     eps: float = 1e-6,
     initial: float | None = None,
 ) -> Tensor:
-    """PCEN of ``(batch, time, channels)`` energies, with the arguments of :class:`torchnorm.PCEN`.
+    """Apply per-channel energy normalization, which takes the place of a logarithm.
 
-    Coefficients that are given as tensors receive gradients.
+    The layer is :class:`torchnorm.PCEN`, which has the formula. Each of the first four coefficients is one value, or
+    one for each channel. Those that are given as tensors receive gradients.
+
+    Args:
+        x: The filter-bank energies, ``(batch, time, channels)`` or ``(time, channels)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        smoothing: The weight of a new frame in the running mean, from 0.001 to 1.
+        gain: The strength of the gain control, from 0 to 1.
+        bias: What is added before the root is taken, from 0.001 to 1000.
+        power: The exponent of the root, from 0.01 to 1.
+        eps: What is added to the running mean, so that silence is not amplified.
+        initial: The running mean before the first frame. None is that frame itself.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.pcen(torch.full((2, 1), 50.0), gain=1.0, bias=1.0).flatten()
@@ -107,7 +121,7 @@ def pcen(
 
 
 class PCEN(Layer):
-    """Per-channel energy normalization (Wang et al., ICASSP 2017): a gain control and a root, in place of a logarithm.
+    """Per-channel energy normalization: a gain control and a root, in place of a logarithm.
 
     ``y = (E / (eps + M)^gain + bias)^power - bias^power``, where ``M[t] = (1 - smoothing) M[t-1] + smoothing E[t]``.
     To use it in a front end, turn the logarithm off and put it in the ``log_mel`` slot, as the preset ``pcen`` does.
@@ -125,6 +139,9 @@ class PCEN(Layer):
 
     Shape:
         ``(batch, time, channels)`` or ``(time, channels)``, in and out. Negative values count as 0.
+
+    Source:
+        Wang and others, ICASSP 2017.
 
     Example:
         >>> front = torchnorm.LogMel(log=None, log_mel=torchnorm.PCEN(80, learnable=True))

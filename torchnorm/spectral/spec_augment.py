@@ -118,7 +118,7 @@ def _draw_masks(draws: Tensor, sizes: Tensor, width: int | None, share: float, a
 
 
 class SpecAugment(PureAugmentation):
-    """Warp and mask features at random (Park et al., Interspeech 2019). It does nothing in ``eval()``.
+    """Warp and mask features at random. It does nothing in ``eval()``.
 
     Each row has its own draws. A mask's width is uniform from 0 to its limit, and it then falls anywhere inside the
     row's own length. The limit is the smaller of the absolute one and the share.
@@ -138,6 +138,9 @@ class SpecAugment(PureAugmentation):
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Park and others, Interspeech 2019.
 
     Example:
         >>> masked = torchnorm.SpecAugment(freq_masks=0, time_masks=1, time_share=0.1)(torch.ones(8, 200, 80))

@@ -63,7 +63,23 @@ def spectral_subtraction(
     tracking: float | None = None,
     noise_from: str = "leading",
 ) -> Tensor:
-    """The function behind :class:`torchnorm.SpectralSubtraction`. ``noise`` is ``(bins,)`` or ``(batch, bins)``.
+    """Subtract an estimate of the noise from each bin's magnitude. Complex input keeps its phase.
+
+    The layer is :class:`torchnorm.SpectralSubtraction`, which has the formula.
+
+    Args:
+        x: The spectra, ``(batch, time, bins)`` or ``(time, bins)``, as magnitudes or as complex values.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        alpha: How much noise is subtracted: a number, or a tensor that broadcasts against ``x``.
+        floor: The least share of a magnitude that is left, in the same form.
+        rule: ``"power"``, ``"julius"`` or ``"magnitude"``.
+        noise_frames: The number of leading frames that hold only noise.
+        noise: The noise's mean magnitude, ``(bins,)`` or ``(batch, bins)``, instead of an estimate.
+        tracking: A smoothing factor in [0, 1), with which the estimate follows the noise between words.
+        noise_from: How the noise is estimated: ``"leading"``, ``"quietest"`` or ``"minimum"``.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.spectral_subtraction(torch.tensor([[5.0]]), alpha=1.0, noise=torch.tensor([3.0]))
@@ -85,12 +101,17 @@ def spectral_subtraction(
 class SpectralSubtraction(NoiseReducer):
     """Take the noise's mean magnitude N away from each bin's magnitude P. Complex input keeps its phase.
 
+    The detector behind ``tracking`` and the estimate ``"quietest"`` are our own. For ``"minimum"`` we chose a fixed
+    smoothing of 0.7, a correction of the bias that is fitted to FFT bins of 25 ms frames every 10 ms, and a fade-in
+    over the first 0.65 s, when the minimum may still be speech. In the ``mel`` slot that estimate is too high;
+    :class:`MMSEEstimator` allows for this by its ``effective_bins``.
+
     Args:
         alpha: How much noise is subtracted.
         floor: The share of P that is left where too much would be, in [0, 1].
         rule: ``"power"`` is ``sqrt(max(P^2 - alpha N^2, (floor P)^2))``: continuous, and so the one to train with.
             ``"julius"`` is ``sqrt(P^2 - alpha N^2)`` where that is real, else ``floor P``.
-            ``"magnitude"`` is ``max(P - alpha N, floor P)`` (Boll, 1979).
+            ``"magnitude"`` is ``max(P - alpha N, floor P)``.
         noise_frames: N is the mean of this many leading frames of each row; 28 span 300 ms.
         noise: A spectrum to use instead, or the path of one in ``mkss`` form.
         tracking: A beta in [0, 1). From that start, ``N = beta N + (1 - beta) P`` at each non-speech frame: one whose
@@ -98,10 +119,13 @@ class SpectralSubtraction(NoiseReducer):
         learnable: Train ``alpha`` and ``floor``, which stay positive and in (0, 1).
         noise_from: How N is measured, unless ``noise`` is given. ``"leading"`` takes the first ``noise_frames``, which
             must hold no speech. ``"quietest"`` takes the fifth of the row's frames with the lowest mean magnitude, and
-            cannot stream. ``"minimum"`` follows each bin's lowest smoothed power in the last 150 frames (Martin, 2001).
+            cannot stream. ``"minimum"`` follows each bin's lowest smoothed power in the last 150 frames.
 
     Shape:
         ``(batch, time, bins)`` or ``(time, bins)``, magnitudes or complex, in and out.
+
+    Source:
+        Boll, 1979; Julius 4.6 for its own rule; Martin, 2001, for the running minimum.
 
     Example:
         >>> torchnorm.SpectralSubtraction(floor=0.1)(torch.ones(40, 1))[-1]

@@ -14,7 +14,17 @@ from .._ops.plain.filters import HIGHEST_ORDER, LINEAR_FILTER, LinearFilter
 
 
 def arma(x: Tensor, lengths: Lengths = None, order: int = 2) -> Tensor:
-    """The function behind :class:`torchnorm.ARMA`.
+    """Smooth each column along time with an autoregressive moving-average filter.
+
+    The layer is :class:`torchnorm.ARMA`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        order: The number of frames on each side, up to 32.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.arma(torch.tensor([[0.0], [9.0], [0.0], [0.0]]), order=1).flatten()
@@ -45,6 +55,10 @@ class ARMA(Layer):
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Chen and Bilmes, "MVA processing of speech features", IEEE Transactions on Audio, Speech, and Language
+        Processing 15(1), 2007.
 
     Example:
         >>> torchnorm.ARMA(order=2).lookahead

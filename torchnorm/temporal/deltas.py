@@ -29,7 +29,18 @@ def _windows(order: int, window: int | Sequence[int]) -> list[int]:
 
 
 def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Sequence[int] = 2) -> Tensor:
-    """The function behind :class:`torchnorm.Deltas`.
+    """Append the deltas of each column, and the deltas of those.
+
+    The layer is :class:`torchnorm.Deltas`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        order: 1 appends the deltas, and 2 also the accelerations.
+        window: The number of frames on each side: one value, or one for each order.
+
+    Returns:
+        ``([batch,] time, (order + 1) * features)``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.deltas(torch.arange(4.0)[:, None], order=1, window=1)[:, 1]
@@ -48,6 +59,9 @@ class Deltas(Layer):
 
     Shape:
         ``(..., time, features)`` in, ``(..., time, (order + 1) * features)`` out.
+
+    Source:
+        The regression coefficients of HTK 3.4.1.
 
     Example:
         >>> torchnorm.Deltas()(torch.randn(50, 13)).shape

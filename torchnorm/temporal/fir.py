@@ -17,7 +17,17 @@ from ._design import class_moments, lda_taps, mce_taps, pca_taps
 
 
 def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tensor:
-    """The function behind :class:`torchnorm.TemporalFilter`. ``taps`` is ``(features, length)``, of odd length.
+    """Filter each column along time with its own centred FIR filter.
+
+    The layer is :class:`torchnorm.TemporalFilter`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        taps: The filters, ``(features, length)``. The length must be odd.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.temporal_filter(torch.arange(3.0)[:, None], taps=torch.ones(1, 3)).flatten()
@@ -43,6 +53,9 @@ class TemporalFilter(FittedLayer):
 
     Shape:
         ``(batch, time, num_features)`` or ``(time, num_features)``, in and out.
+
+    Source:
+        Hung and Lee, "Optimization of temporal filters for constructing robust features in speech recognition", 2006.
 
     Example:
         >>> x = torch.randn(4, 200, 13).cumsum(1)
@@ -96,7 +109,11 @@ class TemporalFilter(FittedLayer):
         return self._set(lda_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage))
 
     def fit_mce(self, batches: Batches, shrinkage: float = 0.0, steps: int = 100, sync: bool = True) -> Self:
-        """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians."""
+        """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians.
+
+        The count is ``sum(n_i n_j Phi(-|m_i - m_j| / (s_i + s_j)))`` over the pairs of classes, where n, m and s are a
+        filtered class's size, mean and deviation. This form is our choice.
+        """
         shrinkage = checks.number("shrinkage", shrinkage, 0, 1)
         steps = checks.integer("steps", steps)
         return self._set(mce_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage, steps))

@@ -44,7 +44,17 @@ def _band_pass(pole: float | Tensor, x: Tensor) -> LinearFilter:
 
 
 def rasta(x: Tensor, lengths: Lengths = None, pole: float | Tensor = 0.94) -> Tensor:
-    """The function behind :class:`torchnorm.RASTA`. A pole given as a tensor, at most 0.9999, receives a gradient.
+    """Band-pass filter each column along time, which removes a fixed channel.
+
+    The layer is :class:`torchnorm.RASTA`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        pole: The filter's pole, in [0, 1). A tensor of one value, at most 0.9999, receives a gradient.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.rasta(torch.arange(6.0)[:, None], pole=0.5).flatten()
@@ -65,6 +75,10 @@ class RASTA(Layer):
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.
+
+    Source:
+        Hermansky and Morgan, IEEE Transactions on Speech and Audio Processing 2(4), 1994. The start is that of
+        rastamat.
 
     Example:
         >>> float(torchnorm.RASTA()(torch.full((50, 3), 12.3)).abs().max())

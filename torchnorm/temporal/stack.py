@@ -34,10 +34,20 @@ def stack(
     before: int | None = None,
     drop_last: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """Join ``frames`` frames at every ``stride``-th one. The arguments are as in :class:`torchnorm.Stack`.
+    """Join neighbouring frames into one, for splicing or for a lower frame rate.
+
+    The layer is :class:`torchnorm.Stack`.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        frames: The number of frames in a stack.
+        stride: The step between stacks, in frames.
+        before: How many of a stack's frames come before its own place. None centres the stack.
+        drop_last: Whether to leave out the stacks that would reach past the end of the row.
 
     Returns:
-        ``(batch, stacks, frames * features)``, and each row's number of stacks.
+        The stacks, ``([batch,] stacks, frames * features)``, and each row's number of stacks.
 
     Example:
         >>> torchnorm.functional.stack(torch.arange(5.0)[:, None], frames=3, stride=2)[0]
@@ -59,7 +69,7 @@ class Stack(Layer):
     """Join neighbouring frames into one. Output t holds the frames from ``t * stride - before`` on, oldest first.
 
     Edge frames are repeated. ``Stack(11, 1)`` is Kaldi's splicing of 5 frames on either side, and ``Stack(7, 6)`` is
-    FunASR's low frame rate (Pundak and Sainath, Interspeech 2016). It returns ``(output, lengths)``.
+    FunASR's low frame rate. It returns ``(output, lengths)``.
 
     Args:
         frames: The number of frames in a stack.
@@ -69,6 +79,9 @@ class Stack(Layer):
 
     Shape:
         ``(batch, time, features)`` in; ``(batch, stacks, frames * features)`` and ``(batch,)`` counts out.
+
+    Source:
+        Kaldi's ``splice-feats``; Pundak and Sainath, Interspeech 2016.
 
     Example:
         >>> y, lengths = torchnorm.Stack(7, 6)(torch.randn(2, 100, 80), [100, 31])

@@ -82,12 +82,20 @@ def add_noise(
 ) -> Tensor:
     """Add given noise to each row, at a given signal-to-noise ratio.
 
+    :class:`torchnorm.AddNoise` draws the noise and the ratio.
+
     Args:
-        x: ``(batch, samples)`` or ``(samples,)``. The result has the same shape.
-        lengths: The number of samples in each row.
-        noise: Of the shape of ``x``.
-        snr: In dB: a number, or a tensor with one for each row.
-        level: As in :class:`torchnorm.AddNoise`, like ``telephone_band``, ``rescale`` and ``sample_rate``.
+        x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        noise: The noise, of the shape of ``x``.
+        snr: The ratio in dB: a number, or a tensor with one for each row.
+        level: ``"energy"`` measures the speech over the whole row, and ``"active"`` leaves out its pauses.
+        telephone_band: Whether to measure both levels from 300 to 3400 Hz only.
+        rescale: Whether to scale an overloaded mix down to full scale. A mix in int16 always is.
+        sample_rate: The sample rate of the waveforms, in Hz.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.add_noise(torch.full((2,), 0.5), noise=torch.tensor([1.0, -1.0]), snr=20.0)
@@ -127,6 +135,9 @@ class AddNoise(WithSounds):
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Source:
+        ITU-T P.56 for the active level, and the Aurora-2 corpus for the levels in the telephone band.
 
     Example:
         >>> speech = 0.1 * torch.randn(8000)

@@ -22,9 +22,18 @@ checked_rate = partial(checks.number, low=1000, high=1e6)
 
 
 def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, delay: int = 0) -> Tensor:
-    """The function behind :class:`torchnorm.Channel`: convolve, drop ``delay`` samples, and keep each row's length.
+    """Convolve each waveform with an impulse response, and keep its length.
 
-    ``impulse_response`` is ``(taps,)`` or ``(batch, taps)``.
+    :class:`torchnorm.Channel` designs or draws the responses.
+
+    Args:
+        x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        impulse_response: ``(taps,)``, or ``(batch, taps)`` for one response for each row.
+        delay: The number of samples to drop from the start of the result.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> echo = torch.tensor([1.0, 0.5])
@@ -58,6 +67,9 @@ class Channel(PureAugmentation):
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Source:
+        The telephone band of the Aurora-2 corpus. The filters themselves are our own design.
 
     Example:
         >>> hum = torch.sin(2 * torch.pi * 50 * torch.arange(8000) / 8000)

@@ -43,7 +43,22 @@ def denoise(
     shift_ms: float = 10.0,
     preemphasis: float = 0.97,
 ) -> Tensor:
-    """The function behind :class:`torchnorm.Denoise`. ``spectral(magnitudes, frame_counts)`` cleans the magnitudes.
+    """Clean the spectrum of each waveform, and turn the result back into a waveform.
+
+    The layer is :class:`torchnorm.Denoise`.
+
+    Args:
+        x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        spectral: A function of the magnitudes, ``(batch, time, bins)``, and of their frame counts. It returns the
+            cleaned magnitudes.
+        sample_rate: The sample rate of the waveforms, in Hz.
+        frame_ms: The length of a frame, in milliseconds.
+        shift_ms: The step between frames, in milliseconds.
+        preemphasis: The coefficient that is applied to the frames that ``spectral`` sees.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> x = torch.rand(1000) - 0.5
@@ -86,6 +101,9 @@ class Denoise(Layer):
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Source:
+        The resynthesis with the noisy phase of Boll, 1979.
 
     Example:
         >>> hiss = 0.1 * torch.randn(16000)

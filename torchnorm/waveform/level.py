@@ -21,9 +21,17 @@ SILENT_LEVEL = -200.0
 
 
 def active_level(x: Tensor, lengths: Lengths = None, sample_rate: float = 16000) -> Tensor:
-    """Each row's power while it is active, in dB of full scale, after ITU-T P.56 (method B).
+    """Measure the power of speech while it is active, so that pauses do not count.
 
-    The envelope is followed in steps of 1 ms instead of every sample. Digital silence gives -200.
+    This follows method B of ITU-T P.56, but it follows the envelope in steps of 1 ms instead of at every sample.
+
+    Args:
+        x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        sample_rate: The sample rate of the waveforms, in Hz.
+
+    Returns:
+        The levels in dB of full scale, ``(batch,)`` or one number. Digital silence gives -200.
 
     Example:
         >>> burst = torch.cat([torch.full((160000,), 0.1), torch.zeros(160000)])

@@ -19,7 +19,17 @@ def _offset(x: Tensor, counts: Tensor) -> Tensor:
 
 
 def remove_dc(x: Tensor, lengths: Lengths = None, max_samples: int | None = None) -> Tensor:
-    """The function behind :class:`torchnorm.RemoveDC`.
+    """Subtract the mean of each waveform.
+
+    The layer is :class:`torchnorm.RemoveDC`.
+
+    Args:
+        x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        max_samples: The mean is that of this many leading samples. None takes them all.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
 
     Example:
         >>> torchnorm.functional.remove_dc(torch.tensor([0.25, 0.75, 1.0]), max_samples=2)
@@ -40,6 +50,9 @@ class RemoveDC(Layer):
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Source:
+        The option ``-zmean`` of Julius 4.6.
 
     Example:
         >>> torchnorm.RemoveDC()(torch.full((3,), 0.1))

@@ -44,7 +44,7 @@ def reverb(
         x: ``(batch, samples)`` or ``(samples,)``. The result has the same shape.
         lengths: The number of samples in each row.
         impulse_response: ``(taps,)``, or ``(batch, taps)`` for a room for each row.
-        align: As in :class:`torchnorm.Reverb`.
+        align: The tap that comes without a delay is that of the ``"direct"`` sound, or the ``"peak"``.
         sample_rate: In hertz, of both the waveforms and the response.
 
     Example:
@@ -67,7 +67,7 @@ def reverb(
 
 
 class Reverb(WithSounds):
-    """Put each row in a random room (Ko et al., ICASSP 2017). It does nothing in ``eval()``.
+    """Put each row in a random room. It does nothing in ``eval()``.
 
     The direct sound is not delayed, so frame labels stay valid. Each row keeps its length and its RMS level; the
     reverberation past its end is dropped.
@@ -83,6 +83,9 @@ class Reverb(WithSounds):
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Source:
+        Ko and others, ICASSP 2017.
 
     Example:
         >>> room = torch.randn(4000) * 0.999 ** torch.arange(4000)

@@ -69,7 +69,7 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
 
 
 class SpeedPerturb(PureAugmentation):
-    """Play each row at a random speed (Ko et al., Interspeech 2015). It does nothing in ``eval()``.
+    """Play each row at a random speed. It does nothing in ``eval()``.
 
     The pitch and the duration change together, as with ``sox speed``. The interpolation is band-limited, so faster rows
     do not alias. It returns ``(waveforms, lengths)``, and :class:`Sequential` passes the new lengths on.
@@ -83,6 +83,9 @@ class SpeedPerturb(PureAugmentation):
     Shape:
         ``(batch, samples)`` in. The output is padded for the slowest possible speed, so that its shape does not depend
         on the draws. A single ``(samples,)`` waveform on the CPU comes back without padding.
+
+    Source:
+        Ko and others, Interspeech 2015.
 
     Example:
         >>> y, lengths = torchnorm.SpeedPerturb([1.25])(torch.zeros(2, 1000), [1000, 500])

@@ -189,7 +189,13 @@ def audio_bytes(waveform: Tensor, sample_rate: int, suffix: str) -> bytes:
 
 
 def write_audio(path: PathLike, waveform: Tensor, sample_rate: int) -> None:
-    """Write ``(samples,)`` as 16-bit .wav, .flac or .sph, or as .ogg. Samples beyond full scale are clipped."""
+    """Write one waveform. Samples beyond full scale are clipped.
+
+    Args:
+        path: The file. Its suffix chooses the form: 16-bit .wav, .flac or .sph, or .ogg.
+        waveform: ``(samples,)``, as floats in [-1, 1] or as int16.
+        sample_rate: The rate in Hz.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITTEN_AS:
         raise FileFormatError(path, f"audio is written as {', '.join(_WRITTEN_AS)}")

@@ -46,7 +46,11 @@ def _crc(payload: bytes) -> int:
 
 
 def read_htk(path: PathLike) -> HTKFeatures:
-    """Read an HTK feature file, compressed (``_C``) or not. A checksum (``_K``) is verified."""
+    """Read an HTK feature file, with its kind and its frame shift.
+
+    Args:
+        path: The file, compressed (``_C``) or not. A checksum (``_K``) is verified.
+    """
     data = read_data(path)
     if not is_htk(data):
         raise FileFormatError(path, "it is empty" if not data else "it does not start with the header of HTK features")
@@ -89,5 +93,12 @@ def htk_bytes(features: Tensor, kind: str, shift_ms: float) -> bytes:
 
 
 def write_htk(path: PathLike, features: Tensor, kind: str = "USER", shift_ms: float = 10.0) -> None:
-    """Write ``(time, features)`` as an uncompressed HTK file."""
+    """Write an uncompressed HTK feature file.
+
+    Args:
+        path: The file.
+        features: The features, ``(time, features)``.
+        kind: The parameter kind, such as ``"MFCC_0_D_A"``.
+        shift_ms: The step between frames, in milliseconds.
+    """
     write_bytes(path, htk_bytes(features, kind, shift_ms))

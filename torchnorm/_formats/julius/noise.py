@@ -14,7 +14,14 @@ def is_fft_size(size: int) -> bool:
 
 
 def read_noise_spectrum(path: PathLike) -> Tensor:
-    """The ``N / 2 + 1`` mean magnitudes in an ``mkss`` file, for ``SpectralSubtraction(noise=...)``."""
+    """Read a noise spectrum, for ``SpectralSubtraction(noise=...)``.
+
+    Args:
+        path: A file of Julius's ``mkss``, for an FFT of N points.
+
+    Returns:
+        The mean magnitudes, ``(N / 2 + 1,)``.
+    """
     data = read_bytes(path, MAX_CONFIG_BYTES)
     size = int.from_bytes(data[:4], "big")
     if not is_fft_size(size):
@@ -37,7 +44,12 @@ def read_noise_for(path: PathLike, fft_size: int) -> Tensor:
 
 
 def write_noise_spectrum(path: PathLike, spectrum: Tensor) -> None:
-    """Write ``N / 2 + 1`` mean magnitudes as ``mkss`` does, mirrored to the whole FFT length."""
+    """Write a noise spectrum as Julius's ``mkss`` does, mirrored to the whole length of the FFT.
+
+    Args:
+        path: The file.
+        spectrum: The mean magnitudes, ``(N / 2 + 1,)``, where N is a power of two.
+    """
     if spectrum.ndim != 1 or not is_fft_size(2 * len(spectrum) - 2):
         raise ValueError(
             f"spectrum must hold N / 2 + 1 magnitudes, N a power of two; got shape {tuple(spectrum.shape)}"
