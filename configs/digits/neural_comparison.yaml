@@ -10,10 +10,12 @@ backend: neural
 training: multi
 front_end: {kind: FBANK, use_power: true}
 neural:
+  dilations: [1, 2, 4]
   augment: [{class_path: SpeedPerturb}]
   rooms: rooms
-  masks: [{class_path: SpecAugment, init_args: {freq_share: 0.15, time_width: 10}}]
-  trainer: {enable_progress_bar: false}
+  rooms_share: 0.1
+  masks: [{class_path: SpecAugment, init_args: {freq_share: 0.1, time_width: 5, time_warp: 0}}]
+  trainer: {max_epochs: 16, enable_progress_bar: false}
 
 define:
   - &cmvn {class_path: CMVN}

@@ -1,4 +1,4 @@
-# Every published comparison. Needs --data and --noise.
+# Many methods on FSDD, with Viterbi training and on speakers that the model has heard. Needs --data and --noise.
 base: fsdd.yaml
 
 define:
@@ -91,16 +91,6 @@ tables:
       PMC: {hmm: {compensation: pmc}}
       VTS: {hmm: {compensation: vts}}
 
-  GMM-HMM with the usual variance floor of 0.01:
-    baseline: CMVN
-    hmm: {variance_floor: 0.01}
-    rows:
-      CMVN: {front_end: {normalize: *cmvn}}
-      CMVN l=86: {front_end: {normalize: *cmvn86}}
-      HOCMN [1,3,2] l=86: {front_end: {normalize: *hocmn2}}
-      HOCMN [1,3,100] l=86: {front_end: {normalize: *hocmn100}}
-      MMSE, HEQ, ARMA: *best
-
   GMM-HMM, clean training, 0.3 to 1.3 s of silence at each end:
     baseline: CMVN
     data: {extra_silence: 1.0}
@@ -123,36 +113,6 @@ tables:
       HOCMN [1,3,100] l=86: {front_end: {normalize: *hocmn100}, published: 91.17}
       MMSE, HEQ, ARMA: *best
 
-  GMM-HMM, clean training, two speakers held out:
-    baseline: CMVN
-    data: {held_out: [theo, yweweler]}
-    rows:
-      none:
-      CMVN: {front_end: {normalize: *cmvn}}
-      CMVN l=86: {front_end: {normalize: *cmvn86}}
-      HOCMN [1,3,100] l=86: {front_end: {normalize: *hocmn100}}
-      MMSE, HEQ, ARMA: *best
-
-  Normalizing the statics before the deltas:
-    baseline: CMVN after
-    rows:
-      CMVN after: {front_end: {normalize: *cmvn}}
-      CMVN before: {front_end: {static: *cmvn}}
-      CMVN l=86 after: {front_end: {normalize: *cmvn86}}
-      CMVN l=86 before: {front_end: {static: *cmvn86}}
-      HOCMN [1,3,100] l=86 after: {front_end: {normalize: *hocmn100}}
-      HOCMN [1,3,100] l=86 before: {front_end: {static: *hocmn100}}
-
-  "Even orders, HOCMN [1,v] l=86":
-    baseline: v=2
-    rows:
-      v=2: {front_end: {normalize: {class_path: HOCMN, init_args: {odd: null, even: 2, even_window: 86}}}}
-      v=4: {front_end: {normalize: {class_path: HOCMN, init_args: {odd: null, even: 4, even_window: 86}}}}
-      v=8: {front_end: {normalize: {class_path: HOCMN, init_args: {odd: null, even: 8, even_window: 86}}}}
-      v=20: {front_end: {normalize: {class_path: HOCMN, init_args: {odd: null, even: 20, even_window: 86}}}}
-      v=50: {front_end: {normalize: {class_path: HOCMN, init_args: {odd: null, even: 50, even_window: 86}}}}
-      v=100: {front_end: {normalize: {class_path: HOCMN, init_args: {odd: null, even: 100, even_window: 86}}}}
-
   "Odd orders, HOCMN [1,u,100] l=86":
     baseline: u=3
     rows:
@@ -167,45 +127,3 @@ tables:
         front_end: {normalize: {class_path: HOCMN, init_args: {odd: 4.5, odd_window: 86, even_window: 86, iterations: 10}}}
       u=6, 10 iterations:
         front_end: {normalize: {class_path: HOCMN, init_args: {odd: 6, odd_window: 86, even_window: 86, iterations: 10}}}
-
-  Neural model, clean training:
-    baseline: CMVN
-    backend: neural
-    neural: &quiet {trainer: {enable_progress_bar: false}}
-    seeds: [0, 1, 2]
-    rows:
-      none: {seeds: [0]}
-      CMVN: {front_end: {normalize: *cmvn}}
-      CMVN l=86: {front_end: {normalize: *cmvn86}, seeds: [0]}
-      HOCMN [1,3,100] l=86: {front_end: {normalize: *hocmn100}}
-      MMSE, HEQ, ARMA: *best
-
-  Learned normalization, neural model, multi-condition training:
-    baseline: CMVN
-    backend: neural
-    neural: *quiet
-    training: multi
-    rows:
-      CMVN: {front_end: {normalize: *cmvn}}
-      HOCMN [1,3,100] l=86 on the statics, fixed: {front_end: {static: *hocmn100}}
-      HOCMN on the statics, orders of each column learned:
-        front_end:
-          static:
-            class_path: HOCMN
-            init_args:
-              odd: [3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3]
-              even: [100, 100, 100, 100, 100, 100, 100, 100, 100, 100, 100, 100, 100]
-              odd_window: 86
-              even_window: 86
-              learnable: true
-      subtraction and CMVN, fixed: {front_end: {spectral: *subtraction, normalize: *cmvn}}
-      subtraction and CMVN, alpha and floor learned:
-        front_end: {spectral: {class_path: SpectralSubtraction, init_args: {learnable: true}}, normalize: *cmvn}
-      RASTA, fixed: {front_end: {log_mel: {class_path: RASTA}}}
-      RASTA, pole learned: {front_end: {log_mel: {class_path: RASTA, init_args: {learnable: true}}}}
-      CMVN and PCA filter, fixed: {front_end: {normalize: *filtered}}
-      CMVN and PCA filter, taps learned:
-        front_end:
-          normalize:
-            class_path: Sequential
-            init_args: {layers: [*cmvn, {class_path: TemporalFilter, init_args: {num_features: 39, learnable: true}}]}

@@ -36,7 +36,7 @@ def _features(arguments: argparse.Namespace) -> torchnorm.Sequential:
     rate = arguments.sample_rate
     chain = torchnorm.Sequential(torchnorm.SpeedPerturb([0.9, 1.0, 1.1]))
     if arguments.rooms:
-        chain.append(torchnorm.Reverb(arguments.rooms, p=0.3, sample_rate=rate))
+        chain.append(torchnorm.Reverb(arguments.rooms, p=0.1, sample_rate=rate))
     if arguments.noise:
         chain.append(torchnorm.AddNoise(arguments.noise, snr=(5, 20), p=0.8, sample_rate=rate))
     chain.append(torchnorm.KaldiFrontEnd(rate, num_mel_bins=arguments.mel_bins))
@@ -47,7 +47,7 @@ def _features(arguments: argparse.Namespace) -> torchnorm.Sequential:
 def _run(arguments: argparse.Namespace) -> None:
     lightning.seed_everything(arguments.seed, verbose=False)
     data = SpeechData(arguments.train, arguments.dev, arguments.sample_rate, arguments.batch_size, arguments.workers)
-    masks = torchnorm.Sequential(torchnorm.SpecAugment(freq_share=0.15, time_width=10))
+    masks = torchnorm.Sequential(torchnorm.SpecAugment(freq_share=0.1, time_width=5, time_warp=0))
     model = CTCRecognizer(_features(arguments), arguments.mel_bins, masks, data.vocabulary, Network(), arguments.seed)
     if best := train(model, data, arguments.out, max_epochs=arguments.epochs, devices=arguments.devices):
         print(f"The best checkpoint is {best.checkpoint}, with a development word error rate of {best.dev_error:.1f} %")

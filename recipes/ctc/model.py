@@ -24,7 +24,7 @@ _WARM_UP = 0.15  # the share of the steps during which the learning rate rises
 @dataclass
 class Network:
     width: int = 96
-    dilations: list[int] = field(default_factory=lambda: [1, 2, 3])
+    dilations: list[int] = field(default_factory=lambda: [1, 2, 4])
     dropout: float = 0.1
     learning_rate: float = 0.003
     layer_learning_rate: float = 0.01
