@@ -2,16 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 GPU_TESTS := $(addprefix tests/test_,$(addsuffix .py,kernels backends gpu_code contract streaming deployment))
 
-.PHONY: demo test recipe bench kernels gpu
+.PHONY: demo test docs recipe bench kernels gpu
 
 demo: .venv/has-core
 	$(BIN)/torchnorm demo
 
-test: .venv/has-all
+test: .venv/has-all docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 recipe: .venv/has-recipes
 	$(BIN)/python -m recipes.digits --config configs/digits/synthetic.yaml --out runs/synthetic
@@ -35,7 +38,8 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 EXTRAS_recipes := [recipes]
-EXTRAS_all := [recipes,bench,test]
+EXTRAS_docs := [docs]
+EXTRAS_all := [recipes,bench,test,docs]
 .venv/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".$(EXTRAS_$*)"
 	touch $@

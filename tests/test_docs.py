@@ -1,6 +1,7 @@
 """The examples in docstrings and pages run, and the links lead somewhere."""
 
 import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -16,14 +17,16 @@ PUBLIC = {
     for module in (torchnorm, torchnorm.functional, torchnorm.adaptation, torchnorm.compat)
     for name in module.__all__
     if callable(value := getattr(module, name))
-} | {"torchnorm.io.load_config": torchnorm.io.load_config}
+}
+OF_IO = {f"torchnorm.io.{name}": getattr(torchnorm.io, name) for name in torchnorm.io.__all__}
+WITH_EXAMPLES = PUBLIC | {name: value for name, value in OF_IO.items() if ">>>" in value.__doc__}
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_docstring_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(
-        PUBLIC[name].__doc__, {"torch": torch, "torchnorm": torchnorm}, name, None, 0
+        WITH_EXAMPLES[name].__doc__, {"torch": torch, "torchnorm": torchnorm}, name, None, 0
     )
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed
@@ -39,13 +42,16 @@ def test_page_examples(page, tmp_path, monkeypatch):
         exec(block, names)
 
 
-def test_links_and_reference():
+def test_links():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    assert [
-        name
-        for name in PUBLIC
-        if name.split(".")[-1] not in reference and ".compat." not in name and ".io." not in name
-    ] == []
+
+
+def test_each_function_documents_its_arguments_and_each_layer_its_source():
+    for name, value in (PUBLIC | OF_IO).items():
+        if inspect.isfunction(value):
+            documented = re.findall(r"(?m)^ {4}\**(\w+): ", inspect.getdoc(value).partition("Args:")[2])
+            assert documented == list(inspect.signature(value).parameters), name
+        elif issubclass(value, torch.nn.Module) and value is not torchnorm.Sequential:
+            assert "Source:" in value.__doc__, name
