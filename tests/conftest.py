@@ -17,7 +17,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+SHARED = Path(os.environ.get("TORCHNORM_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported
@@ -40,7 +40,7 @@ def shared():
     if not SHARED.is_dir():
         if os.environ.get("TORCHNORM_REQUIRE_SHARED"):
             pytest.fail(f"{SHARED} is missing")
-        pytest.skip("needs the public speech and format samples in ../shared/data")
+        pytest.skip("needs public speech and format samples: docs/testing.md says how to get them")
     return SHARED
 
 
