@@ -10,18 +10,15 @@ define:
   - &arabic {source: arabic, folder: arabic_digits}
   - &cmvn {class_path: CMVN}
   - &heq {class_path: HEQ}
-  - &heq86 {class_path: HEQ, init_args: {window: 86}}
   # The paper's segments are cut off at the ends of the utterance, as HOCMN's are; SlidingCMVN would move them.
   - &cmvn86 {class_path: HOCMN, init_args: {odd: null, even: 2, even_window: 86}}
   - &odd2 {class_path: HOCMN, init_args: {odd: 3, even: 2, odd_window: 86, even_window: 86}}
   - &odd100 {class_path: HOCMN, init_args: {odd: 3, even: 100, odd_window: 86, even_window: 86}}
   - &best {class_path: HOCMN, init_args: {odd: 3, even: 100, odd_window: 120, even_window: 160}}
-  - &whole4 {class_path: HOCMN, init_args: {odd: null, even: 4}}
-  - &whole8 {class_path: HOCMN, init_args: {odd: null, even: 8}}
+  - &whole6 {class_path: HOCMN, init_args: {odd: null, even: 6}}
   - &whole20 {class_path: HOCMN, init_args: {odd: null, even: 20}}
   - &whole100 {class_path: HOCMN, init_args: {odd: null, even: 100}}
-  - &segments4 {class_path: HOCMN, init_args: {odd: null, even: 4, even_window: 86}}
-  - &segments8 {class_path: HOCMN, init_args: {odd: null, even: 8, even_window: 86}}
+  - &segments6 {class_path: HOCMN, init_args: {odd: null, even: 6, even_window: 86}}
   - &segments20 {class_path: HOCMN, init_args: {odd: null, even: 20, even_window: 86}}
   - &segments100 {class_path: HOCMN, init_args: {odd: null, even: 100, even_window: 86}}
   - &on_the_statics
@@ -32,13 +29,10 @@ define:
     HOCMN [1,3,100] l=86: {front_end: {static: *odd100}}
     HOCMN [1,3,100] l=120 and 160: {front_end: {static: *best}, published: 84.73}
     HEQ: {front_end: {static: *heq}}
-    HEQ l=86: {front_end: {static: *heq86}}
-    HOCMN [1,4]: {front_end: {static: *whole4}}
-    HOCMN [1,8]: {front_end: {static: *whole8}}
+    HOCMN [1,6]: {front_end: {static: *whole6}}
     HOCMN [1,20]: {front_end: {static: *whole20}}
     HOCMN [1,100]: {front_end: {static: *whole100}}
-    HOCMN [1,4] l=86: {front_end: {static: *segments4}}
-    HOCMN [1,8] l=86: {front_end: {static: *segments8}}
+    HOCMN [1,6] l=86: {front_end: {static: *segments6}}
     HOCMN [1,20] l=86: {front_end: {static: *segments20}}
     HOCMN [1,100] l=86: {front_end: {static: *segments100}}
   - &on_all_columns
@@ -49,13 +43,10 @@ define:
     HOCMN [1,3,100] l=86: {front_end: {normalize: *odd100}}
     HOCMN [1,3,100] l=120 and 160: {front_end: {normalize: *best}}
     HEQ: {front_end: {normalize: *heq}}
-    HEQ l=86: {front_end: {normalize: *heq86}}
-    HOCMN [1,4]: {front_end: {normalize: *whole4}}
-    HOCMN [1,8]: {front_end: {normalize: *whole8}}
+    HOCMN [1,6]: {front_end: {normalize: *whole6}}
     HOCMN [1,20]: {front_end: {normalize: *whole20}}
     HOCMN [1,100]: {front_end: {normalize: *whole100}}
-    HOCMN [1,4] l=86: {front_end: {normalize: *segments4}}
-    HOCMN [1,8] l=86: {front_end: {normalize: *segments8}}
+    HOCMN [1,6] l=86: {front_end: {normalize: *segments6}}
     HOCMN [1,20] l=86: {front_end: {normalize: *segments20}}
     HOCMN [1,100] l=86: {front_end: {normalize: *segments100}}
 
