@@ -1,5 +1,8 @@
 """The settings of the documentation site, which ``make docs`` builds."""
 
+import inspect
+from typing import Any
+
 import torchnorm
 
 project = "torchnorm"
@@ -18,3 +21,14 @@ autodoc_member_order = "bysource"
 napoleon_custom_sections = ["Shape", "Source"]
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+
+# What all layers share is described once, on the pages about the reference and about streaming.
+_SHARED_DOCSTRINGS = {inspect.getdoc(getattr(torchnorm.CMVN, name)) for name in ("forward", "stream", "lookahead")}
+
+
+def _skip_shared_members(app: Any, what: str, name: str, member: Any, skip: bool, options: Any) -> bool:
+    return skip or inspect.getdoc(member) in _SHARED_DOCSTRINGS
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-skip-member", _skip_shared_members)
