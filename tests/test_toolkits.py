@@ -1,7 +1,6 @@
 """The Kaldi and STFT front ends and their presets against the toolkits, on real speech in padded batches."""
 
 import random
-import sys
 
 import kaldi_native_fbank as knf
 import librosa
@@ -231,12 +230,8 @@ PRESETS = {
 
 
 @pytest.mark.parametrize("name", PRESETS)
-def test_presets(speech, name, path):
-    try:
-        assert_rows_equal(load_config(name), speech, PRESETS[name]())
-    finally:  # SpeechBrain's lazy modules raise when Hypothesis looks at them
-        for module in [module for module in sys.modules if module.partition(".")[0] == "speechbrain"]:
-            del sys.modules[module]
+def test_presets(speech, name, path, forget_speechbrain):
+    assert_rows_equal(load_config(name), speech, PRESETS[name]())
 
 
 def test_whispers_30_seconds(speech):
