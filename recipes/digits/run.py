@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchnorm import HOCMN, RASTA, FrontEnd, SpectralSubtraction, TemporalFilter
+from torchnorm import HOCMN, PCEN, RASTA, FrontEnd, SpectralSubtraction, TemporalFilter
 
 from .config import Experiment
 from .data import load_folds
@@ -19,6 +19,7 @@ from .scoring import Recognize, evaluate_folds
 
 _COEFFICIENTS = {
     HOCMN: ("odd", "even"),
+    PCEN: ("smoothing", "gain", "bias", "power"),
     RASTA: ("pole",),
     SpectralSubtraction: ("alpha", "floor"),
     TemporalFilter: ("taps",),
