@@ -19,6 +19,7 @@ neural:
 
 define:
   - &cmvn {class_path: CMVN}
+  - &pcen {class_path: PCEN, init_args: {num_features: 23, learnable: true}}
 
 tables:
   Arabic digits, CTC model on 23 log-mel channels:
@@ -27,8 +28,7 @@ tables:
     rows:
       CMVN: {front_end: {normalize: *cmvn}}
       HOCMN [1,3,100]: {front_end: {normalize: {class_path: HOCMN}}}
-      PCEN, learned:
-        front_end: {kind: MELSPEC, log_mel: {class_path: PCEN, init_args: {num_features: 23, learnable: true}}}
+      PCEN, learned: {front_end: {kind: MELSPEC, log_mel: *pcen}}
       subtraction, learned, and CMVN:
         front_end:
           spectral: {class_path: SpectralSubtraction, init_args: {learnable: true, noise_from: quietest}}
@@ -41,3 +41,18 @@ tables:
             init_args:
               gmm: {class_path: torchnorm.adaptation.DiagonalGMM, init_args: {num_components: 64, num_features: 23}}
           normalize: *cmvn
+      # The model scales its input by the statistics of the training set, so this row has that normalization alone.
+      corpus statistics alone: {}
+      best chain with PCEN:
+        candidates:
+          PCEN: {front_end: {kind: MELSPEC, log_mel: *pcen}}
+          PCEN and ARMA: {front_end: {kind: MELSPEC, log_mel: *pcen, normalize: {class_path: ARMA}}}
+          subtraction and PCEN:
+            front_end:
+              kind: MELSPEC
+              spectral: {class_path: SpectralSubtraction, init_args: {noise_from: quietest}}
+              log_mel: *pcen
+          PCEN with faster smoothing:
+            front_end:
+              kind: MELSPEC
+              log_mel: {class_path: PCEN, init_args: {num_features: 23, learnable: true, smoothing: 0.1}}
