@@ -38,7 +38,10 @@ def _draw(peers: Table, path: Path) -> None:
     speedups = {f"{layer} / {peer}": score for layer, peer, _, score, _ in peers.rows if isinstance(score, Score)}
     figure = Figure(figsize=(8, 0.35 * len(speedups) + 1), layout="constrained")
     axes = figure.subplots()
-    axes.bar_label(axes.barh(list(speedups), [score.value for score in speedups.values()]), fmt="%.1fx", padding=12)
+    axes.barh(list(speedups), [score.value for score in speedups.values()])
+    for row, score in enumerate(speedups.values()):
+        past_bar_and_target = 1.1 * max(score.value, score.target or 0)
+        axes.text(past_bar_and_target, row, f"{score.value:.1f}x", verticalalignment="center")
     targets = {name: score.target for name, score in speedups.items() if score.target}
     axes.scatter(list(targets.values()), list(targets), marker="|", s=250, color="black", label="target")
     axes.axvline(1, color="grey", linewidth=1)
