@@ -1,5 +1,6 @@
 """The neural recipe, and the dataset that it reads."""
 
+import itertools
 import json
 import os
 
@@ -84,13 +85,16 @@ def test_only_the_workers_read_audio(manifest, monkeypatch):
     assert batches[1].transcripts[-1] == "high high low"
 
 
-def test_the_command_learns_the_words(manifest, kaldi_directory, tmp_path, capsys, monkeypatch):
+def test_the_command_learns_the_words(kaldi_directory, tmp_path, capsys, monkeypatch):
+    # With only a few sentences, the network would learn them by heart instead of their words.
+    every_sentence = [words for count in (1, 2, 3, 4) for words in itertools.product(PITCHES, repeat=count)]
+    manifest = write_manifest(tmp_path / "speech", every_sentence)
     monkeypatch.setenv("TORCHNORM_CACHE", str(tmp_path / "cache"))
     tn.io.write_audio(tmp_path / "noises" / "hiss.wav", 0.1 * noise(9000), RATE)
     tn.io.write_audio(tmp_path / "rooms" / "box.wav", 0.2 * noise(200) * torch.logspace(0, -3, 200), RATE)
     flags = [f"--train={manifest}", f"--dev={kaldi_directory}", f"--out={tmp_path / 'out'}", "--sample-rate=8000"]
-    flags += [f"--noise={tmp_path / 'noises'}", f"--rooms={tmp_path / 'rooms'}", "--mel-bins=20", "--batch-size=1"]
-    assert main([*flags, "--workers=0", "--epochs=25"]) == 0
+    flags += [f"--noise={tmp_path / 'noises'}", f"--rooms={tmp_path / 'rooms'}", "--mel-bins=20", "--batch-size=2"]
+    assert main([*flags, "--workers=0", "--epochs=15"]) == 0
     assert "best.ckpt, with a development word error rate of 0.0 %" in capsys.readouterr().out
     other = write_manifest(tmp_path / "other", [["low"]])
     assert main([*flags, "--workers=0", f"--train={other}"]) == 1
