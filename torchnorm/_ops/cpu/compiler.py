@@ -7,14 +7,17 @@ from typing import Any
 
 import numba
 
+from ..._core.batch import FULL_SCALE
+from ..._core.precision import EPS, TINY
 from .waiting import announce_long_compilations
 
 _PACKAGE = Path(__file__).parents[2]
-_SOURCE_FOLDERS = ("_ops/cpu", "_ops/plain", "_core")  # all that a loop takes code or constants from
+_SOURCE_FOLDERS = ("_ops/cpu", "_ops/plain")  # all that a loop takes code from
+_CORE_CONSTANTS = (EPS, TINY, FULL_SCALE)  # all that it takes from elsewhere
 
 
 def _digest_of_sources() -> str:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(repr(_CORE_CONSTANTS).encode())
     for folder in _SOURCE_FOLDERS:
         for path in sorted((_PACKAGE / folder).glob("*.py")):
             digest.update(path.read_bytes())
