@@ -1,15 +1,18 @@
 """Argument checks whose messages name the argument and what is allowed."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .internals import is_readable
 from .precision import TINY
+
+SAMPLE_RATES = (100, 1_000_000)
 
 
 def integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int:
@@ -47,8 +50,24 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     return value
 
 
+def listed(name: str, value: Any) -> list[Any]:
+    """One value or several, from a sequence, an array or a tensor, as a list."""
+    if isinstance(value, Tensor) and value.is_meta:
+        raise ValueError(f"{name} was given as a meta tensor, which has no values: give a number or a list")
+    value = value.tolist() if isinstance(value, (Tensor, np.ndarray)) else value
+    values = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    if not values:
+        raise ValueError(f"{name} must hold at least one value, got an empty list")
+    return values
+
+
 def optional_integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int | None:
     return None if value is None else integer(name, value, minimum, maximum)
+
+
+def optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    """``check``, for an argument that may also be None."""
+    return lambda name, value: None if value is None else check(name, value)
 
 
 def leading_columns(mean_dims: Any, width: int) -> int:
@@ -60,10 +79,14 @@ def optional_number(name: str, value: Any, **limits: Any) -> float | None:
     return None if value is None else number(name, value, **limits)
 
 
-def positive(name: str, value: Any) -> Any:
-    """The value as it was given, so that an integer stays one."""
-    number(name, value, 0, ends="()")
-    return value
+def positive(name: str, value: Any) -> float:
+    """An integer stays one."""
+    checked = number(name, value, 0, ends="()")
+    return int(checked) if isinstance(value, Integral) else checked
+
+
+def not_negative(name: str, value: Any) -> float:
+    return number(name, value, 0)
 
 
 def fraction(name: str, value: Any) -> float:
@@ -76,8 +99,16 @@ def epsilon(name: str, value: Any) -> float:
 
 
 def sample_rate(name: str, value: Any) -> float:
-    """In hertz."""
-    return number(name, value, 100, 1e6)
+    """In hertz. A whole rate becomes an integer."""
+    rate = number(name, value, *SAMPLE_RATES)
+    return int(rate) if rate == int(rate) else rate
+
+
+def whole_rate(name: str, value: Any) -> int:
+    """The sample rate of a file or a resampler."""
+    if not isinstance(rate := sample_rate(name, value), int):
+        raise ValueError(f"{name} must be a whole number of hertz, got {value!r}")
+    return rate
 
 
 def generator(name: str, value: Any) -> torch.Generator | None:

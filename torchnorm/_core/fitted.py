@@ -13,6 +13,7 @@ from torch import Tensor
 from .constants import default_device, host_copy
 from .internals import is_concrete, is_tracing
 from .layer import Layer
+from .loading import MARK
 from .precision import has_float64
 
 FLAG_TOLERANCE = 1e-6
@@ -63,7 +64,7 @@ class FittedLayer(Layer):
     ) -> None:
         """Register a buffer of ``shape`` that is filled with ``value``."""
         self.register_buffer(name, host_copy(value, dtype).expand(shape).contiguous().to(_home()))
-        self._note_built_with(name, getattr(self, name))
+        self._starting_values.note(name, getattr(self, name))
 
     def _replace(self, **values: Any) -> None:
         """Replace buffers instead of writing into them: earlier graphs may still hold the old ones."""
@@ -72,7 +73,7 @@ class FittedLayer(Layer):
             with torch.inference_mode(False):
                 new = host_copy(value, old.dtype).contiguous()
                 self._buffers[name] = new if new.is_meta else new.to(old.device)
-            self._note_built_with(name, new)
+            self._starting_values.note(name, new)
 
     def _store(self, **values: Any) -> None:
         """Replace statistics, which makes the layer fitted."""
@@ -80,15 +81,11 @@ class FittedLayer(Layer):
         self._known_fitted = True
         self._loaded_version = float(self._STATE_VERSION)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
+    def _assign(self, name: str, value: Any) -> None:
+        super()._assign(name, value)
         # Some loaders, as that of transformers, assign the buffers one by one and never call load_state_dict.
-        if name in ("fitted", "version"):
+        if name in ("fitted", "version", MARK):
             self._read_flags()
-
-    def _initialize(self) -> None:
-        super()._initialize()
-        self._read_flags()
 
     def _read_flags(self) -> None:
         if all(is_concrete(flag) and not flag.is_meta for flag in (self.fitted, self.version)):

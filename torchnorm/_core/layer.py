@@ -5,24 +5,29 @@ from types import MappingProxyType
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .constants import Constant
-from .loading import SelfInitializing
+from .arguments import CheckedModule
+from .constants import Constant, host_copy
+from .loading import StartingValues
 from .precision import has_float64
 
 State = dict[str, Tensor]
 
 
-class Layer(SelfInitializing):
+class Layer(CheckedModule):
     """A module whose buffers and constants follow it to other devices but never to other dtypes."""
 
-    _instead = "process whole utterances with forward"
+    _streaming_hint = "process whole utterances with forward"
     """What to do, for a layer that cannot stream."""
     _shown: tuple[str, ...] = ()
     """Attributes for ``repr``."""
     _started_from: Mapping[str, Any] = MappingProxyType({})
     """The arguments whose attributes have been learned since, as they were given."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._starting_values = StartingValues()
 
     @property
     def lookahead(self) -> int | None:
@@ -43,12 +48,29 @@ class Layer(SelfInitializing):
         raise self._cannot_stream()
 
     def _cannot_stream(self) -> RuntimeError:
-        return RuntimeError(f"{type(self).__name__} needs the whole utterance and cannot stream: {self._instead}")
+        return RuntimeError(
+            f"{type(self).__name__} needs the whole utterance and cannot stream: {self._streaming_hint}"
+        )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _learn(self, name: str, start: list[Any]) -> None:
+        """Register a parameter."""
+        self.register_parameter(name, nn.Parameter(torch.tensor(start)))
+        self._starting_values.note(name, host_copy(start))
+
+    def _fix_as_learned(self, **starts: Any) -> None:
+        """These arguments only start parameters, so they cannot be set again."""
+        self._started_from = starts
+        self._fixed += tuple(starts)
+
+    def _assign(self, name: str, value: Any) -> None:
         if isinstance(value, Constant) and isinstance(old := vars(self).get(name), Constant):
             value.place(old.device)
-        super().__setattr__(name, value)
+        super()._assign(name, value)
+        self._starting_values.note_assigned(self, name, value)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._starting_values.note_loaded(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``to``, ``half``, ``to_empty`` and the like all come here. Only the device that ``fn`` chooses is taken."""

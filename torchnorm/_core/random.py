@@ -13,7 +13,7 @@ import warnings
 import weakref
 from collections.abc import Sequence
 from multiprocessing.reduction import ForkingPickler
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 import torch.distributed as dist
@@ -21,6 +21,7 @@ from torch import Tensor
 from torch.utils.data import get_worker_info
 
 from . import checks
+from .arguments import Checks, KeptAs
 from .internals import constant_when_compiled, in_backward_pass
 from .layer import Layer, State
 from .precision import like, real_dtype
@@ -65,7 +66,7 @@ class Draws:
     """A layer's source of random numbers: its ``generator``, or PyTorch's default one."""
 
     def __init__(self, generator: torch.Generator | None) -> None:
-        self.generator = checks.generator("generator", generator)
+        self.generator = generator
         self._process = os.getpid()
         self._rank = 0
         self._seed_when_sent: int | None = None
@@ -181,25 +182,26 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_before_fork)
 
 
+GENERATOR = KeptAs("_draws", lambda name, generator: Draws(checks.generator(name, generator)))
+"""The check of the argument ``generator``."""
+
+
+def generator_of(layer: Any) -> torch.Generator | None:
+    """The source of the draws; None is PyTorch's default one."""
+    return layer._draws.generator
+
+
 class Augmentation(Layer):
-    """A layer that makes random draws in training mode."""
+    """A layer that draws in training mode, and returns its input in ``eval()``.
 
+    There it streams, so a trained chain can go live whole.
+    """
+
+    _checks: ClassVar[Checks] = {"p": checks.fraction, "generator": GENERATOR}
     _draws: Draws
-
-    @property
-    def generator(self) -> torch.Generator | None:
-        """The source of the draws; None is PyTorch's default one."""
-        return self._draws.generator
-
-    @generator.setter
-    def generator(self, generator: torch.Generator | None) -> None:
-        self._draws = Draws(generator)
-
-
-class PureAugmentation(Augmentation):
-    """An augmentation that returns its input in ``eval()``. There it streams, so a trained chain can go live whole."""
-
-    _instead = "call eval(), in which it does nothing, or apply it before streaming"
+    p: float
+    generator = property(generator_of)
+    _streaming_hint = "call eval(), in which it does nothing, or apply it before streaming"
 
     @property
     def lookahead(self) -> int | None:

@@ -5,7 +5,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_frames, zero_padding
 from .._core.layer import Layer
 from .._core.precision import like, matmul
@@ -80,9 +80,9 @@ class SignalBiasRemoval(Layer):
         tensor([3., 3.])
     """
 
-    _instead = "use MAPCMN"
+    _streaming_hint = "use MAPCMN"
     _shown = ("iterations", "mean_dims")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
         "gmm": checked_gmm,
         "iterations": checks.integer,
         "mean_dims": checks.optional_integer,

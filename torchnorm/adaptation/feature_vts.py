@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, valid_mask, zero_padding
 from .._core.layer import Layer
 from .._core.precision import like, matmul
@@ -171,9 +171,9 @@ class VTSCompensation(Layer):
         True
     """
 
-    _instead = "use SpectralSubtraction and MAPCMN"
+    _streaming_hint = "use SpectralSubtraction and MAPCMN"
     _shown = ("iterations", "to_log_power")
-    _settable: ClassVar[Settable] = {"gmm": checked_gmm, "iterations": checks.integer, "to_log_power": _factor}
+    _checks: ClassVar[Checks] = {"gmm": checked_gmm, "iterations": checks.integer, "to_log_power": _factor}
 
     def __init__(self, gmm: DiagonalGMM, iterations: int = 3, to_log_power: float = 1.0) -> None:
         super().__init__()

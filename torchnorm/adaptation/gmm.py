@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.fitted import FittedLayer, is_set
 from .._core.precision import EPS, TINY, like, matmul
@@ -69,7 +69,7 @@ class DiagonalGMM(FittedLayer):
     """
 
     _shown = ("num_components", "num_features", "num_mixtures")
-    _settable: ClassVar[Settable] = {"variance_floor": checks.fraction}
+    _checks: ClassVar[Checks] = {"variance_floor": checks.fraction}
     _fixed = _shown
     weights: Tensor
     means: Tensor

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.batch import FULL_SCALE
-from .._core.random import PureAugmentation
+from .._core.random import Augmentation
 from .._core.sequential import call
 from .._formats.audio.sound_files import audio_bytes
 from .._formats.entries import Entry
@@ -67,12 +67,12 @@ def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> 
     for place, layer in enumerate(layers):
         seed = int.from_bytes(hashlib.sha256(f"{identity} {place}".encode()).digest()[:8])
         torch.manual_seed(seed)  # for a user's own layers
-        if isinstance(layer, PureAugmentation):
+        if isinstance(layer, Augmentation):
             layer.generator = torch.Generator().manual_seed(seed)
         length = len(waveform)
         result = call(layer, waveform, None)
         waveform = result[0][: result[1]] if isinstance(result, tuple) else result
-        if isinstance(layer, PureAugmentation):
+        if isinstance(layer, Augmentation):
             drawn = layer._describe(layer._draws.latest[0], length)
             record.append({"layer": type(layer).__name__, "applied": drawn is not None, **(drawn or {})})
     return waveform, record

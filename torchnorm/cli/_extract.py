@@ -39,7 +39,7 @@ def _pipeline(arguments: Namespace, ranks: Ranks) -> Pipeline:
             front.spectral = SpectralSubtraction()
         if not isinstance(front.spectral, SpectralSubtraction):
             raise ValueError("--noise needs a SpectralSubtraction, or nothing, in the configuration's spectral slot")
-        front.spectral.noise = noise.to(ranks.device)
+        front.spectral._set_arguments({"noise": noise})
     return pipeline
 
 

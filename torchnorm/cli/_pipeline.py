@@ -175,8 +175,7 @@ class Pipeline:
             kind = self._kind_of_features(utterance) if is_only_converted or width == utterance.data.shape[1] else None
             return kind or "USER", stride * 1000 / utterance.rate
         has_kind = isinstance(front, FrontEnd) and width == front.num_features
-        # HCopy writes TARGETRATE, even where that is no whole number of samples.
-        shift_ms = (
-            front._arguments.shift_ms if self._is_hcopy else 1000 * front._design.framing.shift / front.sample_rate
-        )
+        shift_ms = 1000 * front._design.framing.shift / front.sample_rate
+        if isinstance(front, FrontEnd) and self._is_hcopy:
+            shift_ms = front.shift_ms  # HCopy writes TARGETRATE, even where that is no whole number of samples
         return str((self.julius or front).kind) if has_kind else "USER", stride * shift_ms

@@ -1,9 +1,11 @@
 """The settings of the analysis engine. Each front end derives them from its own arguments."""
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .._core import checks
 from .._core.constants import Constant
 from .._ops.plain.cepstra import Cepstra
 from ._analysis import Framing
@@ -11,6 +13,8 @@ from ._edges import Edges
 
 LOWEST_WARP = 0.5
 HIGHEST_WARP = 2.0
+checked_warp = partial(checks.number, low=LOWEST_WARP, high=HIGHEST_WARP)
+checked_channels = partial(checks.integer, minimum=1, maximum=1024)
 
 
 class WarpedBank(Protocol):

@@ -1,13 +1,13 @@
 """The one analysis engine behind all front ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, given_waveforms, warn_if_misread, zero_padding
 from .._core.constants import host_copy
 from .._core.layer import Layer, State
@@ -20,7 +20,7 @@ from .._ops.plain.cepstra import CEPSTRA
 from .._ops.plain.deltas import DELTAS, DeltaWindows
 from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
-from ._design import HIGHEST_WARP, LOWEST_WARP, Design
+from ._design import Design, checked_warp
 from ._edges import Edges
 
 Warp = float | Tensor | None
@@ -39,27 +39,20 @@ def _split_energy(both: Tensor) -> tuple[Tensor, Tensor]:
 class Engine(Layer):
     """From waveforms to features, with five slots for other layers. A subclass turns its arguments into a design."""
 
-    _settable: ClassVar[Settable] = dict.fromkeys(SLOTS, checks.optional_module)
-    _fixed: ClassVar[tuple[str, ...]] = ("frame_size", "fft_size", "num_features")
+    _checks: ClassVar[Checks] = {"sample_rate": checks.sample_rate, **dict.fromkeys(SLOTS, checks.optional_module)}
+    _fixed: tuple[str, ...] = ("frame_size", "fft_size", "num_features")
     sample_rate: float
-    frame_size: int
-    fft_size: int
-    num_features: int
+    spectral: nn.Module | None
+    mel: nn.Module | None
+    log_mel: nn.Module | None
+    static: nn.Module | None
+    normalize: nn.Module | None
 
-    def __init__(self, arguments: Any, *slots: nn.Module | None) -> None:
-        """``arguments`` is a ``NamedTuple`` with ``checked`` and ``design`` methods. Its fields become attributes."""
-        super().__init__()
-        self._configure(arguments.checked())
-        self.spectral, self.mel, self.log_mel, self.static, self.normalize = slots
+    def _new_design(self) -> Design:
+        raise NotImplementedError
 
-    def _configure(self, arguments: Any) -> None:
-        """Take on the arguments and what follows from them. If they are refused, nothing has changed."""
-        design: Design = arguments.design()
-        vars(self).update(arguments._asdict())
-        vars(self).update(frame_size=design.framing.size, fft_size=design.framing.fft_size)
-        vars(self).update(num_features=design.num_features)
-        self._arguments = arguments
-        self._design = design
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        design = self._design = self._new_design()
         # As attributes, the constants follow the layer to its device.
         self._window = design.window
         self._triangles = design.triangles
@@ -67,11 +60,19 @@ class Engine(Layer):
         self._cmn = CMVN(norm_vars=False, mean_dims=design.mean_dims) if design.mean_dims else None
         self._deltas = Deltas(len(design.delta_halves), design.delta_halves) if design.delta_halves else None
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if "_arguments" in vars(self) and name in self._arguments._fields:
-            self._configure(self._arguments._replace(**{name: value}).checked())
-        else:
-            super().__setattr__(name, value)
+    @property
+    def frame_size(self) -> int:
+        """In samples."""
+        return self._design.framing.size
+
+    @property
+    def fft_size(self) -> int:
+        """In samples."""
+        return self._design.framing.fft_size
+
+    @property
+    def num_features(self) -> int:
+        return self._design.num_features
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         """The filter bank, ``(1 or batch, bins, channels)``."""
@@ -80,7 +81,7 @@ class Engine(Layer):
         if self._design.bank is None:
             raise ValueError(f"warp cannot be used with {type(self).__name__}, which has no VTLN")
         if isinstance(warp, (int, float)):
-            warp = checks.number("warp", warp, LOWEST_WARP, HIGHEST_WARP)
+            warp = checked_warp("warp", warp)
         elif not isinstance(warp, Tensor):
             warp = host_copy(warp)
         factors = number_like(warp, samples).reshape(-1)

@@ -1,16 +1,18 @@
 """The arguments of the STFT front end, checked, and the engine's settings that follow from them."""
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Checks
 from .._core.constants import Constant, host_copy
 from .._ops.plain.cepstra import Cepstra
 from ._analysis import Framing
-from ._design import Design
+from ._design import Design, checked_channels
 from ._edges import PAD_MODES, Edges
 from ._filterbank import from_htk_mel, htk_mel, triangles
 from ._windows import WINDOWS, window_of
@@ -34,105 +36,86 @@ def _from_slaney_mel(mel: Tensor) -> Tensor:
 _SCALES = {"htk": (htk_mel, from_htk_mel), "slaney": (_slaney_mel, _from_slaney_mel)}
 
 
-class Arguments(NamedTuple):
-    """The arguments of :class:`LogMel` that are plain values."""
+def _checked_power(name: str, power: Any) -> float:
+    if checks.number(name, power) not in (1, 2):
+        raise ValueError(f"power must be 1 or 2, got {power!r}")
+    return float(power)
 
-    sample_rate: float
-    n_fft: int
-    hop_length: int
-    win_length: int | None
-    n_mels: int
-    f_min: float
-    f_max: float | None
-    window: str
-    periodic: bool
-    center: bool
-    pad_mode: str
-    drop_last_frame: bool
-    preemphasis: float
-    power: float
-    mel_scale: str
-    norm: str | None
-    symmetric_filters: bool
-    log: str | None
-    log_offset: float
-    floor: float
-    top_db: float | None
-    scale: float
-    offset: float
 
-    def checked(self) -> "Arguments":
-        nyquist = checks.sample_rate("sample_rate", self.sample_rate) / 2
-        checks.integer("n_fft", self.n_fft, 4, 1 << 20)
-        checks.integer("hop_length", self.hop_length, 1, self.n_fft)
-        checks.optional_integer("win_length", self.win_length, 2, self.n_fft)
-        checks.integer("n_mels", self.n_mels, 1, 1024)
-        highest = checks.optional_number("f_max", self.f_max, low=0, high=nyquist, ends="(]")
-        checks.number("f_min", self.f_min, 0, highest or nyquist, "[)")
-        checks.choice("window", self.window, WINDOWS)
-        checks.choice("pad_mode", self.pad_mode, PAD_MODES)
-        checks.choice("mel_scale", self.mel_scale, _SCALES)
-        if checks.number("power", self.power) not in (1, 2):
-            raise ValueError(f"power must be 1 or 2, got {self.power!r}")
-        if self.norm is not None:
-            checks.choice("norm", self.norm, ("slaney",))
-        if self.log is not None:
-            checks.choice("log", self.log, _LOG_FACTORS)
-        elif (self.log_offset, self.top_db, self.scale, self.offset) != (0, None, 1, 0):
-            raise ValueError("log_offset, top_db, scale and offset belong to the logarithm, and log is None")
-        return self._replace(
-            periodic=checks.flag("periodic", self.periodic),
-            center=checks.flag("center", self.center),
-            drop_last_frame=checks.flag("drop_last_frame", self.drop_last_frame),
-            symmetric_filters=checks.flag("symmetric_filters", self.symmetric_filters),
-            preemphasis=checks.fraction("preemphasis", self.preemphasis),
-            log_offset=checks.number("log_offset", self.log_offset, 0),
-            floor=checks.epsilon("floor", self.floor),
-            top_db=checks.optional_number("top_db", self.top_db, low=0),
-            scale=checks.number("scale", self.scale),
-            offset=checks.number("offset", self.offset),
-        )
+CHECKS: Checks = {
+    "n_fft": partial(checks.integer, minimum=4, maximum=1 << 20),
+    "hop_length": partial(checks.integer, minimum=1),
+    "win_length": partial(checks.optional_integer, minimum=2),
+    "n_mels": checked_channels,
+    "f_max": checks.optional(checks.positive),
+    "window": partial(checks.choice, allowed=WINDOWS),
+    "pad_mode": partial(checks.choice, allowed=PAD_MODES),
+    "preemphasis": checks.fraction,
+    "power": _checked_power,
+    "mel_scale": partial(checks.choice, allowed=_SCALES),
+    "norm": checks.optional(partial(checks.choice, allowed=("slaney",))),
+    "log": checks.optional(partial(checks.choice, allowed=_LOG_FACTORS)),
+    "floor": checks.epsilon,
+    "top_db": checks.optional(checks.not_negative),
+    **dict.fromkeys(("f_min", "log_offset"), checks.not_negative),
+    **dict.fromkeys(("scale", "offset"), checks.number),
+    **dict.fromkeys(("periodic", "center", "drop_last_frame", "symmetric_filters"), checks.flag),
+}
 
-    def _window(self) -> Tensor:
-        """A shorter window lies in the middle of the frame."""
-        length = self.win_length or self.n_fft
-        before = (self.n_fft - length) // 2
-        window = window_of(self.window, length, self.periodic)
-        return torch.nn.functional.pad(window, (before, self.n_fft - length - before))
 
-    def _filters(self) -> Tensor:
-        """``(bins, channels)``: triangles that are straight in hertz, with edges evenly spaced in mel."""
-        to_mel, to_hertz = _SCALES[self.mel_scale]
-        low, high = to_mel(host_copy([self.f_min, self.f_max or self.sample_rate / 2])).tolist()
-        edges = to_hertz(torch.linspace(low, high, self.n_mels + 2, dtype=torch.float64, device="cpu"))
-        hertz = host_copy(range(self.n_fft // 2 + 1))[:, None] * (self.sample_rate / self.n_fft)
-        if self.symmetric_filters:
-            widths = 2 * edges.diff()[:-1]
-            filters = (1 - 2 * (hertz - edges[1:-1]).abs() / widths).clamp_min(0)
-        else:
-            widths = edges[2:] - edges[:-2]
-            filters = triangles(hertz, edges)
-        return filters * (2 / widths) if self.norm == "slaney" else filters
+def _check_together(front: Any) -> None:
+    checks.integer("hop_length", front.hop_length, 1, front.n_fft)
+    checks.optional_integer("win_length", front.win_length, 2, front.n_fft)
+    checks.optional_number("f_max", front.f_max, low=0, high=front.sample_rate / 2, ends="(]")
+    checks.number("f_min", front.f_min, 0, front.f_max or front.sample_rate / 2, "[)")
+    if front.log is None and (front.log_offset, front.top_db, front.scale, front.offset) != (0, None, 1, 0):
+        raise ValueError("log_offset, top_db, scale and offset belong to the logarithm, and log is None")
 
-    def design(self) -> Design:
-        padding = self.n_fft // 2 if self.center else 0
-        factor = _LOG_FACTORS[self.log or "ln"]
-        decibels_in_a_decade = 20 / self.power  # of the channels, which are powers or magnitudes
-        if self.log == "db":
-            factor *= decibels_in_a_decade / 10
-        return Design(
-            framing=Framing(self.n_fft, self.hop_length, self.n_fft, 0.0, zero_mean=False, raw_energy=False),
-            window=Constant("window", self._window()),
-            power=self.power == 2,
-            triangles=Constant("triangles", self._filters()[None]),
-            statics=Cepstra(
-                logarithm=self.log is not None,
-                offset=self.log_offset,
-                floor=self.floor,
-                gain=factor * self.scale,
-                bias=self.offset,
-            ),
-            num_features=self.n_mels,
-            edges=Edges(padding, padding - self.hop_length * self.drop_last_frame, self.pad_mode, self.preemphasis),
-            lowest_share=None if self.top_db is None else 10 ** (-self.top_db / decibels_in_a_decade),
-        )
+
+def _window(front: Any) -> Tensor:
+    """A shorter window lies in the middle of the frame."""
+    length = front.win_length or front.n_fft
+    before = (front.n_fft - length) // 2
+    window = window_of(front.window, length, front.periodic)
+    return torch.nn.functional.pad(window, (before, front.n_fft - length - before))
+
+
+def _filters(front: Any) -> Tensor:
+    """``(bins, channels)``: triangles that are straight in hertz, with edges evenly spaced in mel."""
+    to_mel, to_hertz = _SCALES[front.mel_scale]
+    low, high = to_mel(host_copy([front.f_min, front.f_max or front.sample_rate / 2])).tolist()
+    edges = to_hertz(torch.linspace(low, high, front.n_mels + 2, dtype=torch.float64, device="cpu"))
+    hertz = host_copy(range(front.n_fft // 2 + 1))[:, None] * (front.sample_rate / front.n_fft)
+    if front.symmetric_filters:
+        widths = 2 * edges.diff()[:-1]
+        filters = (1 - 2 * (hertz - edges[1:-1]).abs() / widths).clamp_min(0)
+    else:
+        widths = edges[2:] - edges[:-2]
+        filters = triangles(hertz, edges)
+    return filters * (2 / widths) if front.norm == "slaney" else filters
+
+
+def stft_design(front: Any) -> Design:
+    """``front`` has the arguments of :class:`LogMel` as attributes, each checked by itself."""
+    _check_together(front)
+    padding = front.n_fft // 2 if front.center else 0
+    factor = _LOG_FACTORS[front.log or "ln"]
+    decibels_in_a_decade = 20 / front.power  # of the channels, which are powers or magnitudes
+    if front.log == "db":
+        factor *= decibels_in_a_decade / 10
+    return Design(
+        framing=Framing(front.n_fft, front.hop_length, front.n_fft, 0.0, zero_mean=False, raw_energy=False),
+        window=Constant("window", _window(front)),
+        power=front.power == 2,
+        triangles=Constant("triangles", _filters(front)[None]),
+        statics=Cepstra(
+            logarithm=front.log is not None,
+            offset=front.log_offset,
+            floor=front.floor,
+            gain=factor * front.scale,
+            bias=front.offset,
+        ),
+        num_features=front.n_mels,
+        edges=Edges(padding, padding - front.hop_length * front.drop_last_frame, front.pad_mode, front.preemphasis),
+        lowest_share=None if front.top_db is None else 10 ** (-front.top_db / decibels_in_a_decade),
+    )

@@ -1,23 +1,25 @@
 """The front end: HTK's MFCC, FBANK and MELSPEC features, with slots for normalization."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._core import checks
+from .._core.arguments import Checks
 from .._core.batch import Lengths
 from .._core.precision import like
-from .._core.random import Augmentation, within
+from .._core.random import GENERATOR, Draws, generator_of, within
 from .._core.ranks import from_all_ranks
 from .._core.sequential import call
 from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.config import DEFAULTS, front_end_arguments, read_htk_config
 from ._conversion import Conversion, convert
+from ._design import Design
 from ._engine import Engine, Warp
 from ._filterbank import PCABank
-from ._htk_design import Arguments
+from ._htk_design import CHECKS, htk_design
 
 _UNDER_THE_BANK = (
     "sample_rate",
@@ -32,7 +34,7 @@ _UNDER_THE_BANK = (
 """The arguments that lay out the bands, to which a fitted filter bank is tied."""
 
 
-class FrontEnd(Engine, Augmentation):
+class FrontEnd(Engine):
     """Batched, differentiable features that equal HTK's ``HCopy``. The defaults are those of Julius.
 
     Float waveforms are in [-1, 1] and are scaled by 32768; int16 is taken as it is, and gives float32 features.
@@ -99,10 +101,14 @@ class FrontEnd(Engine, Augmentation):
         (torch.Size([2, 98, 39]), tensor([98, 48]))
     """
 
-    _instead = "drop _Z and normalize_energy, and use MAPCMN or SlidingCMVN in the normalize slot"
+    _streaming_hint = "drop _Z and normalize_energy, and use MAPCMN or SlidingCMVN in the normalize slot"
     _shown = ("sample_rate", "kind", "num_channels")
-    _fixed = (*Engine._fixed, "filterbank")
+    _checks: ClassVar[Checks] = {**Engine._checks, **CHECKS, "generator": GENERATOR}
+    _fixed: tuple[str, ...] = (*Engine._fixed, "frame_shift", "filterbank")
+    _draws: Draws
+    generator = property(generator_of)
     kind: str
+    shift_ms: float
     num_channels: int
     use_power: bool
     random_warp: tuple[float, float] | None
@@ -145,45 +151,15 @@ class FrontEnd(Engine, Augmentation):
         cepstral_scale: float = 1.0,
         whole_period: bool = False,
     ) -> None:
-        arguments = Arguments(
-            sample_rate=sample_rate,
-            kind=kind,
-            frame_ms=frame_ms,
-            shift_ms=shift_ms,
-            num_channels=num_channels,
-            num_ceps=num_ceps,
-            low_freq=low_freq,
-            high_freq=high_freq,
-            preemphasis=preemphasis,
-            lifter=lifter,
-            hamming=hamming,
-            use_power=use_power,
-            zero_mean=zero_mean,
-            raw_energy=raw_energy,
-            normalize_energy=normalize_energy,
-            energy_scale=energy_scale,
-            silence_floor=silence_floor,
-            delta_window=delta_window,
-            acc_window=acc_window,
-            warp=warp,
-            warp_cutoffs=warp_cutoffs,
-            random_warp=random_warp,
-            cepstral_scale=cepstral_scale,
-            whole_period=whole_period,
-        )
-        super().__init__(arguments, spectral, mel, log_mel, static, normalize)
-        self.generator = generator
+        super().__init__()
+        self._set_arguments(locals())
         self.filterbank = checks.choice("filterbank", filterbank, ("triangular", "pca"))
         self.pca_bank = PCABank(self.fft_size // 2 + 1, self.num_channels) if filterbank == "pca" else None
+        if filterbank == "pca":
+            self._fixed += _UNDER_THE_BANK
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "frame_shift" and value == self.frame_shift:
-            return
-        if name == "frame_shift":
-            raise self._cannot_set(name)
-        if name in _UNDER_THE_BANK and self.pca_bank is not None and value != getattr(self, name):
-            raise self._cannot_set(f"with filterbank='pca', {name}")
-        super().__setattr__(name, value)
+    def _new_design(self) -> Design:
+        return htk_design(self)
 
     @property
     def frame_shift(self) -> int:

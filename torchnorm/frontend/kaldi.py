@@ -1,22 +1,25 @@
 """Kaldi's filter-bank and MFCC features."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
+from .._core import checks
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import FULL_SCALE
 from .._core.precision import widen
-from .._core.random import Augmentation
+from .._core.random import GENERATOR, Draws, generator_of
 from .._formats.files import FileFormatError, PathLike
 from .._formats.kaldi.options import kaldi_defaults, kind_of, read_options
+from ._design import Design
 from ._engine import Engine
-from ._kaldi_design import Arguments
+from ._kaldi_design import CHECKS, kaldi_design
 
 _USUAL_RATE = 16000
 
 
-class KaldiFrontEnd(Engine, Augmentation):
+class KaldiFrontEnd(Engine):
     """Batched, differentiable features that equal Kaldi's ``compute-fbank-feats`` and ``compute-mfcc-feats``.
 
     The options have the names and defaults of ``torchaudio.compliance.kaldi``. Float waveforms are in [-1, 1] and are
@@ -61,8 +64,16 @@ class KaldiFrontEnd(Engine, Augmentation):
         (torch.Size([2, 98, 80]), tensor([98, 48]))
     """
 
-    _instead = "drop subtract_mean and min_duration, and use MAPCMN or SlidingCMVN in the normalize slot"
+    _streaming_hint = "drop subtract_mean and min_duration, and use MAPCMN or SlidingCMVN in the normalize slot"
     _shown = ("sample_rate", "kind", "num_mel_bins")
+    _checks: ClassVar[Checks] = {
+        **Engine._checks,
+        **CHECKS,
+        "sample_frequency": KeptAs("sample_rate", checks.sample_rate),
+        "generator": GENERATOR,
+    }
+    _draws: Draws
+    generator = property(generator_of)
     dither: float
 
     def __init__(
@@ -108,38 +119,13 @@ class KaldiFrontEnd(Engine, Augmentation):
             raise ValueError(
                 f"sample_rate and sample_frequency are one option, got {sample_rate} and {sample_frequency}"
             )
-        arguments = Arguments(
-            sample_rate=sample_rate if sample_frequency is None else sample_frequency,
-            kind=kind,
-            blackman_coeff=blackman_coeff,
-            cepstral_lifter=cepstral_lifter,
-            channel=channel,
-            dither=dither,
-            energy_floor=energy_floor,
-            frame_length=frame_length,
-            frame_shift=frame_shift,
-            high_freq=high_freq,
-            htk_compat=htk_compat,
-            low_freq=low_freq,
-            min_duration=min_duration,
-            num_ceps=num_ceps,
-            num_mel_bins=num_mel_bins,
-            preemphasis_coefficient=preemphasis_coefficient,
-            raw_energy=raw_energy,
-            remove_dc_offset=remove_dc_offset,
-            round_to_power_of_two=round_to_power_of_two,
-            snip_edges=snip_edges,
-            subtract_mean=subtract_mean,
-            use_energy=use_energy,
-            use_log_fbank=use_log_fbank,
-            use_power=use_power,
-            vtln_high=vtln_high,
-            vtln_low=vtln_low,
-            vtln_warp=vtln_warp,
-            window_type=window_type,
-        )
-        super().__init__(arguments, spectral, mel, log_mel, static, normalize)
-        self.generator = generator
+        if sample_frequency is None:
+            sample_frequency = sample_rate
+        super().__init__()
+        self._set_arguments(locals())
+
+    def _new_design(self) -> Design:
+        return kaldi_design(self)
 
     def _dithered(self, samples: Tensor) -> Tensor:
         if not (self.dither and self.training):
@@ -149,10 +135,6 @@ class KaldiFrontEnd(Engine, Augmentation):
     @property
     def sample_frequency(self) -> float:
         return self.sample_rate
-
-    @sample_frequency.setter
-    def sample_frequency(self, rate: float) -> None:
-        self.sample_rate = rate
 
     @classmethod
     def from_conf(cls, path: PathLike, **overrides: Any) -> Self:

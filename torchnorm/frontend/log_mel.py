@@ -1,9 +1,13 @@
 """Log-mel features from a short-time Fourier transform, as Whisper, NeMo, ESPnet and SpeechBrain compute them."""
 
+from typing import ClassVar
+
 from torch import nn
 
+from .._core.arguments import Checks
+from ._design import Design
 from ._engine import Engine
-from ._stft_design import Arguments
+from ._stft_design import CHECKS, stft_design
 
 
 class LogMel(Engine):
@@ -46,8 +50,9 @@ class LogMel(Engine):
         (torch.Size([2, 101, 80]), tensor([101,  51]))
     """
 
-    _instead = "drop top_db"
+    _streaming_hint = "drop top_db"
     _shown = ("sample_rate", "n_fft", "hop_length", "n_mels")
+    _checks: ClassVar[Checks] = {**Engine._checks, **CHECKS}
 
     def __init__(
         self,
@@ -81,29 +86,8 @@ class LogMel(Engine):
         static: nn.Module | None = None,
         normalize: nn.Module | None = None,
     ) -> None:
-        arguments = Arguments(
-            sample_rate=sample_rate,
-            n_fft=n_fft,
-            hop_length=hop_length,
-            win_length=win_length,
-            n_mels=n_mels,
-            f_min=f_min,
-            f_max=f_max,
-            window=window,
-            periodic=periodic,
-            center=center,
-            pad_mode=pad_mode,
-            drop_last_frame=drop_last_frame,
-            preemphasis=preemphasis,
-            power=power,
-            mel_scale=mel_scale,
-            norm=norm,
-            symmetric_filters=symmetric_filters,
-            log=log,
-            log_offset=log_offset,
-            floor=floor,
-            top_db=top_db,
-            scale=scale,
-            offset=offset,
-        )
-        super().__init__(arguments, spectral, mel, log_mel, static, normalize)
+        super().__init__()
+        self._set_arguments(locals())
+
+    def _new_design(self) -> Design:
+        return stft_design(self)

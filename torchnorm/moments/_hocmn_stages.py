@@ -42,26 +42,16 @@ ODD = Role("odd", is_odd=True)
 EVEN = Role("even", is_odd=False)
 
 
-def _listed(name: str, value: Any) -> list[Any]:
-    if isinstance(value, Tensor) and value.is_meta:
-        raise ValueError(f"{name} was given as a meta tensor, which has no values: give a number or a list")
-    value = value.tolist() if hasattr(value, "tolist") else value
-    values = list(value) if isinstance(value, (list, tuple, range)) else [value]
-    if not values:
-        raise ValueError(f"{name} must be one value, or one for each column, got an empty list")
-    return values
-
-
 def inner_orders(role: Role, orders: Any) -> list[float]:
     lowest = role.order_offset
-    given = _listed(role.argument, orders)
+    given = checks.listed(role.argument, orders)
     return [checks.number(role.argument, order, lowest, _HIGHEST_ORDER, "(]") - lowest for order in given]
 
 
 def half_windows(role: Role, windows: Windows) -> list[int]:
     """Half of each window; 0 stands for the whole row."""
     name = role.window_argument
-    return [0 if window is None else checks.integer(name, window, 2) // 2 for window in _listed(name, windows)]
+    return [0 if window is None else checks.integer(name, window, 2) // 2 for window in checks.listed(name, windows)]
 
 
 class Stage(NamedTuple):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.constants import host_copy
 from .._core.fitted import FittedLayer, is_set
 from .._formats.files import FileFormatError, PathLike
@@ -34,7 +34,7 @@ def check_moments(x: Tensor, mean: Tensor | None, var: Tensor | None) -> None:
 
 class StoredMoments(FittedLayer):
     _shown: tuple[str, ...] = ("num_features", "norm_vars", "mean_dims")
-    _settable: ClassVar[Settable] = {"norm_vars": checks.flag, "mean_dims": checks.optional_integer}
+    _checks: ClassVar[Checks] = {"norm_vars": checks.flag, "mean_dims": checks.optional_integer}
     _fixed = ("num_features",)
     _flags: tuple[str, ...] = ("fitted", "has_var")
     count: Tensor

@@ -5,7 +5,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, given_frames
 from .._core.layer import Layer
 from .._core.precision import EPS
@@ -75,9 +75,9 @@ class CMVN(Layer):
                 [ 1.,  1.]])
     """
 
-    _instead = "use SlidingCMVN, MAPCMN or GlobalCMVN"
+    _streaming_hint = "use SlidingCMVN, MAPCMN or GlobalCMVN"
     _shown = ("norm_vars", "mean_dims")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
         "norm_vars": checks.flag,
         "mean_dims": checks.optional_integer,
         "eps": checks.epsilon,

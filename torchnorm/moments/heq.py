@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.precision import widen
@@ -77,9 +77,9 @@ class HEQ(Layer):
         tensor([0., 0.])
     """
 
-    _instead = "give HEQ a window"
+    _streaming_hint = "give HEQ a window"
     _shown = ("window",)
-    _settable: ClassVar[Settable] = {"window": partial(checks.optional_integer, minimum=2)}
+    _checks: ClassVar[Checks] = {"window": partial(checks.optional_integer, minimum=2)}
 
     def __init__(self, window: int | None = None) -> None:
         super().__init__()

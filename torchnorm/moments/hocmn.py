@@ -1,6 +1,7 @@
 """Higher-order cepstral moment normalization."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
@@ -33,6 +34,11 @@ from ._hocmn_stages import (
 )
 
 _checked_iterations = partial(checks.integer, minimum=1, maximum=100)
+
+
+def _checked_windows(name: str, windows: Windows) -> Windows:
+    half_windows(ODD if name == ODD.window_argument else EVEN, windows)
+    return windows
 
 
 def _check_stages(odd: Orders, even: Orders) -> None:
@@ -135,10 +141,17 @@ class HOCMN(Layer):
         (torch.Size([2, 120, 39]), 86)
     """
 
-    _instead = "give HOCMN an odd_window and an even_window"
+    _streaming_hint = "give HOCMN an odd_window and an even_window"
     _shown = ("odd_window", "even_window", "iterations", "learnable")
-    _settable: ClassVar[Settable] = {"iterations": _checked_iterations}
-    _fixed = ("learnable",)
+    _checks: ClassVar[Checks] = {
+        "odd_window": _checked_windows,
+        "even_window": _checked_windows,
+        "iterations": _checked_iterations,
+    }
+    _fixed = ("odd", "even", "learnable")
+    odd_window: Windows
+    even_window: Windows
+    iterations: int
     raw_odd: Tensor
     raw_even: Tensor
     """If the orders are learnable, the logarithms of the inner orders."""
@@ -154,13 +167,11 @@ class HOCMN(Layer):
     ) -> None:
         super().__init__()
         _check_stages(odd, even)
-        self.iterations = iterations
+        self._set_arguments(locals())
         self.learnable = checks.flag("learnable", learnable)
         self._started_from = {"odd": odd, "even": even}
         self._has_odd = odd is not None
         self._has_even = even is not None
-        self.odd_window = odd_window
-        self.even_window = even_window
         self._odd_table = self._keep_orders(ODD, odd)
         self._even_table = self._keep_orders(EVEN, even)
 
@@ -174,16 +185,11 @@ class HOCMN(Layer):
             return None
         return Constant(role.argument, order_table(host_copy(inner)))
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in (ODD.argument, EVEN.argument):
-            raise self._cannot_set(name)
-        if name == ODD.window_argument:
-            self._odd_halves = half_windows(ODD, value)
-            self._odd_half_tensor = Constant(name, self._odd_halves, torch.int64)
-        if name == EVEN.window_argument:
-            self._even_halves = half_windows(EVEN, value)
-            self._even_half_tensor = Constant(name, self._even_halves, torch.int64)
-        super().__setattr__(name, value)
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        self._odd_halves = half_windows(ODD, self.odd_window)
+        self._even_halves = half_windows(EVEN, self.even_window)
+        self._odd_half_tensor = Constant("odd_window", self._odd_halves, torch.int64)
+        self._even_half_tensor = Constant("even_window", self._even_halves, torch.int64)
 
     @property
     def odd(self) -> Tensor | None:

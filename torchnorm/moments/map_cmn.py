@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_frames, given_frames
 from .._core.fitted import FLAG_TOLERANCE, is_set
 from .._core.internals import is_concrete, is_readable
@@ -111,9 +111,9 @@ class MAPCMN(StoredMoments):
 
     _resizable = ("recent",)
     _shown = (*StoredMoments._shown, "weight", "history")
-    _settable: ClassVar[Settable] = {
-        **StoredMoments._settable,
-        "weight": partial(checks.number, low=0),
+    _checks: ClassVar[Checks] = {
+        **StoredMoments._checks,
+        "weight": checks.not_negative,
         "history": partial(checks.integer, minimum=1),
     }
     _flags = (*StoredMoments._flags, "fixed_var")
@@ -142,10 +142,10 @@ class MAPCMN(StoredMoments):
         if var is not None:
             self._replace(var=checked_vector("var", var, self.num_features, 0), has_var=1, fixed_var=1)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _assign(self, name: str, value: Any) -> None:
         if name in ("mean", "var") and checks.tensor(name, value).shape != (self.num_features,):
             raise ValueError(f"{name} must hold num_features={self.num_features} values, got {tuple(value.shape)}")
-        super().__setattr__(name, value)
+        super()._assign(name, value)
         if name != "mean" or not is_concrete(value) or value.is_meta or self.fitted.is_meta or self.fitted:
             return
         # A generic mean that is assigned counts from then on. Zeros in float64 are a loader's, of a state without one.

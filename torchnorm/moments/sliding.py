@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
@@ -82,7 +82,7 @@ class SlidingCMVN(Layer):
     """
 
     _shown = ("window", "min_window", "center", "norm_vars")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
         "window": partial(checks.integer, minimum=1),
         "min_window": checks.integer,
         "center": checks.flag,

@@ -1,7 +1,7 @@
 """The noise estimate that all spectral layers share: measured in one of three ways, given, or tracked."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, Lengths, as_frames
 from .._core.constants import Constant
 from .._core.layer import Layer, State
@@ -34,7 +34,13 @@ checked_tracking = partial(checks.optional_number, low=0, high=1, ends="[)")
 checked_source = partial(checks.choice, allowed=("leading", "quietest", "minimum"))
 
 
-def check_tracking_of(noise_from: str | None, tracking: float | None) -> None:
+def _checked_noise(name: str, noise: Noise) -> Constant:
+    constant = Constant(name, read_noise_spectrum(noise) if isinstance(noise, (str, os.PathLike)) else noise)
+    checks.finite_tensor(name, constant.host, 0)
+    return constant
+
+
+def check_tracking_of(noise_from: str, tracking: float | None) -> None:
     if noise_from == "minimum" and tracking is not None:
         raise ValueError("tracking cannot be used with noise_from='minimum', which follows the noise by itself")
 
@@ -60,37 +66,25 @@ def noise_for(spectrum: Tensor, noise: Tensor | None) -> Tensor | None:
 class NoiseReducer(Layer):
     """A layer that cleans magnitudes by :meth:`_rule`, given a noise estimate."""
 
-    _instead = "use noise_from='minimum'"
-    _settable: ClassVar[Settable] = {
+    _streaming_hint = "use noise_from='minimum'"
+    _checks: ClassVar[Checks] = {
         "noise_frames": partial(checks.integer, minimum=1),
         "tracking": checked_tracking,
         "noise_from": checked_source,
+        "noise": KeptAs("_noise", checks.optional(_checked_noise)),
     }
+    noise_frames: int
+    tracking: float | None
+    noise_from: str
+    _noise: Constant | None
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("noise_from", "tracking"):
-            arguments = vars(self) | {name: value}
-            check_tracking_of(arguments.get("noise_from"), arguments.get("tracking"))
-        super().__setattr__(name, value)
-
-    def _take_noise_from(self, noise_frames: int, noise: Noise, tracking: float | None, noise_from: str) -> None:
-        self.noise_from = noise_from
-        self.noise_frames = noise_frames
-        self.tracking = tracking
-        self.noise = noise
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        check_tracking_of(self.noise_from, self.tracking)
 
     @property
     def noise(self) -> Tensor | None:
         """The given noise spectrum, on the host."""
         return None if self._noise is None else self._noise.host
-
-    @noise.setter
-    def noise(self, noise: Noise) -> None:
-        values = read_noise_spectrum(noise) if isinstance(noise, (str, os.PathLike)) else noise
-        constant = None if values is None else Constant("noise", values)
-        if constant is not None:
-            checks.finite_tensor("noise", constant.host, 0)
-        self._noise = constant
 
     def _given_noise(self, spectrum: Tensor) -> Tensor | None:
         return None if self._noise is None else noise_for(spectrum, self._noise.like(spectrum))

@@ -1,6 +1,6 @@
 """Porter and Boll's optimal spectral estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, check_frames, zero_padding
 from .._core.constants import Constant, host_copy
 from .._core.fitted import FittedLayer
@@ -110,15 +110,17 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         1.0
     """
 
-    _instead = "give MMSEEstimator an snr_db, and a noise_from other than 'quietest'"
+    _streaming_hint = "give MMSEEstimator an snr_db, and a noise_from other than 'quietest'"
     _resizable = ("tables",)
     _shown = ("criterion", "noise_from", "noise_frames", "tracking", "snr_db")
-    _settable: ClassVar[Settable] = {
-        **NoiseReducer._settable,
+    _checks: ClassVar[Checks] = {
+        **NoiseReducer._checks,
         "criterion": partial(checks.choice, allowed=POWERS),
         "snr_db": checks.optional_number,
     }
     _fixed = ("effective_bins",)
+    criterion: str
+    snr_db: float | None
     tables: Tensor
 
     def __init__(
@@ -132,24 +134,19 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         noise_from: str = "leading",
     ) -> None:
         super().__init__()
-        bins = host_copy(effective_bins)
-        if bins.is_meta:
-            raise ValueError("effective_bins was given as a meta tensor, which has no values: give a number or a list")
-        self.effective_bins = [checks.number("effective_bins", k, 0.5, 200) for k in bins.flatten().tolist()]
-        self.criterion = criterion
-        self.snr_db = snr_db
-        self._take_noise_from(noise_frames, noise, tracking, noise_from)
+        bins = checks.listed("effective_bins", effective_bins)
+        self.effective_bins = [checks.number("effective_bins", k, 0.5, 200) for k in bins]
+        self._set_arguments(locals())
         self._bins = Constant("effective_bins", self.effective_bins)
         ratios = [1 / mean_over_rms(k) for k in self.effective_bins]
         self._mean_to_rms = Constant("effective_bins", ratios)
         self._statistic("tables", 0, (len(ratios), 2, SNR_COUNT, XI_COUNT), torch.float32)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "criterion" and value == "complex" and set(self.effective_bins) != {1.0}:
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        super()._derive(before)
+        if self.criterion == "complex" and set(self.effective_bins) != {1.0}:
             raise ValueError("effective_bins must be 1 with criterion='complex': a filter-bank channel has no phase")
-        outdates_tables = name == "criterion" and vars(self).get(name, value) != value
-        super().__setattr__(name, value)
-        if outdates_tables:
+        if before.get("criterion", self.criterion) != self.criterion:  # the tables are those of the old one
             self.fitted = torch.zeros_like(self.fitted)
 
     def _migrate(self, state: dict[str, Tensor]) -> None:

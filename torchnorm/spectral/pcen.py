@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.constants import Constant, host_copy
 from .._core.layer import Layer, State
@@ -38,6 +38,11 @@ def _checked(name: str, value: Any) -> float | Tensor:
     if isinstance(value, Tensor) and (value.ndim > 1 or not value.numel()):
         raise ValueError(f"{name} must be one value, or one for each channel, got shape {tuple(value.shape)}")
     return value
+
+
+def _kept(name: str, value: Any) -> float | Constant:
+    value = _checked(name, value)
+    return Constant(name, value) if isinstance(value, Tensor) else value
 
 
 class _Coefficients(NamedTuple):
@@ -150,8 +155,14 @@ class PCEN(Layer):
     """
 
     _shown = ("num_features", "learnable")
-    _settable: ClassVar[Settable] = {"eps": checks.epsilon, "initial": _checked_initial}
+    _checks: ClassVar[Checks] = {
+        **{name: KeptAs(f"_{name}", _kept) for name in _RANGES},
+        "eps": checks.epsilon,
+        "initial": _checked_initial,
+    }
     _fixed = ("num_features", "learnable")
+    eps: float
+    initial: float | None
 
     def __init__(
         self,
@@ -167,15 +178,11 @@ class PCEN(Layer):
         super().__init__()
         self.num_features = checks.optional_integer("num_features", num_features, 1)
         self.learnable = checks.flag("learnable", learnable)
-        self.eps = eps
-        self.initial = initial
-        given = dict(zip(_RANGES, (smoothing, gain, bias, power), strict=True))
-        self._started_from = given if learnable else {}
-        for name, value in given.items():
-            if learnable:
+        self._set_arguments(locals())
+        if learnable:
+            self._fix_as_learned(smoothing=smoothing, gain=gain, bias=bias, power=power)
+            for name, value in self._started_from.items():
                 self._learn(f"raw_{name}", self._unbounded(name, _checked(name, value)))
-            else:
-                setattr(self, name, value)
 
     def _unbounded(self, name: str, value: float | Tensor) -> list[float]:
         """The parameter for ``value``: the logarithm of the bias, and for the others the logit of their share."""
@@ -192,15 +199,6 @@ class PCEN(Layer):
         raw = widen(getattr(self, f"raw_{name}"))
         low, high = _RANGES[name]
         return raw.clamp(math.log(low), math.log(high)).exp() if name == "bias" else low + (high - low) * raw.sigmoid()
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name not in _RANGES:
-            super().__setattr__(name, value)
-            return
-        if self.learnable:
-            raise self._cannot_set(f"a learnable {name}")
-        value = _checked(name, value)
-        super().__setattr__(f"_{name}", Constant(name, value) if isinstance(value, Tensor) else value)
 
     @property
     def smoothing(self) -> float | Tensor:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_frames, zero_padding
-from .._core.random import PureAugmentation, pick
+from .._core.random import Augmentation, pick
 
 _APPLIED, _WARP_SOURCE, _WARP_SHIFT, _MASKS = range(4)  # the columns of the draws; each mask then takes two
 
@@ -117,7 +117,7 @@ def _draw_masks(draws: Tensor, sizes: Tensor, width: int | None, share: float, a
     return torch.stack([starts, starts + widths], 2)
 
 
-class SpecAugment(PureAugmentation):
+class SpecAugment(Augmentation):
     """Warp and mask features at random. It does nothing in ``eval()``.
 
     Each row has its own draws. A mask's width is uniform from 0 to its limit, and it then falls anywhere inside the
@@ -149,7 +149,8 @@ class SpecAugment(PureAugmentation):
     """
 
     _shown = ("freq_masks", "freq_width", "time_masks", "time_width", "time_share", "time_warp")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
+        **Augmentation._checks,
         "freq_masks": partial(checks.integer, maximum=1000),
         "freq_width": checks.optional_integer,
         "freq_share": checks.fraction,
@@ -158,7 +159,6 @@ class SpecAugment(PureAugmentation):
         "time_share": checks.fraction,
         "time_warp": checks.integer,
         "fill": _checked_fill,
-        "p": checks.fraction,
     }
 
     def __init__(

@@ -7,7 +7,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, Lengths, given_frames
 from .._core.precision import number_like
 from .._core.scalars import accept_scalars, value_of
@@ -133,8 +133,16 @@ class SpectralSubtraction(NoiseReducer):
     """
 
     _shown = ("alpha", "floor", "rule", "noise_from", "noise_frames", "tracking")
-    _settable: ClassVar[Settable] = {**NoiseReducer._settable, "rule": partial(checks.choice, allowed=_RULES)}
+    _checks: ClassVar[Checks] = {
+        **NoiseReducer._checks,
+        "alpha": KeptAs("_alpha", checks.not_negative),
+        "floor": KeptAs("_floor", checks.fraction),
+        "rule": partial(checks.choice, allowed=_RULES),
+    }
     _fixed = ("learnable",)
+    _alpha: float
+    _floor: float
+    rule: str
     raw_alpha: Tensor
     raw_floor: Tensor
 
@@ -150,13 +158,10 @@ class SpectralSubtraction(NoiseReducer):
         noise_from: str = "leading",
     ) -> None:
         super().__init__()
-        self.rule = rule
+        self._set_arguments(locals())
         self.learnable = checks.flag("learnable", learnable)
-        self._alpha = checks.number("alpha", alpha, 0)
-        self._floor = checks.number("floor", floor, 0, 1)
-        self._take_noise_from(noise_frames, noise, tracking, noise_from)
         if learnable:
-            self._started_from = {"alpha": alpha, "floor": floor}
+            self._fix_as_learned(alpha=alpha, floor=floor)
             inside = min(max(self._floor, _MARGIN), 1 - _MARGIN)
             self._learn("raw_alpha", [math.log(max(self._alpha, _MARGIN))])
             self._learn("raw_floor", [math.log(inside / (1 - inside))])
@@ -167,21 +172,9 @@ class SpectralSubtraction(NoiseReducer):
         """The factor in force. It can be set unless it is learnable, and so can ``floor``."""
         return value_of(self.raw_alpha).clamp_max(_LARGEST_LOG_ALPHA).exp() if self.learnable else self._alpha
 
-    @alpha.setter
-    def alpha(self, alpha: float) -> None:
-        if self.learnable:
-            raise self._cannot_set("a learnable alpha")
-        self._alpha = checks.number("alpha", alpha, 0)
-
     @property
     def floor(self) -> float | Tensor:
         return value_of(self.raw_floor).sigmoid() if self.learnable else self._floor
-
-    @floor.setter
-    def floor(self, floor: float) -> None:
-        if self.learnable:
-            raise self._cannot_set("a learnable floor")
-        self._floor = checks.number("floor", floor, 0, 1)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = given_frames(x, lengths, allow_complex=True)

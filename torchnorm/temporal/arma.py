@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
@@ -66,7 +66,7 @@ class ARMA(Layer):
     """
 
     _shown = ("order",)
-    _settable: ClassVar[Settable] = {"order": partial(checks.integer, maximum=HIGHEST_ORDER)}
+    _checks: ClassVar[Checks] = {"order": partial(checks.integer, maximum=HIGHEST_ORDER)}
 
     def __init__(self, order: int = 2) -> None:
         super().__init__()

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
@@ -69,7 +69,7 @@ class Deltas(Layer):
     """
 
     _shown = ("order", "window")
-    _settable: ClassVar[Settable] = {"order": checks.integer, "window": _checked_window}
+    _checks: ClassVar[Checks] = {"order": checks.integer, "window": _checked_window}
 
     def __init__(self, order: int = 2, window: int | Sequence[int] = 2) -> None:
         super().__init__()

@@ -1,11 +1,14 @@
 """RASTA band-pass filtering of feature trajectories."""
 
 import math
+from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.internals import is_readable
 from .._core.layer import Layer, State
@@ -17,6 +20,7 @@ from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 _TAPS = (-0.2, -0.1, 0.0, 0.1, 0.2)
 _PAST = len(_TAPS) - 1  # frames
 _HIGHEST_LEARNED = 0.9999
+_checked_pole = partial(checks.number, low=0, high=1, ends="[)")
 
 
 def _band_pass(pole: float | Tensor, x: Tensor) -> LinearFilter:
@@ -29,7 +33,7 @@ def _band_pass(pole: float | Tensor, x: Tensor) -> LinearFilter:
         tensor = like(pole, x).reshape(())
         radius = _HIGHEST_LEARNED
     else:
-        feedback = radius = checks.number("pole", pole, 0, 1, "[)")
+        feedback = radius = _checked_pole("pole", pole)
         tensor = None
     return LinearFilter(
         _TAPS,
@@ -86,17 +90,19 @@ class RASTA(Layer):
     """
 
     _shown = ("pole", "learnable")
+    _checks: ClassVar[Checks] = {"pole": KeptAs("_pole", _checked_pole)}
     _fixed = ("learnable",)
+    _pole: float
     raw_pole: Tensor
 
     def __init__(self, pole: float = 0.94, learnable: bool = False) -> None:
         super().__init__()
         self.learnable = checks.flag("learnable", learnable)
         if not learnable:
-            self.pole = pole
+            self._set_arguments(locals())
             return
         share = checks.number("pole", pole, 0, _HIGHEST_LEARNED, "()") / _HIGHEST_LEARNED
-        self._started_from = {"pole": pole}
+        self._fix_as_learned(pole=pole)
         self._learn("raw_pole", [math.log(share / (1 - share))])
         self.register_load_state_dict_pre_hook(accept_scalars)
 
@@ -104,12 +110,6 @@ class RASTA(Layer):
     def pole(self) -> float | Tensor:
         """The pole in force. It can be set unless it is learnable."""
         return value_of(self.raw_pole).sigmoid() * _HIGHEST_LEARNED if self.learnable else self._pole
-
-    @pole.setter
-    def pole(self, pole: float) -> None:
-        if self.learnable:
-            raise self._cannot_set("a learnable pole")
-        self._pole = checks.number("pole", pole, 0, 1, "[)")
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return rasta(x, lengths, self.pole)

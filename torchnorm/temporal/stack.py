@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, take_frames, zero_padding
 from .._core.layer import Layer, State
 from .._core.streaming import extend
@@ -90,7 +90,7 @@ class Stack(Layer):
     """
 
     _shown = ("frames", "stride", "before", "drop_last")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
         "frames": partial(checks.integer, minimum=1),
         "stride": partial(checks.integer, minimum=1),
         "before": checks.optional_integer,

@@ -1,21 +1,21 @@
 """Where ``AddNoise`` and ``Reverb`` get their recordings: tensors in memory, or a ``SoundBank`` on disk."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, as_waveforms
 from .._core.constants import Constant
 from .._core.internals import is_concrete
 from .._core.layer import Layer
 from .._core.memory import is_untracked
-from .._core.random import Draws, PureAugmentation, pick
+from .._core.random import Augmentation, Draws, pick
 from .._formats.audio.bank_file import open_files
 from .._ops.plain.mixing import Stretches
-from .channel import checked_rate
 from .sound_bank import SoundBank, Sources, is_sources
 
 Recordings = SoundBank | Sources | Tensor | Sequence[Tensor]
@@ -28,6 +28,10 @@ class _Unstated(int):
 DEFAULT_RATE = _Unstated(16000)
 
 
+def _checked_rate(name: str, rate: Any) -> float:
+    return rate if isinstance(rate, _Unstated) else checks.sample_rate(name, rate)
+
+
 def start_within(size: Tensor, length: Tensor | int, draw: Tensor) -> Tensor:
     """Where a stretch of ``length`` starts in a clip of ``size``. It has no seam if the clip is long enough."""
     return (draw * torch.where(size >= length, size - length + 1, size)).long()
@@ -35,6 +39,14 @@ def start_within(size: Tensor, length: Tensor | int, draw: Tensor) -> Tensor:
 
 class Sounds(Layer):
     """Recordings to draw from. It is a module so that its constants follow their layer to a device."""
+
+    def settled_rate(self, rate: float) -> float:
+        """The sample rate of a layer that was given ``rate`` and these recordings."""
+        return rate
+
+    @property
+    def recordings(self) -> SoundBank | Sequence[Tensor]:
+        raise NotImplementedError
 
     @property
     def sizes(self) -> list[int]:
@@ -73,7 +85,7 @@ class InMemory(Sounds):
         self._longest = max(map(len, clips))
 
     @property
-    def clips(self) -> Sequence[Tensor]:
+    def recordings(self) -> Sequence[Tensor]:
         return self._pool.host.split(self.sizes)
 
     @property
@@ -109,9 +121,30 @@ def _(key: str, starts: Tensor, width: int, device: torch.device) -> Tensor:
 class OnDisk(Sounds):
     """The host chooses and sends a window of the padded length. Only the device knows how much of it a row needs."""
 
-    def __init__(self, bank: SoundBank) -> None:
+    bank: SoundBank
+
+    def __init__(self, name: str, source: Any) -> None:
         super().__init__()
-        self.bank = bank
+        self._name = name
+        self._source = source
+
+    def settled_rate(self, rate: float) -> float:
+        """Paths become a bank only here, when their rate is known."""
+        if is_sources(self._source):
+            self._source = SoundBank(self._source, rate)  # type: ignore[arg-type]
+        self.bank = self._source
+        if isinstance(rate, _Unstated):
+            return _Unstated(self.bank.sample_rate)
+        if self.bank.sample_rate != rate:
+            raise ValueError(
+                f"sample_rate is {rate:g}, but the SoundBank in {self._name} is at {self.bank.sample_rate} Hz: "
+                "make the bank at the rate of the speech"
+            )
+        return rate
+
+    @property
+    def recordings(self) -> SoundBank:
+        return self.bank
 
     @property
     def sizes(self) -> list[int]:
@@ -163,56 +196,28 @@ def sent(values: Tensor, x: Tensor) -> Tensor:
     return values.to(x.device, non_blocking=x.is_cuda)
 
 
-class WithSounds(PureAugmentation):
+def _sounds_of(name: str, recordings: Recordings) -> Sounds:
+    is_on_disk = isinstance(recordings, SoundBank) or is_sources(recordings)
+    return OnDisk(name, recordings) if is_on_disk else InMemory(name, recordings)
+
+
+RECORDINGS = KeptAs("_sounds", _sounds_of)
+"""The check of the argument that holds the recordings."""
+
+
+class WithSounds(Augmentation):
     """An augmentation that draws recordings, and has their sample rate."""
 
-    _argument: ClassVar[str]
-    """What the recordings are called."""
+    _checks: ClassVar[Checks] = {**Augmentation._checks, "sample_rate": KeptAs("_sample_rate", _checked_rate)}
     _sounds: Sounds
+    _sample_rate: float
 
-    def _take(self, recordings: Recordings, sample_rate: float) -> None:
-        rate = checked_rate("sample_rate", sample_rate)
-        is_stated = not isinstance(sample_rate, _Unstated)
-        if is_sources(recordings):
-            recordings = SoundBank(recordings, rate)  # type: ignore[arg-type]
-        if isinstance(recordings, SoundBank):
-            if is_stated:
-                self._check_rate(recordings, rate)
-            rate = float(recordings.sample_rate)
-            self._sounds = OnDisk(recordings)
-        else:
-            self._sounds = InMemory(self._argument, recordings)
-        self._sample_rate = rate
-        self._rate_is_stated = is_stated
-
-    def _check_rate(self, bank: SoundBank, rate: float) -> None:
-        if bank.sample_rate != rate:
-            raise ValueError(
-                f"sample_rate is {rate:g}, but the SoundBank in {self._argument} is at {bank.sample_rate} Hz: "
-                "make the bank at the rate of the speech"
-            )
-
-    @property
-    def _recordings(self) -> SoundBank | Sequence[Tensor]:
-        sounds: Any = self._sounds
-        return sounds.bank if isinstance(sounds, OnDisk) else sounds.clips
-
-    @_recordings.setter
-    def _recordings(self, recordings: Recordings) -> None:
-        device = next((v.device for v in vars(self._sounds).values() if isinstance(v, Constant)), None)
-        self._take(recordings, self._sample_rate if self._rate_is_stated else _Unstated(self._sample_rate))
-        if device is not None:
-            self._sounds.to(device)
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        self._sample_rate = self._sounds.settled_rate(self._sample_rate)
+        if isinstance(old := before.get("_sounds"), InMemory):
+            self._sounds.to(old._pool.device)
 
     @property
     def sample_rate(self) -> float:
         """That of the waveforms, and of the recordings."""
-        return self._sample_rate
-
-    @sample_rate.setter
-    def sample_rate(self, sample_rate: float) -> None:
-        rate = checked_rate("sample_rate", sample_rate)
-        if isinstance(self._sounds, OnDisk):
-            self._check_rate(self._sounds.bank, rate)
-        self._sample_rate = rate
-        self._rate_is_stated = True
+        return float(self._sample_rate)

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, zero_padding
 from .._core.precision import like, number_like
 from .._core.random import interval, pick, within
 from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
 from ._filters import in_telephone_band
-from ._sounds import DEFAULT_RATE, Recordings, WithSounds, sent, start_within
-from .channel import checked_rate
+from ._sounds import DEFAULT_RATE, RECORDINGS, Recordings, WithSounds, sent, start_within
 from .level import SILENT_LEVEL, active_level
 from .sound_bank import SoundBank
 
@@ -106,7 +105,7 @@ def add_noise(
         level=checks.choice("level", level, _LEVELS),
         telephone_band=checks.flag("telephone_band", telephone_band),
         rescale=checks.flag("rescale", rescale),
-        sample_rate=checked_rate("sample_rate", sample_rate),
+        sample_rate=checks.sample_rate("sample_rate", sample_rate),
     )
     amplitude = _amplitude(checks.number_or_tensor("snr", snr), batch)
     if checks.tensor("noise", noise).shape != x.shape:
@@ -146,15 +145,19 @@ class AddNoise(WithSounds):
         10
     """
 
-    _argument = "noises"
     _shown = ("snr", "p", "level")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
+        **WithSounds._checks,
+        "noises": RECORDINGS,
         "snr": interval,
-        "p": checks.fraction,
         "level": partial(checks.choice, allowed=_LEVELS),
         "telephone_band": checks.flag,
         "rescale": checks.flag,
     }
+    snr: tuple[float, float]
+    level: str
+    telephone_band: bool
+    rescale: bool
 
     def __init__(
         self,
@@ -168,22 +171,12 @@ class AddNoise(WithSounds):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.snr: Any = snr
-        self.p = p
-        self.level = level
-        self.telephone_band = telephone_band
-        self.rescale = rescale
-        self.generator = generator
-        self._take(noises, sample_rate)
+        self._set_arguments(locals())
 
     @property
     def noises(self) -> SoundBank | Sequence[Tensor]:
         """The bank; or the tensors, in float32 on the host."""
-        return self._recordings
-
-    @noises.setter
-    def noises(self, noises: Recordings) -> None:
-        self._recordings = noises
+        return self._sounds.recordings
 
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
         """``snr``, for all rows or for each, replaces the draw."""

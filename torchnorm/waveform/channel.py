@@ -8,17 +8,24 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_waveforms
 from .._core.constants import Constant
 from .._core.precision import like
-from .._core.random import PureAugmentation, interval, pick, within
+from .._core.random import Augmentation, interval, pick, within
 from ._filters import design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
 
 _KINDS = ("telephone", "mirs", "random")
 _MIRS_TILT = 3.0  # dB an octave
 _APPLIED, _SHAPE, _GAIN = range(3)  # the columns of the draws; the shape is a tilt, or one of the given responses
-checked_rate = partial(checks.number, low=1000, high=1e6)
+
+
+def _checked_responses(name: str, impulse_response: Any) -> Constant:
+    responses = Constant(name, impulse_response)
+    taps = checks.finite_tensor(name, responses.host)
+    if taps.ndim not in (1, 2) or not taps.numel():
+        raise ValueError(f"{name} must be (taps,) or (count, taps), got shape {tuple(taps.shape)}")
+    return responses
 
 
 def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, delay: int = 0) -> Tensor:
@@ -51,7 +58,7 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
     return batch.restore(filtered(batch.data, batch.lengths, like(impulse_response, batch.data), delay))
 
 
-class Channel(PureAugmentation):
+class Channel(Augmentation):
     """Filter waveforms as a microphone or a line would. An augmentation: it does nothing in ``eval()``.
 
     Args:
@@ -78,13 +85,19 @@ class Channel(PureAugmentation):
     """
 
     _shown = ("kind", "sample_rate", "p")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
+        **Augmentation._checks,
         "kind": partial(checks.choice, allowed=_KINDS),
-        "sample_rate": checked_rate,
+        "sample_rate": checks.sample_rate,
+        "impulse_response": KeptAs("_responses", checks.optional(_checked_responses)),
         "tilt": interval,
         "gain": interval,
-        "p": checks.fraction,
     }
+    kind: str
+    sample_rate: float
+    _responses: Constant | None
+    tilt: tuple[float, float]
+    gain: tuple[float, float]
 
     def __init__(
         self,
@@ -97,27 +110,12 @@ class Channel(PureAugmentation):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.kind = kind
-        self.sample_rate = sample_rate
-        self.impulse_response = impulse_response
-        self.tilt: Any = tilt
-        self.gain: Any = gain
-        self.p = p
-        self.generator = generator
+        self._set_arguments(locals())
 
     @property
     def impulse_response(self) -> Tensor | None:
         """The given taps, on the host."""
         return None if self._responses is None else self._responses.host
-
-    @impulse_response.setter
-    def impulse_response(self, impulse_response: Tensor | Sequence[float] | None) -> None:
-        responses = None if impulse_response is None else Constant("impulse_response", impulse_response)
-        if responses is not None:
-            taps = checks.finite_tensor("impulse_response", responses.host)
-            if taps.ndim not in (1, 2) or not taps.numel():
-                raise ValueError(f"impulse_response must be (taps,) or (count, taps), got shape {tuple(taps.shape)}")
-        self._responses = responses
 
     def _taps(self, draws: Tensor) -> tuple[Tensor, int]:
         """The filter, and its delay."""

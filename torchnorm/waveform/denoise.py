@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms, warn_if_misread, zero_padding
 from .._core.layer import Layer
 from .._core.sequential import call
@@ -111,11 +111,11 @@ class Denoise(Layer):
         True
     """
 
-    _instead = "stream the spectral layer inside a FrontEnd"
+    _streaming_hint = "stream the spectral layer inside a FrontEnd"
     _shown = ("sample_rate", "frame_ms", "shift_ms")
-    _settable: ClassVar[Settable] = {
+    _checks: ClassVar[Checks] = {
         "spectral_layer": _checked_layer,
-        "sample_rate": checks.positive,
+        "sample_rate": checks.sample_rate,
         "frame_ms": checks.positive,
         "shift_ms": checks.positive,
         "preemphasis": checks.fraction,

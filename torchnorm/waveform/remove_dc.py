@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms, zero_padding
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
@@ -59,9 +59,9 @@ class RemoveDC(Layer):
         tensor([0., 0., 0.])
     """
 
-    _instead = "use RemoveDC(max_samples=48000), or the front end's zero_mean"
+    _streaming_hint = "use RemoveDC(max_samples=48000), or the front end's zero_mean"
     _shown = ("max_samples",)
-    _settable: ClassVar[Settable] = {"max_samples": partial(checks.optional_integer, minimum=1)}
+    _checks: ClassVar[Checks] = {"max_samples": partial(checks.optional_integer, minimum=1)}
 
     def __init__(self, max_samples: int | None = None) -> None:
         super().__init__()

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_waveforms
 from .._core.precision import like
 from .._core.random import pick
 from .._ops.plain.convolution import REVERBERATION, Room
 from .._ops.plain.mixing import Stretches
-from ._sounds import DEFAULT_RATE, Recordings, WithSounds, sent
-from .channel import checked_rate
+from ._sounds import DEFAULT_RATE, RECORDINGS, Recordings, WithSounds, sent
 from .sound_bank import SoundBank
 
 _ALIGNMENTS = ("direct", "peak")
@@ -58,7 +57,7 @@ def reverb(
     if not shape or not shape[-1] or shape[:-1] not in ((), (1,), (rows,)):
         raise ValueError(f"impulse_response must be (taps,) or (batch, taps) for {rows} rows, got shape {shape}")
     align = checks.choice("align", align, _ALIGNMENTS)
-    sample_rate = checked_rate("sample_rate", sample_rate)
+    sample_rate = checks.sample_rate("sample_rate", sample_rate)
     if batch.empty:
         return x.clone()
     responses = Stretches.of_rows(like(impulse_response, batch.data).expand(rows, -1))
@@ -94,9 +93,13 @@ class Reverb(WithSounds):
         1.0
     """
 
-    _argument = "impulse_responses"
     _shown = ("p", "align")
-    _settable: ClassVar[Settable] = {"p": checks.fraction, "align": partial(checks.choice, allowed=_ALIGNMENTS)}
+    _checks: ClassVar[Checks] = {
+        **WithSounds._checks,
+        "impulse_responses": RECORDINGS,
+        "align": partial(checks.choice, allowed=_ALIGNMENTS),
+    }
+    align: str
 
     def __init__(
         self,
@@ -107,19 +110,12 @@ class Reverb(WithSounds):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.p = p
-        self.align = align
-        self.generator = generator
-        self._take(impulse_responses, sample_rate)
+        self._set_arguments(locals())
 
     @property
     def impulse_responses(self) -> SoundBank | Sequence[Tensor]:
         """The bank; or the tensors, in float32 on the host."""
-        return self._recordings
-
-    @impulse_responses.setter
-    def impulse_responses(self, impulse_responses: Recordings) -> None:
-        self._recordings = impulse_responses
+        return self._sounds.recordings
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = as_waveforms(x, lengths)

@@ -15,7 +15,6 @@ from .._core import checks
 from .._formats.audio import bank_file
 from .._formats.audio.bank_file import BankFile
 from .._formats.audio.decoders import has_ffmpeg
-from .._formats.audio.sound_files import RATES
 from .._formats.corpus import entries_in
 from .._formats.entries import Entry
 from .._formats.files import FileFormatError, PathLike
@@ -88,15 +87,14 @@ class SoundBank:
             raise TypeError(f"sources must be a path or a non-empty list of paths, got {sources!r}")
         if cache is not None and not isinstance(cache, (str, os.PathLike)):
             raise TypeError(f"cache must be the path of a folder or None, got {cache!r}")
-        if (rate := checks.number("sample_rate", sample_rate, *RATES)) != int(rate):
-            raise ValueError(f"sample_rate must be a whole number of hertz, got {sample_rate!r}")
+        rate = checks.whole_rate("sample_rate", sample_rate)
         given = [sources] if isinstance(sources, (str, os.PathLike)) else sources
         paths = [Path(source).expanduser().absolute() for source in given]
         self._sources = [str(path) for path in paths]
         self._cache = None if cache is None else str(Path(cache).expanduser().absolute())
-        identity = _digest([int(rate), *map(os.path.realpath, paths)])
+        identity = _digest([rate, *map(os.path.realpath, paths)])
         self._path = Path(self._cache or _default_cache()).absolute() / f"bank-{identity}" / "sounds.bin"
-        self._opened: BankFile | None = self._open_or_build([e for p in paths for e in entries_in(p)], int(rate))
+        self._opened: BankFile | None = self._open_or_build([e for p in paths for e in entries_in(p)], rate)
         if self.skipped:
             warnings.warn(f"SoundBank skips {len(self.skipped)} file(s): {_summary(self.skipped)}", stacklevel=2)
 

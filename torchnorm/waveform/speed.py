@@ -1,17 +1,17 @@
 """Speed perturbation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Settable
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, Lengths, as_waveforms
 from .._core.constants import Constant
 from .._core.internals import is_readable
-from .._core.random import PureAugmentation, pick, within
+from .._core.random import Augmentation, pick, within
 from .._ops.plain.speed import SPEED, TICKS, Speed, new_lengths
 
 _SLOWEST = 0.5
@@ -21,6 +21,10 @@ _APPLIED, _FACTOR = range(2)  # the columns of the draws
 
 def _ticks(factor: float) -> int:
     return round(factor * TICKS)
+
+
+def _checked_factors(name: str, factors: Any) -> tuple[float, ...]:
+    return tuple(checks.number(name, factor, _SLOWEST, _FASTEST) for factor in checks.listed(name, factors))
 
 
 def _at_speed(batch: Batch, steps: Tensor, smallest: int, largest: int) -> tuple[Tensor, Tensor]:
@@ -68,7 +72,7 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
     return _at_speed(batch, steps.to(x.device).expand_as(batch.lengths), smallest, largest)
 
 
-class SpeedPerturb(PureAugmentation):
+class SpeedPerturb(Augmentation):
     """Play each row at a random speed. It does nothing in ``eval()``.
 
     The pitch and the duration change together, as with ``sox speed``. The interpolation is band-limited, so faster rows
@@ -94,7 +98,13 @@ class SpeedPerturb(PureAugmentation):
     """
 
     _shown = ("factors", "continuous", "p")
-    _settable: ClassVar[Settable] = {"continuous": checks.flag, "p": checks.fraction}
+    _checks: ClassVar[Checks] = {
+        **Augmentation._checks,
+        "factors": KeptAs("_factors", _checked_factors),
+        "continuous": checks.flag,
+    }
+    _factors: tuple[float, ...]
+    continuous: bool
 
     def __init__(
         self,
@@ -104,23 +114,15 @@ class SpeedPerturb(PureAugmentation):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.factors = factors
-        self.continuous = continuous
-        self.p = p
-        self.generator = generator
+        self._set_arguments(locals())
+
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        self._bounds = (_ticks(min(self._factors)), _ticks(max(self._factors)))
+        self._choices = Constant("factors", [_ticks(factor) for factor in self._factors], torch.int64)
 
     @property
     def factors(self) -> tuple[float, ...]:
         return self._factors
-
-    @factors.setter
-    def factors(self, factors: float | Sequence[float]) -> None:
-        given = factors if isinstance(factors, Sequence) and not isinstance(factors, str) else [factors]
-        if not given:
-            raise ValueError("factors must hold at least one speed")
-        self._factors = tuple(checks.number("factors", factor, _SLOWEST, _FASTEST) for factor in given)
-        self._bounds = (_ticks(min(self._factors)), _ticks(max(self._factors)))
-        self._choices = Constant("factors", [_ticks(factor) for factor in self._factors], torch.int64)
 
     def _steps(self, draws: Tensor) -> Tensor:
         if self.continuous:
