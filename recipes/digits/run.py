@@ -83,7 +83,7 @@ def _distributions(front: FrontEnd, corpus: Corpus) -> dict[str, Any]:
     bare.spectral = bare.mel = bare.log_mel = bare.static = bare.normalize = None
     shown = [next((c for c in corpus.test if c.snr == snr), None) for snr in _SHOWN_SNRS]
     audio = {"clean" if c.snr is None else f"{c.snr} dB": [u.audio for u in c.load()[:100]] for c in shown if c}
-    statics = (front.num_features + ("_N" in front.kind)) // (1 + ("_D" in front.kind) + ("_A" in front.kind))
+    statics = (bare.num_features + ("_N" in front.kind)) // (1 + ("_D" in front.kind) + ("_A" in front.kind))
     c0 = statics - 1 - ("_E_0" in front.kind)
     panels = {}
     for stage, layer in (("before", bare), ("after", front)):

@@ -81,7 +81,7 @@ def _check_range(values: Sequence[int], data: Tensor) -> None:
         raise ValueError(f"lengths must be from 0 to the padded length, {data.shape[1]}, got {culprit}{hint}")
 
 
-def _checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
+def checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
     rows, size = data.shape[:2]
     if lengths is None:
         return torch.full((rows,), size, dtype=torch.int64, device=data.device)
@@ -127,7 +127,7 @@ def given_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, a
     """Checked frames in their own dtype, for the fused operations, which read half precision directly."""
     check_frames(x, width, allow_complex)
     data = x[None] if x.ndim == 2 else x
-    return Batch(data, _checked_lengths(lengths, data), x.dtype, x.ndim == 2)
+    return Batch(data, checked_lengths(lengths, data), x.dtype, x.ndim == 2)
 
 
 def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
@@ -157,7 +157,7 @@ def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
         data = data.float() / FULL_SCALE
     elif x.dtype in (torch.float16, torch.bfloat16):
         _warn_of_rounded_samples(x.dtype)
-    return Batch(data, _checked_lengths(lengths, data), x.dtype, x.ndim == 1)
+    return Batch(data, checked_lengths(lengths, data), x.dtype, x.ndim == 1)
 
 
 def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:

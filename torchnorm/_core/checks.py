@@ -1,6 +1,7 @@
 """Argument checks whose messages name the argument and what is allowed."""
 
 import math
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -9,10 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .internals import is_readable
+from .internals import constant_when_compiled, is_readable
 from .precision import TINY
 
 SAMPLE_RATES = (100, 1_000_000)
+
+
+@constant_when_compiled
+def warn(message: str) -> None:
+    """A warning that does not break a compiled graph. It comes when the graph is traced."""
+    warnings.warn(message, stacklevel=2)
 
 
 def integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int:

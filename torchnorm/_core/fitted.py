@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .constants import default_device, host_copy
-from .internals import is_concrete, is_tracing
+from .internals import drop_compilers_prefix, is_concrete, is_tracing
 from .layer import Layer
 from .loading import MARK
 from .precision import has_float64
@@ -121,6 +121,7 @@ class FittedLayer(Layer):
                 state[name] = state[name] != 0  # an average of booleans may have left any share
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        drop_compilers_prefix(state_dict, prefix)
         version = _stored_version(state_dict, prefix, self._STATE_VERSION)
         self._check_version(version, prefix)
         own = {name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict}

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from .arguments import CheckedModule
 from .constants import Constant, host_copy
+from .declaration import Declaration
+from .internals import drop_compilers_prefix
 from .loading import StartingValues
 from .precision import has_float64
 
@@ -29,10 +31,17 @@ class Layer(CheckedModule):
         super().__init__()
         self._starting_values = StartingValues()
 
+    def _declaration(self) -> Declaration:
+        """What a chain must know of this layer, with its present arguments."""
+        return Declaration()
+
     @property
     def lookahead(self) -> int | None:
-        """The longest that ``stream`` holds a frame back, in frames; None if the layer cannot stream."""
-        return None
+        """The longest that ``stream`` holds its input back; None if the layer cannot stream.
+
+        It counts input frames. For a front end it counts that one's frames, and for a waveform layer samples.
+        """
+        return self._declaration().lookahead
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         """Process the next chunk of all rows. The outputs, joined, equal ``forward`` on the whole input.
@@ -69,6 +78,7 @@ class Layer(CheckedModule):
         self._starting_values.note_assigned(self, name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        drop_compilers_prefix(state_dict, prefix)
         self._starting_values.note_loaded(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 

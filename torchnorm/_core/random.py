@@ -22,6 +22,7 @@ from torch.utils.data import get_worker_info
 
 from . import checks
 from .arguments import Checks, KeptAs
+from .declaration import ON_WAVEFORMS, Declaration
 from .internals import constant_when_compiled, in_backward_pass
 from .layer import Layer, State
 from .precision import like, real_dtype
@@ -203,9 +204,9 @@ class Augmentation(Layer):
     generator = property(generator_of)
     _streaming_hint = "call eval(), in which it does nothing, or apply it before streaming"
 
-    @property
-    def lookahead(self) -> int | None:
-        return None if self.training else 0
+    def _declaration(self) -> Declaration:
+        """Most augmentations work on waveforms."""
+        return ON_WAVEFORMS._replace(delay=None if self.training else 0)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.training:

@@ -1,32 +1,24 @@
 """Composition."""
 
-import inspect
 from typing import Any
 
 from torch import Tensor, nn
 
-from .batch import Lengths, as_frames
+from .batch import Lengths
+from .calling import Passed, run, stream_children
+from .chain import Flow, declaration_of, links_of
+from .declaration import Declaration
 from .layer import Layer, State
-from .streaming import stream_child, total_lookahead
-
-
-def call(layer: nn.Module | None, x: Tensor, lengths: Lengths) -> Any:
-    """Run any module on a padded batch. One without ``lengths`` gets zeros in the padding, and leaves zeros."""
-    if layer is None:
-        return x
-    if isinstance(layer, Layer) or "lengths" in inspect.signature(layer.forward).parameters:
-        return layer(x, lengths=lengths)
-    if lengths is None or x.ndim != 3:
-        return layer(x)
-    before = as_frames(x, lengths)
-    after = as_frames(layer(before.restore(before.masked())), lengths)
-    return after.restore(after.masked())
 
 
 class Sequential(nn.Sequential, Layer):
-    """Layers in a row. It passes ``lengths`` to those that take it, and streams if they all do.
+    """Layers in a row. It passes ``lengths`` from each to the next, and streams if they all do.
 
-    With a front end or a :class:`Stack` among its layers it returns ``(features, lengths)``, as those do.
+    With a layer that changes the time axis, such as a front end or a :class:`Stack`, it returns ``(output, lengths)``,
+    as those do. It checks that each layer gets the kind of data and the sample rate that it is made for.
+
+    A layer may be compiled or wrapped. Any other module gets the lengths if its ``forward`` has an argument
+    ``lengths``, and otherwise a batch with zeros in the padding.
 
     Example:
         >>> mva = torchnorm.Sequential(torchnorm.CMVN(), torchnorm.ARMA())
@@ -36,25 +28,34 @@ class Sequential(nn.Sequential, Layer):
 
     def __init__(self, *layers: Any) -> None:
         super().__init__(*layers)
+        self._check_links()
 
-    def forward(self, x: Tensor, lengths: Lengths = None) -> Any:
-        reframed = False
-        for layer in self:
-            x = call(layer, x, lengths)
-            if isinstance(x, tuple):
-                x, lengths = x
-                reframed = True
-        return (x, lengths) if reframed else x
+    def _check_links(self) -> None:
+        Flow().through(links_of(self))
+
+    def _declaration(self) -> Declaration:
+        return declaration_of(self)
 
     @property
-    def lookahead(self) -> int | None:
-        # Waveform layers count their delay in samples, so what comes before a front end is left out.
-        layers = list(self)
-        first = max((k for k, layer in enumerate(layers) if hasattr(layer, "fft_size")), default=0)
-        return None if total_lookahead(*layers) is None else total_lookahead(*layers[first:])
+    def num_features(self) -> int | None:
+        """The number of columns that come out. It is None if that depends on the input, or if waveforms come out."""
+        return self._declaration().width(None)
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Any:
+        y, lengths, returns_lengths = run(list(self), Passed(x, lengths), Flow())
+        return (y, lengths) if returns_lengths else y
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        new: State = {}
-        for name, layer in self._modules.items():
-            chunk = stream_child(name, layer, chunk, state, new, final)
-        return chunk, new
+        if state is None:
+            self._check_links()
+        return stream_children(self, chunk, state, final)
+
+    # PyTorch's operators would give its own Sequential, which takes no lengths.
+    def __add__(self, other: nn.Sequential) -> "Sequential":
+        return Sequential(*super().__add__(other))
+
+    def __radd__(self, other: nn.Sequential) -> "Sequential":
+        return Sequential(*other, *self) if isinstance(other, nn.Sequential) else NotImplemented
+
+    def __mul__(self, times: int) -> "Sequential":
+        return Sequential(*super().__mul__(times))

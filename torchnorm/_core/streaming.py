@@ -1,10 +1,9 @@
 """Streaming state. What has been emitted follows from the shapes, so no counter is ever read from a device."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .layer import State
 
@@ -64,19 +63,3 @@ def part_of(state: State | None, name: str) -> State | None:
 
 def named(name: str, state: State) -> State:
     return {f"{name}.{key}": value for key, value in state.items()}
-
-
-def stream_child(name: str, layer: Any, chunk: Tensor, old: State | None, new: State, final: bool) -> Tensor:
-    """Advance a sublayer, whose state lives under ``name`` in ``old`` and goes to ``new``."""
-    if layer is None or isinstance(layer, nn.Identity):
-        return chunk
-    if not hasattr(layer, "stream"):
-        raise RuntimeError(f"{type(layer).__name__} has no stream method: apply it to the streamed output instead")
-    y, state = layer.stream(chunk, part_of(old, name), final)
-    new.update(named(name, state))
-    return y
-
-
-def total_lookahead(*layers: nn.Module | None) -> int | None:
-    delays = [getattr(m, "lookahead", None) for m in layers if m is not None and not isinstance(m, nn.Identity)]
-    return None if None in delays else sum(delay or 0 for delay in delays)

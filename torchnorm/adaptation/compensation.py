@@ -31,9 +31,9 @@ class _Domain(NamedTuple):
             raise ValueError(f"front_end must be of kind MFCC_0 or FBANK, with or without _D and _A; got {kind}")
         identity = torch.eye(front_end.num_channels, dtype=torch.float64, device="cpu")
         basis = identity if front_end._basis is None else front_end._basis.host
-        if mean.shape[-1] not in (basis.shape[1], front_end.num_features):
+        if mean.shape[-1] not in (basis.shape[1], front_end._design.num_features):
             raise ValueError(
-                f"mean must have {basis.shape[1]} or {front_end.num_features} columns, got {mean.shape[-1]}"
+                f"mean must have {basis.shape[1]} or {front_end._design.num_features} columns, got {mean.shape[-1]}"
             )
         basis = basis if front_end.use_power else basis / 2
         inverse = basis.mT / basis.square().sum(0)[:, None]  # the columns of the basis are orthogonal

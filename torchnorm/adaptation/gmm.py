@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, zero_padding
+from .._core.declaration import Declaration, Domain
 from .._core.fitted import FittedLayer, is_set
 from .._core.precision import EPS, TINY, like, matmul
 from .._core.ranks import from_all_ranks
@@ -114,6 +115,9 @@ class DiagonalGMM(FittedLayer):
             means = means.unsqueeze(-3)
             variances = variances.unsqueeze(-3)
         return component_scores(x, weights, means, variances)
+
+    def _declaration(self) -> Declaration:
+        return Declaration(gives=Domain.UNKNOWN, width=lambda _: self.num_mixtures)
 
     def forward(
         self, x: Tensor, lengths: Lengths = None, means: Tensor | None = None, variances: Tensor | None = None

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from .._core.batch import FULL_SCALE
+from .._core.chain import Flow, combined, declaration_of, links_of
+from .._core.declaration import Domain
 from .._core.random import Augmentation
-from .._core.sequential import call
+from .._core.sequential import Sequential
 from .._formats.audio.sound_files import audio_bytes
 from .._formats.entries import Entry
 from .._formats.files import FileFormatError, write_bytes
-from ..frontend._engine import Engine
 from ..waveform.add_noise import AddNoise
 from ..waveform.channel import Channel
 from ..waveform.reverb import Reverb
@@ -29,22 +30,14 @@ _LOUDEST = (FULL_SCALE - 1) / FULL_SCALE
 _RECORD = "draws.jsonl"
 
 
-def _works_on_features(layer: nn.Module) -> bool:
-    module = type(layer).__module__
-    return module.startswith("torchnorm.") and not module.startswith("torchnorm.waveform.")
-
-
-def _rate_of(layer: nn.Module) -> int | None:
-    if isinstance(layer, Channel) and layer.impulse_response is not None:
-        return None
-    rate = getattr(layer, "sample_rate", None)
-    return None if rate is None else round(rate)
+def _may_give_audio(layer: nn.Module) -> bool:
+    return declaration_of(layer).gives in (Domain.SAMPLES, Domain.UNKNOWN)
 
 
 def _waveform_chain(config: str) -> tuple[list[nn.Module], int | None]:
-    """The layers that work on audio, and their sample rate if they have one."""
+    """The layers that work on audio, and the sample rate of their input if they have one."""
     layers = layers_of(config)
-    count = next((k for k, layer in enumerate(layers) if _works_on_features(layer)), len(layers))
+    count = next((k for k, layer in enumerate(layers) if not _may_give_audio(layer)), len(layers))
     if not count:
         kinds = ", ".join(kind.__name__ for kind in (AddNoise, Reverb, Channel))
         raise FileFormatError(config, f"it would do nothing: it starts with no layer for waveforms, such as {kinds}")
@@ -53,12 +46,13 @@ def _waveform_chain(config: str) -> tuple[list[nn.Module], int | None]:
             "notice",
             f"{config}: {type(layers[count]).__name__} and what follows it do not give audio, and are left out",
         )
-    rated = layers[:count] + [layer for layer in layers[count:] if isinstance(layer, Engine)]
-    rates = {rate: type(layer).__name__ for layer in rated if (rate := _rate_of(layer))}
-    if len(rates) > 1:
-        found = ", ".join(f"{name} has {rate} Hz" for rate, name in rates.items())
-        raise FileFormatError(config, f"its layers must have one sample_rate, but {found}")
-    return layers[:count], next(iter(rates), None)
+    links = links_of(nn.Sequential(*layers))
+    try:
+        Flow(is_strict=True).through(links)
+    except ValueError as error:
+        raise FileFormatError(config, str(error)) from None
+    rate = combined(links).sample_rate
+    return layers[:count], None if rate is None else round(rate)
 
 
 def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> tuple[Tensor, list[dict[str, Any]]]:
@@ -70,7 +64,7 @@ def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> 
         if isinstance(layer, Augmentation):
             layer.generator = torch.Generator().manual_seed(seed)
         length = len(waveform)
-        result = call(layer, waveform, None)
+        result = Sequential(layer)(waveform)
         waveform = result[0][: result[1]] if isinstance(result, tuple) else result
         if isinstance(layer, Augmentation):
             drawn = layer._describe(layer._draws.latest[0], length)
@@ -91,7 +85,8 @@ def _write_one(entry: Entry, utterance: Utterance, layers: Sequence[nn.Module], 
     waveform, draws = _augmented(utterance.data, layers, ascii((seed, output.names[entry])))
     gain = _LOUDEST / max(float(waveform.abs().max()), _LOUDEST)  # an overloaded mix is scaled, not clipped
     details = {"input": str(entry.path), "samples": len(waveform), "gain": gain, "draws": draws}
-    output.write(entry, audio_bytes(waveform * gain, round(utterance.rate), f".{output.format}"), details)
+    rate = round(utterance.rate / declaration_of(nn.Sequential(*layers)).stride)
+    output.write(entry, audio_bytes(waveform * gain, rate, f".{output.format}"), details)
 
 
 def run(arguments: Namespace) -> int:

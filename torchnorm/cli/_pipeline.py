@@ -9,7 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from .._core.sequential import Sequential, call
+from .._core.calling import call_on_frames
+from .._core.chain import SAME_RATE, declaration_of, flattened
+from .._core.declaration import Domain
+from .._core.sequential import Sequential
 from .._formats.files import read_text
 from .._formats.htk.config import read_htk_config
 from .._formats.htk.kinds import Kind
@@ -20,12 +23,10 @@ from ..frontend._engine import Engine
 from ..frontend.frontend import FrontEnd
 from ..frontend.kaldi import KaldiFrontEnd
 from ..io._config import find_config, load_config
-from ..temporal.stack import Stack
 from ._inputs import Utterance
 from ._report import say
 
 _USUAL_RATE = 16000
-_SAME_RATE = 0.01  # SOURCERATE is often rounded: 227 stands for 44.1 kHz
 
 
 def _is_yaml(path: Path) -> bool:
@@ -41,15 +42,17 @@ def _from_htk(path: Path) -> FrontEnd:
     return front
 
 
-def _flattened(layer: nn.Module) -> list[nn.Module]:
-    return [part for child in layer for part in _flattened(child)] if isinstance(layer, Sequential) else [layer]
-
-
 def layers_of(config: str) -> list[nn.Module]:
     path = find_config(config)
     if _is_yaml(path):
-        return _flattened(load_config(path))
+        return flattened(load_config(path))
     return [KaldiFrontEnd.from_conf(path) if is_kaldi_config(path) else _from_htk(path)]
+
+
+def count_on_waveforms(layers: Sequence[nn.Module]) -> int:
+    """How many leading layers are known to give waveforms, with any unknown modules before the last of them."""
+    gives = [declaration_of(layer).gives for layer in layers]
+    return max((place + 1 for place, domain in enumerate(gives) if domain is Domain.SAMPLES), default=0)
 
 
 def _only_conversion(config: str) -> Conversion | None:
@@ -83,10 +86,12 @@ class Pipeline:
         self._takes_audio = self._conversion is None
         parts = layers_of(config) if config is not None and self._takes_audio else []
         if not any(isinstance(part, Engine) for part in parts):
-            parts.insert(0, load_config("mfcc") if julius is None else julius.front_end)
+            parts.insert(count_on_waveforms(parts), load_config("mfcc") if julius is None else julius.front_end)
         at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, Engine))
         self.before = Sequential(*parts[:at])
         self.after = Sequential(*parts[at + 1 :])
+        self._samples_for_one = declaration_of(self.before).stride  # that the front end gets
+        self._stride = declaration_of(self.after).stride
         self.modules = nn.ModuleList([*parts, *([julius] if julius else [])]).eval().to(device)
         self._is_hcopy = isinstance(self.front_end, FrontEnd) and self.front_end.whole_period
         if self._is_hcopy:
@@ -102,8 +107,9 @@ class Pipeline:
 
     def rate_for(self, own_rate: int) -> int:
         """The rate that audio is brought to."""
-        rate = self.julius.sample_rate if self.julius else round(self.front_end.sample_rate)
-        is_same = self._is_hcopy and abs(own_rate / rate - 1) < _SAME_RATE
+        at_front_end = self.julius.sample_rate if self.julius else self.front_end.sample_rate
+        rate = round(at_front_end * self._samples_for_one)
+        is_same = self._is_hcopy and abs(own_rate / rate - 1) < SAME_RATE
         return own_rate if is_same or self._takes_any_rate else rate
 
     def front_end_for(self, utterance: Utterance) -> Engine:
@@ -120,6 +126,7 @@ class Pipeline:
             raise ValueError(f"it holds audio, but the TARGETKIND of {self.config} can only be made from features")
         design = self.front_end_for(utterance)._design
         needed = max(design.framing.size - design.edges.left - design.edges.right, design.least_samples, 1)
+        needed = math.ceil(needed * self._samples_for_one)
         if len(utterance.data) < needed:
             raise ValueError(f"its {len(utterance.data)} samples are shorter than one frame of {needed}")
 
@@ -158,7 +165,7 @@ class Pipeline:
         else:
             if self._conversion is not None and self._kind_of_features(batch[0]):
                 x = convert(x, lengths, batch[0].kind or "USER", self._conversion)
-            x = call(self.front_end.normalize, x, lengths)
+            x = call_on_frames("normalize", self.front_end.normalize, x, lengths)
         return _with_lengths(self.after, x, lengths)
 
     def spectrum(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:
@@ -169,13 +176,12 @@ class Pipeline:
     def label(self, utterance: Utterance, width: int) -> tuple[str, float]:
         """The HTK kind and the frame shift in ms of an utterance's result."""
         front = self.front_end_for(utterance)
-        stride = math.prod(layer.stride for layer in self.after if isinstance(layer, Stack))
         if not utterance.is_audio:
             is_only_converted = self._conversion is not None and front.normalize is None and not len(self.after)
             kind = self._kind_of_features(utterance) if is_only_converted or width == utterance.data.shape[1] else None
-            return kind or "USER", stride * 1000 / utterance.rate
-        has_kind = isinstance(front, FrontEnd) and width == front.num_features
+            return kind or "USER", self._stride * 1000 / utterance.rate
+        has_kind = isinstance(front, FrontEnd) and width == front._design.num_features
         shift_ms = 1000 * front._design.framing.shift / front.sample_rate
         if isinstance(front, FrontEnd) and self._is_hcopy:
             shift_ms = front.shift_ms  # HCopy writes TARGETRATE, even where that is no whole number of samples
-        return str((self.julius or front).kind) if has_kind else "USER", stride * shift_ms
+        return str((self.julius or front).kind) if has_kind else "USER", self._stride * shift_ms

@@ -6,6 +6,7 @@ from argparse import Namespace
 import torch
 from matplotlib.figure import Figure
 
+from .._core.sequential import Sequential
 from .._formats.entries import Entry
 from .._formats.files import FileFormatError
 from ._figures import save
@@ -24,7 +25,7 @@ def run(arguments: Namespace) -> int:
             raise FileFormatError(arguments.input, str(error)) from None
         bare = copy.deepcopy(pipeline.front_end_for(utterance))
         bare.spectral = bare.mel = bare.log_mel = bare.static = bare.normalize = None
-        before = utterance.data if utterance.data.ndim == 2 else bare(utterance.data)[0]
+        before = utterance.data if utterance.data.ndim == 2 else Sequential(pipeline.before, bare)(utterance.data)[0]
 
     figure = Figure(figsize=(12, 6), layout="constrained")
     figure.suptitle(f"{arguments.input.name} with {arguments.config}", parse_math=False)

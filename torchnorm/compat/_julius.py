@@ -10,10 +10,10 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import CheckedModule
 from .._core.batch import FULL_SCALE, as_waveforms, to_int16
+from .._core.calling import stream_child
 from .._core.fitted import FittedLayer
 from .._core.layer import Layer, State
 from .._core.statistics import Moments, valid_rows
-from .._core.streaming import stream_child
 from .._formats.files import FileFormatError
 from .._formats.htk.config import front_end_arguments
 from .._formats.htk.kinds import Kind

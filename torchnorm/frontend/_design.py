@@ -33,7 +33,6 @@ class Design(NamedTuple):
     """``(1, bins, channels)``, at the layer's own warp."""
     statics: Cepstra
     """Without its basis."""
-    num_features: int
     least_samples: int = 0
     """A shorter row has no frames."""
     edges: Edges = Edges()
@@ -51,3 +50,19 @@ class Design(NamedTuple):
     @property
     def needs_whole_rows(self) -> bool:
         return bool(self.least_samples) or self.lowest_share is not None or self.statics.energy_scale is not None
+
+    def static_columns(self, channels: int | None) -> int | None:
+        columns = channels if self.basis is None else self.basis.host.shape[1]
+        return None if columns is None else columns + self.statics.energy
+
+    def with_deltas(self, statics: int | None) -> int | None:
+        return None if statics is None else statics * (1 + len(self.delta_halves)) - self.drops_energy
+
+    @property
+    def channels(self) -> int:
+        return self.triangles.host.shape[2]
+
+    @property
+    def num_features(self) -> int | None:
+        """With empty slots."""
+        return self.with_deltas(self.static_columns(self.channels))

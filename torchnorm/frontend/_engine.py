@@ -9,12 +9,14 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, given_waveforms, warn_if_misread, zero_padding
+from .._core.calling import call_on_frames, stream_child
+from .._core.chain import Flow, Link, combined, links_of
 from .._core.constants import host_copy
+from .._core.declaration import Declaration, Domain, fixed_width
 from .._core.layer import Layer, State
 from .._core.memory import is_untracked
 from .._core.precision import computing_dtype, number_like, safe_sqrt, widen
-from .._core.sequential import call
-from .._core.streaming import extend, named, part_of, stream_child, total_lookahead
+from .._core.streaming import extend, named, part_of
 from .._ops.plain.analysis import apply_bank
 from .._ops.plain.cepstra import CEPSTRA
 from .._ops.plain.deltas import DELTAS, DeltaWindows
@@ -59,6 +61,39 @@ class Engine(Layer):
         self._basis = design.basis
         self._cmn = CMVN(norm_vars=False, mean_dims=design.mean_dims) if design.mean_dims else None
         self._deltas = Deltas(len(design.delta_halves), design.delta_halves) if design.delta_halves else None
+        Flow().through(self._links())
+
+    def _links(self) -> list[Link]:
+        """The steps of ``forward``, with the modules of the slots between them."""
+        design = self._design
+        name = type(self).__name__
+        analysis = Declaration(
+            takes=Domain.SAMPLES,
+            gives=Domain.SPECTRA,
+            sample_rate=self.sample_rate,
+            hop=design.framing.shift,
+            width=fixed_width(self.fft_size // 2 + 1),
+            delay=None if design.needs_whole_rows else 0,
+        )
+        on_spectra = Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=0)
+        compression = on_spectra._replace(gives=Domain.FRAMES if design.statics.logarithm else Domain.SPECTRA)
+        deltas = Declaration(gives=None, width=design.with_deltas, delay=sum(design.delta_halves))
+        return [
+            Link(name, analysis),
+            *links_of(self.spectral),
+            Link(f"the filter bank of {name}", on_spectra._replace(width=fixed_width(design.channels))),
+            *links_of(self.mel),
+            Link(f"the compression of {name}", compression),
+            *links_of(self.log_mel),
+            Link(name, Declaration(gives=None, width=design.static_columns, delay=0)),
+            *links_of(self.static),
+            *links_of(self._cmn),
+            Link(name, deltas),
+            *links_of(self.normalize),
+        ]
+
+    def _declaration(self) -> Declaration:
+        return combined(self._links())
 
     @property
     def frame_size(self) -> int:
@@ -72,7 +107,8 @@ class Engine(Layer):
 
     @property
     def num_features(self) -> int:
-        return self._design.num_features
+        """The number of columns that come out, after the slots."""
+        return self._declaration().width(None) or 1  # a single mixture's scores have no axis for columns
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         """The filter bank, ``(1 or batch, bins, channels)``."""
@@ -160,12 +196,7 @@ class Engine(Layer):
         warp = self._drawn_warp(samples) if warp is None else warp
 
         def apply(name: str, x: Tensor) -> Tensor:
-            y = call(getattr(self, name), x, counts)
-            if isinstance(y, tuple):
-                raise ValueError(
-                    f"{name} must keep the number of frames: put a Stack after the front end, in a Sequential"
-                )
-            return y
+            return call_on_frames(name, getattr(self, name), x, counts)
 
         def dtype_before(*later: nn.Module | None) -> torch.dtype:
             """Only the last step may round to half precision."""
@@ -189,13 +220,6 @@ class Engine(Layer):
         power = mel and self._design.power
         x, _ = _split_energy(self._analyse(samples, counts, power, self._weights(samples, None) if mel else None))
         return batch.restore(safe_sqrt(x) if power else x.contiguous()), counts[0] if batch.single else counts
-
-    @property
-    def lookahead(self) -> int | None:
-        """The delay after a frame's last sample has come, in frames."""
-        if self._design.needs_whole_rows:
-            return None
-        return total_lookahead(self._cmn, self._deltas, *(getattr(self, name) for name in SLOTS))
 
     def stream(
         self, chunk: Tensor, state: State | None = None, final: bool = False, warp: Warp = None

@@ -86,7 +86,6 @@ def htk_design(front: Any) -> Design:
             energy_scale=front.energy_scale if front.normalize_energy and kind.has("E") else None,
             silence_floor=front.silence_floor,
         ),
-        num_features=(spectral_columns + kind.has("E")) * (1 + kind.delta_order) - kind.has("N"),
         bank=bank,
         basis=basis,
         mean_dims=spectral_columns if kind.has("Z") else 0,

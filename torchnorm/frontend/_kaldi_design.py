@@ -134,7 +134,6 @@ def kaldi_design(front: Any) -> Design:
             energy=front.use_energy,
             energy_floor=max(float(front.energy_floor), _FLOOR),
         ),
-        num_features=width,
         least_samples=math.ceil(front.min_duration * front.sample_rate),
         edges=_edges(front, framing),
         bank=bank,

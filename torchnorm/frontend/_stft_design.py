@@ -115,7 +115,6 @@ def stft_design(front: Any) -> Design:
             gain=factor * front.scale,
             bias=front.offset,
         ),
-        num_features=front.n_mels,
         edges=Edges(padding, padding - front.hop_length * front.drop_last_frame, front.pad_mode, front.preemphasis),
         lowest_share=None if front.top_db is None else 10 ** (-front.top_db / decibels_in_a_decade),
     )

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths
+from .._core.calling import call_on_frames
 from .._core.precision import like
 from .._core.random import GENERATOR, Draws, generator_of, within
 from .._core.ranks import from_all_ranks
-from .._core.sequential import call
 from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.config import DEFAULTS, front_end_arguments, read_htk_config
@@ -198,7 +198,7 @@ class FrontEnd(Engine):
             lengths: The number of frames in each row.
         """
         settings = Conversion._make(getattr(self, name) for name in Conversion._fields)
-        return call(self.normalize, convert(features, lengths, kind, settings), lengths)
+        return call_on_frames("normalize", self.normalize, convert(features, lengths, kind, settings), lengths)
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         if self.pca_bank is None:

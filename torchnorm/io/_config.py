@@ -5,12 +5,14 @@ import inspect
 import os
 import re
 import sys
+from collections import OrderedDict
 from pathlib import Path
 from typing import Any
 
 import yaml
 from torch import nn
 
+from .._core.sequential import Sequential
 from .._formats.entries import locate
 from .._formats.files import FileFormatError, PathLike, read_text
 from ..waveform.sound_bank import SoundBank, is_sources
@@ -99,6 +101,21 @@ def _module_class(name: Any) -> type[nn.Module] | type[SoundBank]:
     return found
 
 
+def _has_names(specs: Any) -> bool:
+    return isinstance(specs, list) and all(isinstance(s, dict) for s in specs) and any("name" in s for s in specs)
+
+
+def _named_layers(specs: list[dict[str, Any]], source: PathLike) -> OrderedDict[str, nn.Module]:
+    """A layer without a ``name`` is named by its place."""
+    layers: OrderedDict[str, nn.Module] = OrderedDict()
+    for place, spec in enumerate(specs):
+        name = str(spec.get("name", place))
+        if not name or "." in name or name in layers or name in dir(Sequential()):
+            raise ValueError(f"a layer's name must be unique, without a dot, and no attribute of a chain; got {name!r}")
+        layers[name] = _layer({key: value for key, value in spec.items() if key != "name"}, source)
+    return layers
+
+
 def build(spec: Any, source: PathLike) -> Any:
     """``spec`` with each ``class_path`` mapping replaced by its module. Files are looked for beside ``source`` too."""
     if isinstance(spec, list):
@@ -109,6 +126,8 @@ def build(spec: Any, source: PathLike) -> Any:
     if "class_path" not in spec or set(spec) - {"class_path", "init_args"} or not isinstance(arguments, dict):
         raise ValueError(f"a layer is a class_path and a mapping of init_args, but found the keys {list(spec)}")
     kind: Any = _module_class(spec["class_path"])
+    if issubclass(kind, nn.Sequential) and set(arguments) == {"layers"} and _has_names(arguments["layers"]):
+        return kind(_named_layers(arguments["layers"], source))
     arguments = {name: build(value, source) for name, value in arguments.items()}
     for name in ("noise", *_FILE_CONSTRUCTORS):
         if isinstance(arguments.get(name), str):
@@ -119,7 +138,7 @@ def build(spec: Any, source: PathLike) -> Any:
             arguments[name] = [locate(os.fspath(path), source, may_be_folder=True) for path in paths]
     try:
         for name in _FILE_CONSTRUCTORS:
-            if name in arguments and kind.__module__.startswith("torchnorm.") and hasattr(kind, name):
+            if name in arguments and kind.__module__.startswith("torchnorm.") and name in dir(kind):
                 return getattr(kind, name)(arguments.pop(name), **arguments)
         starred = [p.name for p in inspect.signature(kind).parameters.values() if p.kind is p.VAR_POSITIONAL]
         return kind(*(arguments.pop(starred[0], ()) if starred else ()), **arguments)

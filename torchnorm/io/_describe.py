@@ -3,9 +3,12 @@
 import inspect
 from typing import Any
 
+import numpy as np
 import yaml
 from torch import Tensor, nn
 
+from .._core.foreign import is_chain, unwrapped
+from .._core.layer import Layer
 from .._core.sequential import Sequential
 from .._formats.files import PathLike, write_bytes
 from ..waveform._sounds import InMemory
@@ -27,18 +30,26 @@ def _plain(value: Any) -> Any:
     if isinstance(value, SoundBank):
         arguments = {"sources": value._sources, "sample_rate": value.sample_rate, "cache": value._cache}
         return {"class_path": "torchnorm.SoundBank", "init_args": arguments}
-    if isinstance(value, (list, tuple)):
+    if isinstance(value, (list, tuple, range)):
         return [_plain(item) for item in value]
     if isinstance(value, Tensor):
         value = value.detach().cpu()
-    return value.tolist() if hasattr(value, "tolist") else value
+    return value.tolist() if isinstance(value, (Tensor, np.ndarray, np.generic)) else value
+
+
+def _layers_of(chain: nn.Module) -> list[dict[str, Any]]:
+    """The keys of the state dict hold the layers' names, so a name that is not the layer's place is written too."""
+    return [
+        _plain(layer) if name == str(place) else {"name": name, **_plain(layer)}
+        for place, (name, layer) in enumerate(chain._modules.items())
+    ]
 
 
 def to_config(layer: nn.Module) -> dict[str, Any]:
     """Describe a layer by its ``class_path`` and all its ``init_args``, in plain values that JSON can hold too.
 
     :func:`load_config` builds the same layer from the result. Statistics and learned coefficients are in the state
-    dict, and a ``generator`` is left out.
+    dict. A ``generator`` is left out, and so are wrappers such as ``torch.compile``.
 
     Args:
         layer: One of torchnorm's layers, or a chain of them.
@@ -47,19 +58,20 @@ def to_config(layer: nn.Module) -> dict[str, Any]:
         >>> torchnorm.io.to_config(torchnorm.ARMA(3))
         {'class_path': 'torchnorm.ARMA', 'init_args': {'order': 3}}
     """
+    layer = unwrapped(layer)
     if type(layer) is nn.Identity:
         return {"class_path": "torch.nn.Identity"}
-    class_path = _class_path(type(layer))
-    if isinstance(layer, Sequential):
-        return {"class_path": class_path, "init_args": {"layers": _plain(list(layer))}}
+    class_path = _class_path(Sequential if type(layer) is nn.Sequential else type(layer))
+    if is_chain(layer):
+        return {"class_path": class_path, "init_args": {"layers": _layers_of(layer)}}
+    assert isinstance(layer, Layer)
     names = [name for name in inspect.signature(type(layer)).parameters if name not in (*_LEFT_OUT, *layer._buffers)]
     if any(isinstance(child, InMemory) for child in layer.children()):
         raise ValueError(
             f"the recordings of {type(layer).__name__} are tensors, which do not belong in a configuration: "
             "give it paths or a SoundBank"
         )
-    started_from = getattr(layer, "_started_from", {})
-    arguments = {name: _plain(started_from.get(name, getattr(layer, name))) for name in names}
+    arguments = {name: _plain(layer._started_from.get(name, getattr(layer, name))) for name in names}
     return {"class_path": class_path, "init_args": arguments}
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import Lengths, as_frames, check_frames, given_frames, zero_padding
+from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import is_set
 from .._core.internals import is_readable
 from .._core.layer import State
@@ -145,9 +146,8 @@ class GlobalCMVN(StoredMoments):
         x = batch.masked() / scale_of(settings.var, batch.data) + offset_of(settings)
         return batch.restore(zero_padding(x, batch.lengths))
 
-    @property
-    def lookahead(self) -> int:
-        return 0
+    def _declaration(self) -> Declaration:
+        return Declaration(width=fixed_width(self.num_features), delay=0)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         return self.forward(chunk), {}

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
+from .._core.declaration import Declaration
 from .._core.layer import Layer, State
 from .._core.precision import widen
 from .._core.streaming import stream_with_context
@@ -88,9 +89,8 @@ class HEQ(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return heq(x, lengths, self.window)
 
-    @property
-    def lookahead(self) -> int | None:
-        return _half(self.window)
+    def _declaration(self) -> Declaration:
+        return Declaration(delay=_half(self.window))
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         batch = as_frames(chunk)

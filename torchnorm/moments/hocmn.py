@@ -12,6 +12,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
 from .._core.constants import Constant, host_copy
+from .._core.declaration import Declaration
 from .._core.internals import is_readable
 from .._core.layer import Layer, State
 from .._core.precision import like, real_dtype
@@ -215,13 +216,12 @@ class HOCMN(Layer):
         batch = given_frames(x, lengths)
         return run_stages(batch, self._stages(x))
 
-    @property
-    def lookahead(self) -> int | None:
+    def _declaration(self) -> Declaration:
         of_each_stage = [self._odd_halves] if self._has_odd else []
         of_each_stage += [self._even_halves] if self._has_even else []
         if any(0 in halves for halves in of_each_stage):
-            return None
-        return sum(max(halves) for halves in of_each_stage)
+            return Declaration()
+        return Declaration(delay=sum(max(halves) for halves in of_each_stage))
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.lookahead is None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FLAG_TOLERANCE, is_set
 from .._core.internals import is_concrete, is_readable
 from .._core.layer import State
@@ -215,9 +216,8 @@ class MAPCMN(StoredMoments):
         batch = given_frames(x, lengths, self.num_features)
         return _run(batch, self._settings(x))
 
-    @property
-    def lookahead(self) -> int:
-        return 0
+    def _declaration(self) -> Declaration:
+        return Declaration(width=fixed_width(self.num_features), delay=0)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         batch = as_frames(chunk, None, self.num_features)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
+from .._core.declaration import Declaration
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
 from .._ops.plain.sliding import SLIDING_CMVN, SlidingWindow
@@ -99,10 +100,9 @@ class SlidingCMVN(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return sliding_cmvn(x, lengths, self.window, self.min_window, self.center, self.norm_vars)
 
-    @property
-    def lookahead(self) -> int:
-        """The first frame's delay. Later ones wait for half a centred window, or not at all."""
-        return _window(self.window, self.min_window, self.center, self.norm_vars).least - 1
+    def _declaration(self) -> Declaration:
+        """The delay is the first frame's. Later ones wait for half a centred window, or not at all."""
+        return Declaration(delay=_window(self.window, self.min_window, self.center, self.norm_vars).least - 1)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         batch = as_frames(chunk)

@@ -12,6 +12,7 @@ from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, Lengths, as_frames
 from .._core.constants import Constant
+from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer, State
 from .._core.precision import like
 from .._core.streaming import extend, last, require_like_before
@@ -116,12 +117,10 @@ class NoiseReducer(Layer):
 
         return batch.restore(clean_magnitudes(batch.data, batch.lengths, clean))
 
-    @property
-    def lookahead(self) -> int | None:
-        """The first frame's delay; once the noise is known there is none."""
-        if self._source == "quietest":
-            return None
-        return self.noise_frames - 1 if self._source == "leading" else 0
+    def _declaration(self) -> Declaration:
+        """The delay is the first frame's. Once the noise is known there is none."""
+        delays = {"quietest": None, "leading": self.noise_frames - 1}
+        return Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=delays.get(self._source, 0))
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.lookahead is None:

@@ -11,6 +11,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, check_frames, zero_padding
 from .._core.constants import Constant, host_copy
+from .._core.declaration import Declaration
 from .._core.fitted import FittedLayer
 from .._core.precision import like, widen
 from .._core.statistics import Batches
@@ -207,6 +208,6 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         power = POWERS[self.criterion]
         return batch.restore(zero_padding(_variance(self.tables, xi, snr, power) * rms ** (2 * power), batch.lengths))
 
-    @property
-    def lookahead(self) -> int | None:
-        return None if self.snr_db is None else super().lookahead
+    def _declaration(self) -> Declaration:
+        declared = super()._declaration()
+        return declared._replace(delay=None) if self.snr_db is None else declared

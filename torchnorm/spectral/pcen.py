@@ -12,6 +12,7 @@ from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.constants import Constant, host_copy
+from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer, State
 from .._core.precision import like, widen
 from .._core.streaming import extend, last
@@ -230,9 +231,8 @@ class PCEN(Layer):
         y, _ = _normalize(batch.data, batch.lengths, None, self._coefficients(x), self.eps, self.initial)
         return batch.restore(y)
 
-    @property
-    def lookahead(self) -> int:
-        return 0
+    def _declaration(self) -> Declaration:
+        return Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=0)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         batch = as_frames(chunk, None, self.num_features)

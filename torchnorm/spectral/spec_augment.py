@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_frames, zero_padding
+from .._core.declaration import Declaration, Domain
 from .._core.random import Augmentation, pick
 
 _APPLIED, _WARP_SOURCE, _WARP_SHIFT, _MASKS = range(4)  # the columns of the draws; each mask then takes two
@@ -192,6 +193,9 @@ class SpecAugment(Augmentation):
         source = margin + pick(draws[:, _WARP_SOURCE], places.clamp_min(1))
         shift = pick(draws[:, _WARP_SHIFT], 2 * self.time_warp + 1) - self.time_warp
         return torch.stack([source, source + torch.where(applied & (places > 0), shift, 0)], 1)
+
+    def _declaration(self) -> Declaration:
+        return super()._declaration()._replace(takes=Domain.FRAMES, gives=None)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = as_frames(x, lengths)

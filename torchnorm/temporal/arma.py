@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
+from .._core.declaration import Declaration
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
 from .._ops.plain.filters import HIGHEST_ORDER, LINEAR_FILTER, LinearFilter
@@ -75,9 +76,8 @@ class ARMA(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return arma(x, lengths, self.order)
 
-    @property
-    def lookahead(self) -> int:
-        return self.order
+    def _declaration(self) -> Declaration:
+        return Declaration(gives=None, delay=self.order)  # smoothed spectra are still spectra
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         # The state is the last m outputs, then the m inputs that wait. Both are edges, which forward leaves alone.

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, given_frames
+from .._core.declaration import Declaration, multiplied_width
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
 from .._ops.plain.deltas import DELTAS, DeltaWindows
@@ -80,13 +81,12 @@ class Deltas(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return deltas(x, lengths, self.order, self.window)
 
-    @property
-    def lookahead(self) -> int:
-        return sum(_windows(self.order, self.window))
+    def _declaration(self) -> Declaration:
+        return Declaration(width=multiplied_width(self.order + 1), delay=sum(_windows(self.order, self.window)))
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         batch = as_frames(chunk)
-        delay = self.lookahead
+        delay = sum(_windows(self.order, self.window))
         y, state = stream_with_context(
             lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
         )

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.batch import Lengths, as_frames, given_frames
+from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FittedLayer
 from .._core.layer import State
 from .._core.precision import like, widen
@@ -122,14 +123,13 @@ class TemporalFilter(FittedLayer):
         self._require_fitted("call fit_pca, fit_lda or fit_mce")
         return temporal_filter(x, lengths, taps=self.taps)
 
-    @property
-    def lookahead(self) -> int:
-        return self.length // 2
+    def _declaration(self) -> Declaration:
+        return Declaration(width=fixed_width(self.num_features), delay=self.length // 2)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         self._require_fitted("call fit_pca, fit_lda or fit_mce")
         batch = as_frames(chunk, None, self.num_features)
-        delay = self.lookahead
+        delay = self.length // 2
         y, state = stream_with_context(
             lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
         )

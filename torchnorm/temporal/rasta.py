@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_frames, given_frames
+from .._core.declaration import Declaration
 from .._core.internals import is_readable
 from .._core.layer import Layer, State
 from .._core.precision import like
@@ -114,9 +115,8 @@ class RASTA(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return rasta(x, lengths, self.pole)
 
-    @property
-    def lookahead(self) -> int:
-        return 0
+    def _declaration(self) -> Declaration:
+        return Declaration(delay=0)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         batch = as_frames(chunk)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, take_frames, zero_padding
+from .._core.declaration import Declaration, multiplied_width
 from .._core.layer import Layer, State
 from .._core.streaming import extend
 
@@ -108,10 +109,9 @@ class Stack(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
         return stack(x, lengths, self.frames, self.stride, self.before, self.drop_last)
 
-    @property
-    def lookahead(self) -> int:
-        """In input frames, after frame ``t * stride``."""
-        return self.frames - 1 - _frames_before(self.frames, self.before)
+    def _declaration(self) -> Declaration:
+        frames_after = self.frames - 1 - _frames_before(self.frames, self.before)
+        return Declaration(gives=None, stride=self.stride, width=multiplied_width(self.frames), delay=frames_after)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         # The state starts where the latest stack did, so the next starts one stride in, even if that is to come.

@@ -10,6 +10,7 @@ from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, as_waveforms
 from .._core.constants import Constant
+from .._core.declaration import Declaration
 from .._core.internals import is_concrete
 from .._core.layer import Layer
 from .._core.memory import is_untracked
@@ -216,6 +217,11 @@ class WithSounds(Augmentation):
         self._sample_rate = self._sounds.settled_rate(self._sample_rate)
         if isinstance(old := before.get("_sounds"), InMemory):
             self._sounds.to(old._pool.device)
+
+    def _declared_with_rate(self, is_measured_in_time: bool) -> Declaration:
+        """A bank has a rate of its own. With tensors, only a measurement in seconds or hertz depends on one."""
+        has_rate = is_measured_in_time or isinstance(self._sounds, OnDisk)
+        return super()._declaration()._replace(sample_rate=self.sample_rate if has_rate else None)
 
     @property
     def sample_rate(self) -> float:

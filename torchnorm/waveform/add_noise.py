@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, zero_padding
+from .._core.declaration import Declaration
 from .._core.precision import like, number_like
 from .._core.random import interval, pick, within
 from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
@@ -177,6 +178,9 @@ class AddNoise(WithSounds):
     def noises(self) -> SoundBank | Sequence[Tensor]:
         """The bank; or the tensors, in float32 on the host."""
         return self._sounds.recordings
+
+    def _declaration(self) -> Declaration:
+        return self._declared_with_rate(self.level == "active" or self.telephone_band)
 
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
         """``snr``, for all rows or for each, replaces the draw."""

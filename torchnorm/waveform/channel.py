@@ -11,6 +11,7 @@ from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_waveforms
 from .._core.constants import Constant
+from .._core.declaration import Declaration
 from .._core.precision import like
 from .._core.random import Augmentation, interval, pick, within
 from ._filters import design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
@@ -131,6 +132,9 @@ class Channel(Augmentation):
             gains = telephone_gains(frequencies) * tilt_gains(frequencies, _MIRS_TILT if self.kind == "mirs" else 0.0)
         taps = linear_phase(gains)
         return taps, taps.shape[-1] // 2
+
+    def _declaration(self) -> Declaration:
+        return super()._declaration()._replace(sample_rate=self.sample_rate if self._responses is None else None)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = as_waveforms(x, lengths)

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms, warn_if_misread, zero_padding
+from .._core.calling import call_on_frames
+from .._core.chain import Flow, Link, links_of
+from .._core.declaration import ON_WAVEFORMS, Declaration, Domain
 from .._core.layer import Layer
-from .._core.sequential import call
 from .._ops.plain.framing import analysis_window, emphasize, frame_geometry
 
 _HIGHEST_GAIN = 10.0  # an estimator may raise a bin that is nearly 0 by any factor
@@ -21,6 +23,8 @@ _LEAST_MAGNITUDE = 1e-10  # keeps the gain of an empty bin finite
 def _checked_layer(name: str, layer: Any) -> nn.Module:
     if not isinstance(layer, nn.Module):
         raise TypeError(f"{name} must be an nn.Module, got {layer!r}")
+    resynthesis = Link("the resynthesis", Declaration(Domain.SPECTRA))
+    Flow(Domain.SPECTRA, "Denoise").through([*links_of(layer), resynthesis])
     return layer
 
 
@@ -137,11 +141,14 @@ class Denoise(Layer):
         self.shift_ms = shift_ms
         self.preemphasis = preemphasis
 
+    def _declaration(self) -> Declaration:
+        return ON_WAVEFORMS._replace(sample_rate=self.sample_rate)
+
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return denoise(
             x,
             lengths,
-            spectral=partial(call, self.spectral_layer),
+            spectral=partial(call_on_frames, "spectral_layer", self.spectral_layer),
             sample_rate=self.sample_rate,
             frame_ms=self.frame_ms,
             shift_ms=self.shift_ms,

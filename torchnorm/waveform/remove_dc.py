@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms, zero_padding
+from .._core.declaration import ON_WAVEFORMS, Declaration
 from .._core.layer import Layer, State
 from .._core.streaming import extend, last
 
@@ -70,10 +71,10 @@ class RemoveDC(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return remove_dc(x, lengths, self.max_samples)
 
-    @property
-    def lookahead(self) -> int | None:
-        """The first sample's delay, in samples; once the offset is known there is none."""
-        return None if self.max_samples is None else self.max_samples - 1
+    def _declaration(self) -> Declaration:
+        if self.max_samples is None:
+            return ON_WAVEFORMS
+        return ON_WAVEFORMS._replace(delay=0, first_delay=self.max_samples - 1)
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.max_samples is None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_waveforms
+from .._core.declaration import Declaration
 from .._core.precision import like
 from .._core.random import pick
 from .._ops.plain.convolution import REVERBERATION, Room
@@ -116,6 +117,9 @@ class Reverb(WithSounds):
     def impulse_responses(self) -> SoundBank | Sequence[Tensor]:
         """The bank; or the tensors, in float32 on the host."""
         return self._sounds.recordings
+
+    def _declaration(self) -> Declaration:
+        return self._declared_with_rate(self.align == "direct")  # it is sought within a millisecond
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = as_waveforms(x, lengths)
