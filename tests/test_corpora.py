@@ -13,8 +13,8 @@ from pathlib import Path
 import kaldi_native_io
 import numpy as np
 import pytest
-import scipy.signal
 import soundfile
+import soxr
 import torch
 from kit import assert_close, noise
 
@@ -84,7 +84,7 @@ def test_a_recording_that_cannot_be_entered_is_decoded_once(monkeypatch):
 
 
 def at_8_khz(samples):
-    return scipy.signal.resample_poly(samples, 1, 2, window=("kaiser", 8))
+    return soxr.resample(samples, 16000, 8000)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Building, sharing and drawing from a ``SoundBank``."""
 
 import copy
+import math
 import multiprocessing
 import os
 import pickle
@@ -8,8 +9,8 @@ import shutil
 
 import numpy as np
 import pytest
-import scipy.signal
 import soundfile
+import soxr
 import torch
 from accelerator import DEVICE, accelerator
 from kit import assert_close, noise, run
@@ -45,7 +46,7 @@ def test_any_rate_and_channel_count_from_folders_lists_and_files(tmp_path):
     bank = tn.SoundBank([tmp_path / "a", str(tmp_path / "right only.wav"), tmp_path / "list.txt"], 16000)
     assert [os.path.basename(file) for file in bank.files] == ["stereo.wav", "right only.wav", "listed.wav"]
     for clip, (channel, rate) in zip(bank, [(0, 44100), (1, 16000), (0, 8000)], strict=True):
-        assert_close(clip, scipy.signal.resample_poly(stereo[:, channel], 16000, rate, window=("kaiser", 8)), 1e-5)
+        assert_close(clip, soxr.resample(stereo[:, channel], rate, 16000), 1e-5)
 
 
 @pytest.mark.parametrize(("rate", "target"), [(44100, 16000), (8000, 16000), (48000, 8000), (22050, 16000)])
@@ -53,7 +54,9 @@ def test_any_rate_and_channel_count_from_folders_lists_and_files(tmp_path):
 def test_resampling_in_blocks_leaves_no_seams(rate, target, block):
     x = noise(20011).numpy()
     joined = np.concatenate(list(resample_blocks(np.split(x, range(block, len(x), block)), rate, target)))
-    assert_close(joined, scipy.signal.resample_poly(x, target, rate, window=("kaiser", 8)), 1e-6)
+    whole = soxr.resample(x, rate, target)
+    assert len(joined) == math.ceil(len(x) * target / rate)
+    assert_close(joined[: len(whole)], whole, 1e-6)
 
 
 def test_bad_and_silent_files_are_reported_and_skipped_each_time(folder):

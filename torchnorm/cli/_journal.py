@@ -14,6 +14,7 @@ from torch import nn
 from .. import __version__
 from .._core.constants import Constant
 from .._core.ranks import from_all_ranks
+from .._formats.audio.resampling import RESAMPLER
 from .._formats.files import FileFormatError
 from ..io._config import find_config
 from ..waveform._sounds import OnDisk
@@ -39,7 +40,9 @@ def fingerprint(
 ) -> str:
     """Everything but the input that an output depends on."""
     names = (*flags, "channel", "raw_rate", "byte_order")
-    digest = hashlib.sha256(repr([__version__, more, *(getattr(arguments, name) for name in names)]).encode())
+    digest = hashlib.sha256(
+        repr([__version__, RESAMPLER, more, *(getattr(arguments, name) for name in names)]).encode()
+    )
     for path in (arguments.config and find_config(arguments.config), *files):
         digest.update(path.read_bytes() if path else b"-")
     for module in layers.modules():  # covers the files that a configuration names

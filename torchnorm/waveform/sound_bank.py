@@ -15,6 +15,7 @@ from .._core import checks
 from .._formats.audio import bank_file
 from .._formats.audio.bank_file import BankFile
 from .._formats.audio.decoders import has_ffmpeg
+from .._formats.audio.resampling import RESAMPLER
 from .._formats.corpus import entries_in
 from .._formats.entries import Entry
 from .._formats.files import FileFormatError, PathLike
@@ -99,7 +100,7 @@ class SoundBank:
             warnings.warn(f"SoundBank skips {len(self.skipped)} file(s): {_summary(self.skipped)}", stacklevel=2)
 
     def _open_or_build(self, entries: list[Entry], rate: int) -> BankFile:
-        stamp = _digest([has_ffmpeg(), *map(_state_of, entries)])
+        stamp = _digest([has_ffmpeg(), RESAMPLER, *map(_state_of, entries)])
         # The first look needs no lock, so a finished cache may be read-only.
         if (found := bank_file.open_if_current(self._path, stamp)) is not None:
             return found
