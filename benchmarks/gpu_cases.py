@@ -139,6 +139,7 @@ CASES = {
     "AddNoise": GpuCase(lambda: torchnorm.AddNoise(_recordings()), 3, None, GpuPeer("torchaudio", _bare_add_noise)),
     "AddNoise, active level": GpuCase(lambda: torchnorm.AddNoise(_recordings(), level="active"), 11, None),
     "SpeedPerturb": GpuCase(torchnorm.SpeedPerturb, 2, None),
+    "Resample": GpuCase(lambda: torchnorm.Resample(44100, 16000), 2, None),
     "Reverb": GpuCase(lambda: torchnorm.Reverb(_recordings()), 23, None),
     "SpecAugment": GpuCase(torchnorm.SpecAugment, 11),
 }

@@ -65,7 +65,7 @@ def test_nan_stays_in_its_row(name, device):
     x[1, 7] = torch.nan
     y = run(layer, x, lengths)
     assert y[1].isnan().any()
-    assert not y[1, round(lengths[1] / 0.9) if name == "speed" else lengths[1] :].any()
+    assert not y[1, round(lengths[1] * {"speed": 1 / 0.9, "resample": 1.5}.get(name, 1)) :].any()
     assert_close(y[[0, 2, 3, 4, 5]], expected[[0, 2, 3, 4, 5]], 1e-6)
 
 

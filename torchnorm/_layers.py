@@ -24,6 +24,7 @@ from .waveform.add_noise import AddNoise as AddNoise
 from .waveform.channel import Channel as Channel
 from .waveform.denoise import Denoise as Denoise
 from .waveform.remove_dc import RemoveDC as RemoveDC
+from .waveform.resample import Resample as Resample
 from .waveform.reverb import Reverb as Reverb
 from .waveform.sound_bank import SoundBank as SoundBank
 from .waveform.speed import SpeedPerturb as SpeedPerturb

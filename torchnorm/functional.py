@@ -28,6 +28,7 @@ from .waveform.channel import channel as channel
 from .waveform.denoise import denoise as denoise
 from .waveform.level import active_level as active_level
 from .waveform.remove_dc import remove_dc as remove_dc
+from .waveform.resample import resample as resample
 from .waveform.reverb import reverb as reverb
 from .waveform.speed import speed_perturb as speed_perturb
 

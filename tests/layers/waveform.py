@@ -27,6 +27,7 @@ CASES = {
     "add_noise_active": Case(lambda: tn.AddNoise(ONES[:1], 10, level="active", sample_rate=1000), "waveform"),
     "reverb": Case(lambda: tn.Reverb(ROOM), "waveform"),
     "speed": Case(lambda: tn.SpeedPerturb(0.9), "waveform"),
+    "resample": Case(lambda: tn.Resample(1000, 1500), "waveform"),
 }
 CHANGES = {
     tn.RemoveDC: ("remove_dc", {}, {"max_samples": 9}),
@@ -66,6 +67,7 @@ CHANGES = {
         {"impulse_responses": noise(300)},
         {"impulse_responses": [noise(9, seed=5)], "p": 0.0, "align": "peak", "sample_rate": 1000, "generator": seeded},
     ),
+    tn.Resample: ("resample", {"orig_freq": 3, "new_freq": 2}, {"orig_freq": 5, "new_freq": 3}),
     tn.SpeedPerturb: ("speed", {}, {"factors": [0.7, 2], "continuous": True, "p": 0.0, "generator": seeded}),
 }
 FUNCTIONS = {
@@ -74,6 +76,7 @@ FUNCTIONS = {
     tn.Channel: (F.channel, {"impulse_response": ONES}),
     tn.AddNoise: (F.add_noise, {"noise": noise(2, 240), "snr": 10}),
     tn.Reverb: (F.reverb, {"impulse_response": ONES}),
+    tn.Resample: (F.resample, {"orig_freq": 3, "new_freq": 2}),
     tn.SpeedPerturb: (F.speed_perturb, {"factor": 0.9}),
 }
 CALLS = {

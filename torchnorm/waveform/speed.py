@@ -12,15 +12,17 @@ from .._core.batch import Batch, Lengths, as_waveforms
 from .._core.constants import Constant
 from .._core.internals import is_readable
 from .._core.random import Augmentation, pick, within
-from .._ops.plain.speed import SPEED, TICKS, Speed, new_lengths
+from .._ops.plain.speed import Speed, interpolated
 
+_TICKS = 1000
+"""Factors are rounded to this part of 1."""
 _SLOWEST = 0.5
 _FASTEST = 2.0
 _APPLIED, _FACTOR = range(2)  # the columns of the draws
 
 
 def _ticks(factor: float) -> int:
-    return round(factor * TICKS)
+    return round(factor * _TICKS)
 
 
 def _checked_factors(name: str, factors: Any) -> tuple[float, ...]:
@@ -29,13 +31,8 @@ def _checked_factors(name: str, factors: Any) -> tuple[float, ...]:
 
 def _at_speed(batch: Batch, steps: Tensor, smallest: int, largest: int) -> tuple[Tensor, Tensor]:
     """The output's shape follows from the bounds on ``steps``, so that no device has to be asked."""
-    counts = new_lengths(batch.lengths, steps)
-    width = (batch.data.shape[1] * TICKS + smallest - 1) // smallest
-    if batch.empty:
-        y = batch.data.new_zeros(batch.data.shape[0], width)
-    else:
-        y = SPEED(batch.data, batch.lengths, Speed(steps, largest, width))
-    return batch.restore(y), counts[0] if batch.single else counts
+    width = (batch.data.shape[1] * _TICKS + smallest - 1) // smallest
+    return interpolated(batch, Speed(steps, _TICKS, largest, width, is_sharp=False))
 
 
 def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -65,7 +62,7 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
         )
     smallest = _ticks(_SLOWEST)
     largest = _ticks(_FASTEST)
-    steps = (factor.detach().float().flatten() * TICKS).round().long().clamp(smallest, largest)
+    steps = (factor.detach().float().flatten() * _TICKS).round().long().clamp(smallest, largest)
     if is_readable(steps) and steps.numel():
         smallest = int(steps.min())
         largest = int(steps.max())
@@ -75,8 +72,11 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
 class SpeedPerturb(Augmentation):
     """Play each row at a random speed. It does nothing in ``eval()``.
 
-    The pitch and the duration change together, as with ``sox speed``. The interpolation is band-limited, so faster rows
-    do not alias. It returns ``(waveforms, lengths)``, and :class:`Sequential` passes the new lengths on.
+    The pitch and the duration change together, as with ``sox speed``. It returns ``(waveforms, lengths)``, and
+    :class:`Sequential` passes the new lengths on.
+
+    The filter is short, so the top of the band aliases. A tone that is moved to the Nyquist frequency is 6 dB down, one
+    5 % above it 20 dB, and from 12 % above it 75 dB. At 16 kHz, aliases and images thus reach down to about 7 kHz.
 
     Args:
         factors: The speeds that a row draws from, each from 0.5 to 2. They are rounded to thousandths.
@@ -129,7 +129,7 @@ class SpeedPerturb(Augmentation):
             steps = within(self._bounds, draws[:, _FACTOR]).round().long()
         else:
             steps = self._choices.on(draws)[pick(draws[:, _FACTOR], len(self._factors))]
-        return torch.where(draws[:, _APPLIED] < self.p, steps, TICKS)
+        return torch.where(draws[:, _APPLIED] < self.p, steps, _TICKS)
 
     def forward(
         self, x: Tensor, lengths: Lengths = None, factor: float | Tensor | None = None
@@ -145,8 +145,8 @@ class SpeedPerturb(Augmentation):
         if batch.single and is_readable(steps):
             smallest = int(steps)
         elif self.p < 1:
-            smallest = min(smallest, TICKS)
+            smallest = min(smallest, _TICKS)
         return _at_speed(batch, steps, smallest, largest)
 
     def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
-        return {"factor": int(self._steps(draws[None])) / TICKS}
+        return {"factor": int(self._steps(draws[None])) / _TICKS}

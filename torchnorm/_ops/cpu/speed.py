@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..plain.speed import BLACKMAN, TICKS, ZERO_CROSSINGS, Speed, new_lengths
+from ..plain.speed import LowPass, Speed, new_lengths
 from ..records import Kernel
 from .compiler import inlined, loop
 from .lanes import LANES, lanes_like, load, store, transpose
@@ -23,29 +23,30 @@ _COST = 8  # of an output, in elements of a plain pass
 
 
 @inlined
-def _fill_weights(weights: Any, spacing: int, unit: int, reach: int, scale: float) -> None:
+def _fill_weights(weights: Any, spacing: int, unit: int, reach: int, scale: float, low_pass: LowPass) -> None:
     """Row ``p`` is for an output that lies ``p / spacing`` of a sample after tap ``reach - 1``.
 
     Each angle is a difference of one for the row and one for the tap, so few sines and cosines are needed.
     """
     of_taps = (np.arange(2 * reach) + 1 - reach) * (math.pi * spacing / unit)
-    tap_sin = np.sin(of_taps)
-    tap_cos = np.cos(of_taps)
-    slow_tap_sin = np.sin(of_taps / ZERO_CROSSINGS)
-    slow_tap_cos = np.cos(of_taps / ZERO_CROSSINGS)
+    tap_sin = np.sin(of_taps * low_pass.cutoff)
+    tap_cos = np.cos(of_taps * low_pass.cutoff)
+    slow_tap_sin = np.sin(of_taps / low_pass.half_width)
+    slow_tap_cos = np.cos(of_taps / low_pass.half_width)
     for phase in range(spacing):
         own = math.pi * phase / unit
-        own_sin = math.sin(own)
-        own_cos = math.cos(own)
-        slow_sin = math.sin(own / ZERO_CROSSINGS)
-        slow_cos = math.cos(own / ZERO_CROSSINGS)
+        own_sin = math.sin(own * low_pass.cutoff)
+        own_cos = math.cos(own * low_pass.cutoff)
+        slow_sin = math.sin(own / low_pass.half_width)
+        slow_cos = math.cos(own / low_pass.half_width)
         for tap in range(2 * reach):
             angle = own - of_taps[tap]
             sinc = (own_sin * tap_cos[tap] - own_cos * tap_sin[tap]) / angle
             cosine = slow_cos * slow_tap_cos[tap] + slow_sin * slow_tap_sin[tap]
-            window = BLACKMAN[0] + cosine * (BLACKMAN[1] + cosine * BLACKMAN[2])
-            weights[phase, tap] = scale * sinc * window if abs(angle) < math.pi * ZERO_CROSSINGS else 0.0
-    weights[0, reach - 1] = scale  # where the angle is 0
+            window = low_pass.window_0 + cosine * (low_pass.window_1 + cosine * low_pass.window_2)
+            is_inside = abs(phase - (tap + 1 - reach) * spacing) < unit * low_pass.half_width
+            weights[phase, tap] = scale * sinc * window if is_inside else 0.0
+    weights[0, reach - 1] = scale * low_pass.cutoff  # where the angle is 0
 
 
 @inlined
@@ -75,12 +76,12 @@ def _filter_pieces(inputs: Any, weights: Any, step: int, count: int, outputs: An
 
 
 @inlined
-def _interpolate(source: Any, step: int, spacing: int, scale: float, result: Any) -> None:
+def _interpolate(source: Any, step: int, spacing: int, scale: float, low_pass: LowPass, result: Any) -> None:
     """Results are ``step`` apart, and the samples of the source ``spacing``."""
     unit = max(step, spacing)
-    reach = -(-ZERO_CROSSINGS * unit // spacing)
+    reach = -(-low_pass.half_width * unit // spacing)
     weights = np.empty((spacing, 2 * reach), source.dtype)
-    _fill_weights(weights, spacing, unit, reach, scale)
+    _fill_weights(weights, spacing, unit, reach, scale, low_pass)
     periods = -(-_PIECE // spacing)
     piece_in = periods * step
     piece_out = periods * spacing
@@ -104,7 +105,8 @@ def _interpolate(source: Any, step: int, spacing: int, scale: float, result: Any
 
 @loop
 def _resample(
-    x: Any, lengths: Any, steps: Any, spacings: Any, y: Any, counts: Any, first: int, stop: int
+    x: Any, lengths: Any, steps: Any, spacings: Any, y: Any, counts: Any, input_spacing: int, low_pass: LowPass,
+    first: int, stop: int,
 ) -> None:  # fmt: skip
     for row in range(first, stop):
         count = min(counts[row], y.shape[1])
@@ -114,20 +116,20 @@ def _resample(
             _copy_with_zeros(source, 0, y[row, :count])
         else:
             common = math.gcd(steps[row], spacings[row])
-            scale = TICKS / max(steps[row], spacings[row])
-            _interpolate(source, steps[row] // common, spacings[row] // common, scale, y[row, :count])
+            scale = input_spacing / max(steps[row], spacings[row])
+            _interpolate(source, steps[row] // common, spacings[row] // common, scale, low_pass, y[row, :count])
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Speed, y: Tensor) -> None:
-    ticks = torch.full_like(settings.steps, TICKS)
-    counts = new_lengths(lengths, settings.steps)
-    run(_resample, [x, lengths, settings.steps, ticks, y, counts], len(x), _COST * y.numel())
+    spacings = torch.full_like(settings.steps, settings.spacing)
+    arguments = [x, lengths, settings.steps, spacings, y, new_lengths(lengths, settings)]
+    run(_resample, [*arguments, settings.spacing, settings.low_pass], len(x), _COST * y.numel())
 
 
 def _backward(x: Tensor, lengths: Tensor, settings: Speed, grad: Tensor, grad_x: Tensor, learn: bool) -> Speed:
-    ticks = torch.full_like(settings.steps, TICKS)
-    counts = new_lengths(lengths, settings.steps)
-    run(_resample, [grad, counts, ticks, settings.steps, grad_x, lengths], len(x), _COST * x.numel())
+    spacings = torch.full_like(settings.steps, settings.spacing)
+    arguments = [grad, new_lengths(lengths, settings), spacings, settings.steps, grad_x, lengths]
+    run(_resample, [*arguments, settings.spacing, settings.low_pass], len(x), _COST * x.numel())
     return settings
 
 

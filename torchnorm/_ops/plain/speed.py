@@ -1,16 +1,17 @@
 """Reading each row at another speed, by band-limited interpolation.
 
-Time is counted in ``TICKS`` of an input sample, so that every position is an exact integer. Output ``n`` lies at
-``n step`` ticks, where ``step`` is the row's factor in ticks. With ``unit = max(step, TICKS)``::
+Time is counted in ticks, so that every position is an exact integer. The inputs are ``spacing`` ticks apart, and a
+row's outputs ``step``. With ``unit = max(step, spacing)``::
 
-    y[n] = (TICKS / unit) sum_k x[k] h((n step - k TICKS) / unit)
-    h(u) = sinc(u) (0.42 + 0.5 cos(pi u / Z) + 0.08 cos(2 pi u / Z))  for |u| < Z, and 0 beyond
+    y[n] = (spacing / unit) sum_k x[k] h((n step - k spacing) / unit)
+    h(u) = cutoff sinc(cutoff u) window(cos(pi u / half_width))  for |u| < half_width, and 0 beyond
 
-That is a sinc under Blackman's window, with ``Z`` zero crossings on each side. Dividing by ``unit`` puts its cut-off at
-the lower of the input's and the output's Nyquist frequencies. ``h`` is even, so the gradient is the same sum over
-``g``, with ``step`` and ``TICKS`` exchanged::
+Dividing by ``unit`` makes ``cutoff`` a share of the lower of the input's and the output's Nyquist frequencies. ``h`` is
+even, so the gradient is the same sum over ``g``, with ``step`` and ``spacing`` exchanged::
 
-    dx[k] = (TICKS / unit) sum_n g[n] h((k TICKS - n step) / unit)
+    dx[k] = (spacing / unit) sum_n g[n] h((k spacing - n step) / unit)
+
+Where ``step`` equals ``spacing``, the row is copied.
 """
 
 import math
@@ -19,22 +20,40 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.batch import zero_padding
+from ..._core.batch import Batch, zero_padding
 from ..operation import CPU, TRITON, Operation
 from ..records import SAMPLE_FRAMES
 
-TICKS = 1000
-ZERO_CROSSINGS = 24
-BLACKMAN = (0.34, 0.5, 0.16)
-"""The window as a polynomial in ``cos(pi u / Z)``, from the constant term up."""
+_TAPS_AT_ONCE = 8  # more would take memory, and fewer would make an exported graph long
+
+
+class LowPass(NamedTuple):
+    half_width: int
+    cutoff: float
+    window_0: float
+    window_1: float
+    window_2: float
+    """The window is a polynomial in the cosine. These are its coefficients, from the constant term up."""
+
+
+SHORT = LowPass(24, 1.0, 0.34, 0.5, 0.16)
+"""Blackman's window. The gain is a half at the Nyquist frequency, and -75 dB from 1.12 times that."""
+SHARP = LowPass(64, 0.945, 0.3461008, 0.4973406, 0.1565586)
+"""Nuttall's window of three terms with the lowest side lobes. From the Nyquist frequency on, the gain is -87 dB."""
 
 
 class Speed(NamedTuple):
     steps: Tensor
-    """For each row, its factor in ticks."""
+    """One for each row."""
+    spacing: int
     largest_step: int
     width: int
     """The padded length of the output."""
+    is_sharp: bool
+
+    @property
+    def low_pass(self) -> LowPass:
+        return SHARP if self.is_sharp else SHORT
 
 
 def output_shape(x: Tensor, settings: Speed) -> tuple[int, int]:
@@ -42,38 +61,55 @@ def output_shape(x: Tensor, settings: Speed) -> tuple[int, int]:
 
 
 def sample(settings: Speed) -> tuple[int, Speed]:
-    return SAMPLE_FRAMES, settings._replace(largest_step=2 * TICKS, width=SAMPLE_FRAMES)
+    largest_step = max(
+        settings.largest_step, 2 * settings.spacing
+    )  # one check then serves all of SpeedPerturb's speeds
+    return SAMPLE_FRAMES, settings._replace(largest_step=largest_step, width=SAMPLE_FRAMES)
 
 
-def new_lengths(lengths: Tensor, steps: Tensor) -> Tensor:
+def new_lengths(lengths: Tensor, settings: Speed) -> Tensor:
     """The number of outputs that lie before each row's end."""
-    return (lengths * TICKS + steps - 1) // steps
+    return (lengths * settings.spacing + settings.steps - 1) // settings.steps
 
 
-def _weights(distances: Tensor, units: Tensor, dtype: torch.dtype) -> Tensor:
+def reach_of(low_pass: LowPass, step: int, spacing: int) -> int:
+    """The number of inputs that count on each side of an output."""
+    return -(-low_pass.half_width * max(step, spacing) // spacing)
+
+
+def _weights(distances: Tensor, settings: Speed, dtype: torch.dtype) -> Tensor:
+    """For ``(batch, outputs, taps)`` distances in ticks."""
+    low_pass = settings.low_pass
+    steps = settings.steps[:, None, None]
+    units = steps.clamp_min(settings.spacing).to(dtype)
     u = distances.to(dtype) / units
-    cosine = torch.cos(u * (math.pi / ZERO_CROSSINGS))
-    window = BLACKMAN[0] + cosine * (BLACKMAN[1] + cosine * BLACKMAN[2])
-    is_zero = (u.abs() >= ZERO_CROSSINGS) | ((distances % units == 0) & (distances != 0))  # exact, unlike the sine
-    weights = torch.where(distances == 0, 1, u.sinc() * window)
-    return torch.where(is_zero, 0, weights) * (TICKS / units.to(dtype))
+    cosine = torch.cos(u * (math.pi / low_pass.half_width))
+    window = low_pass.window_0 + cosine * (low_pass.window_1 + cosine * low_pass.window_2)
+    weights = torch.where(u.abs() < low_pass.half_width, (low_pass.cutoff * u).sinc() * window, 0)
+    weights = weights * (low_pass.cutoff * settings.spacing / units)
+    return torch.where(steps == settings.spacing, (distances == 0).to(dtype), weights)
 
 
 def definition(x: Tensor, lengths: Tensor, settings: Speed) -> Tensor:
     steps = settings.steps[:, None]
-    reach = math.ceil(ZERO_CROSSINGS * max(settings.largest_step / TICKS, 1))
+    spacing = settings.spacing
+    reach = reach_of(settings.low_pass, settings.largest_step, spacing)
+    reach += -reach % (_TAPS_AT_ONCE // 2)
     padded = torch.nn.functional.pad(zero_padding(x, lengths), (reach, reach))
-    # The fractional positions repeat after TICKS outputs, so the outputs are laid out as (periods, TICKS).
-    period = torch.arange(min(TICKS, settings.width), device=x.device)
+    neighbours = padded.unfold(1, _TAPS_AT_ONCE, 1)
+    # The fractional positions repeat after ``spacing`` outputs, so the outputs are laid out as (periods, spacing).
+    phases = torch.arange(spacing, device=x.device) * steps % spacing
     offsets = torch.arange(1 - reach, reach + 1, device=x.device)
-    distances = (period * steps % TICKS) - TICKS * offsets[:, None, None]
-    weights = _weights(distances, steps.clamp_min(TICKS), x.dtype)
-    outputs = torch.arange(-(-settings.width // len(period)) * len(period), device=x.device)
-    sample_before = (outputs * steps // TICKS).clamp_max(x.shape[1] - 1)
+    weights = _weights(phases[:, :, None] - spacing * offsets, settings, x.dtype)
+    periods = torch.arange(settings.width // spacing + 1, device=x.device)
+    outputs = (periods[:, None] * spacing + torch.arange(spacing, device=x.device)).flatten()
+    sample_before = (outputs * steps // spacing).clamp_max(x.shape[1] - 1)[:, :, None].expand(-1, -1, _TAPS_AT_ONCE)
     y = x.new_zeros(())
-    for tap, weight in enumerate(weights, 1):
-        y = torch.addcmul(y, padded[:, tap:].gather(1, sample_before).unflatten(1, (-1, len(period))), weight[:, None])
-    return zero_padding(y.flatten(1)[:, : settings.width], new_lengths(lengths, settings.steps))
+    for group, weight in enumerate(weights.split(_TAPS_AT_ONCE, 2)):
+        values = neighbours[:, 1 + group * _TAPS_AT_ONCE :].gather(1, sample_before)
+        y = torch.addcmul(y, values.unflatten(1, (-1, spacing)), weight[:, None])
+    y = y.sum(3).flatten(1)[:, torch.arange(settings.width, device=x.device)]  # a slice would tie down an exported size
+    return zero_padding(y, new_lengths(lengths, settings))
 
 
 SPEED = Operation(
@@ -87,3 +123,13 @@ SPEED = Operation(
     in_pieces=True,
     sizes_vary=True,
 )
+
+
+def interpolated(batch: Batch, settings: Speed) -> tuple[Tensor, Tensor]:
+    """The new waveforms in the form of the input, and their lengths."""
+    counts = new_lengths(batch.lengths, settings)
+    if batch.empty:
+        y = batch.data.new_zeros(batch.data.shape[0], settings.width)
+    else:
+        y = SPEED(batch.data, batch.lengths, settings)
+    return batch.restore(y), counts[0] if batch.single else counts

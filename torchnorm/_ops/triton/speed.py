@@ -6,15 +6,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..plain import speed
 from ..plain.speed import Speed
 from ..records import Kernel
 from .launch import helper, kernel, launch
 from .tiles import store, widened
 
-TICKS = tl.constexpr(speed.TICKS)
-ZERO_CROSSINGS = tl.constexpr(speed.ZERO_CROSSINGS)
-_WINDOW_0, _WINDOW_1, _WINDOW_2 = map(tl.constexpr, speed.BLACKMAN)
 _PI = tl.constexpr(math.pi)
 _BLOCK = tl.constexpr(128)  # outputs
 _TAPS = tl.constexpr(8)  # at a time; with more, registers spill
@@ -34,10 +30,11 @@ def _sine_of_pi_times(u: tl.tensor) -> tl.tensor:
 
 
 @helper
-def _windowed_sinc(u: tl.tensor) -> tl.tensor:
-    cosine = _sine_of_pi_times(u / ZERO_CROSSINGS + 0.5)
-    window = _WINDOW_0 + cosine * (_WINDOW_1 + cosine * _WINDOW_2)
-    return tl.where(u == 0, 1, _sine_of_pi_times(u) / (u * _PI) * window)
+def _windowed_sinc(u: tl.tensor, LOW_PASS: tl.constexpr) -> tl.tensor:
+    cosine = _sine_of_pi_times(u / LOW_PASS.half_width + 0.5)
+    window = LOW_PASS.window_0 + cosine * (LOW_PASS.window_1 + cosine * LOW_PASS.window_2)
+    at_zero = tl.full(u.shape, LOW_PASS.cutoff, u.dtype)
+    return tl.where(u == 0, at_zero, _sine_of_pi_times(u * LOW_PASS.cutoff) / (u * _PI) * window)
 
 
 @kernel
@@ -48,6 +45,8 @@ def _resample(
     result: tl.tensor,
     source_width: tl.int32,
     result_width: tl.int32,
+    input_spacing: tl.int32,
+    LOW_PASS: tl.constexpr,
     BACKWARD: tl.constexpr,
 ) -> None:
     """No race: a program writes only its own block of ``result``, and reads nothing that the launch writes."""
@@ -56,8 +55,8 @@ def _resample(
     n = tl.program_id(0) % blocks * _BLOCK + tl.arange(0, _BLOCK)
     length = tl.load(lengths + row)
     factor = tl.load(steps + row)
-    ticks = tl.full((), TICKS, tl.int64)
-    new_length = (length * TICKS + factor - 1) // factor
+    ticks = input_spacing.to(tl.int64)
+    new_length = (length * ticks + factor - 1) // factor
     if BACKWARD:
         step = ticks
         spacing = factor
@@ -69,7 +68,7 @@ def _resample(
         source_count = length
         count = new_length
     unit = tl.maximum(step, spacing).to(tl.int32)
-    reach = tl.where(step == spacing, 1, tl.cdiv(unit * ZERO_CROSSINGS, spacing.to(tl.int32)))
+    reach = tl.where(step == spacing, 1, tl.cdiv(unit * LOW_PASS.half_width, spacing.to(tl.int32)))
     sample_before = (n * step // spacing).to(tl.int32)[:, None]
     phase = (n * step % spacing).to(tl.int32)[:, None]
     total = widened(tl.full((_BLOCK,), 0, source.dtype.element_ty))
@@ -77,19 +76,19 @@ def _resample(
         offset = first_offset + tl.arange(0, _TAPS)[None, :]
         distance = phase - offset * spacing.to(tl.int32)
         k = sample_before + offset
-        counts = (k >= 0) & (k < source_count) & (tl.abs(distance) < unit * ZERO_CROSSINGS)
+        counts = (k >= 0) & (k < source_count) & (tl.abs(distance) < unit * LOW_PASS.half_width)
         counts &= (step != spacing) | (offset == 0)  # so that a factor of 1 changes nothing at all
         values = widened(tl.load(source + row * source_width + k, counts, other=0))
-        total += tl.sum(values * _windowed_sinc(distance.to(total.dtype) / unit), 1)
-    scaled = tl.where(unit == TICKS, total, total * TICKS / unit)
+        weights = tl.where(step == spacing, 1, _windowed_sinc(distance.to(total.dtype) / unit, LOW_PASS))
+        total += tl.sum(values * weights, 1)
+    scaled = tl.where(unit == input_spacing, total, total * input_spacing / unit)
     store(result + row * result_width + n, tl.where(n < count, scaled, 0), n < result_width)
 
 
 def _launch(source: Tensor, lengths: Tensor, settings: Speed, result: Tensor, backward: bool) -> None:
     programs = len(result) * triton.cdiv(result.shape[1], _BLOCK.value)
-    launch(
-        _resample, programs, _WARPS, source, lengths, settings.steps, result, source.shape[1], result.shape[1], backward
-    )
+    sizes = (source.shape[1], result.shape[1], settings.spacing)
+    launch(_resample, programs, _WARPS, source, lengths, settings.steps, result, *sizes, settings.low_pass, backward)
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Speed, y: Tensor) -> None:

@@ -1,0 +1,113 @@
+"""Changing the sample rate."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.arguments import Checks
+from .._core.batch import Lengths, as_waveforms
+from .._core.declaration import Declaration, resampling
+from .._core.layer import Layer, State
+from .._core.streaming import extend
+from .._ops.plain.speed import SHARP, Speed, interpolated, reach_of
+
+
+def _checked_rate(name: str, rate: int) -> int:
+    """Only the ratio of the two rates counts, so small numbers serve too."""
+    return checks.integer(name, rate, 1, checks.SAMPLE_RATES[1])
+
+
+def _period(orig_freq: int, new_freq: int) -> tuple[int, int]:
+    """The numbers of inputs and of outputs after which the two fall on the same time again."""
+    common, rest = orig_freq, new_freq
+    while rest:  # Euclid's algorithm, because torch.compile cannot trace math.gcd
+        common, rest = rest, common % rest
+    return orig_freq // common, new_freq // common
+
+
+def resample(x: Tensor, lengths: Lengths = None, *, orig_freq: int, new_freq: int) -> tuple[Tensor, Tensor]:
+    """Change the sample rate of each waveform.
+
+    The layer is :class:`torchnorm.Resample`, which describes the filter.
+
+    Args:
+        x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        orig_freq: Their sample rate, in Hz.
+        new_freq: The sample rate of the result.
+
+    Returns:
+        The waveforms and their new lengths, ``length * new_freq / orig_freq`` rounded up.
+
+    Example:
+        >>> y, lengths = torchnorm.functional.resample(torch.zeros(2, 800), [800, 401], orig_freq=8000, new_freq=16000)
+        >>> y.shape, lengths
+        (torch.Size([2, 1600]), tensor([1600,  802]))
+    """
+    batch = as_waveforms(x, lengths)
+    inputs, outputs = _period(_checked_rate("orig_freq", orig_freq), _checked_rate("new_freq", new_freq))
+    width = (batch.data.shape[1] * outputs + inputs - 1) // inputs
+    steps = torch.full_like(batch.lengths, inputs)
+    return interpolated(batch, Speed(steps, outputs, inputs, width, is_sharp=True))
+
+
+class Resample(Layer):
+    """Change the sample rate. It returns ``(waveforms, lengths)``, and :class:`Sequential` passes the new lengths on.
+
+    The filter is a windowed sinc, which delays nothing. It is flat within 0.1 dB up to 91 % of the lower Nyquist
+    frequency, which is 7.3 kHz for audio at 16 kHz. Aliases and images are at least 80 dB down. Each row is taken to
+    have zeros beyond its ends. Equal rates change nothing.
+
+    Args:
+        orig_freq: The sample rate of the input, in Hz.
+        new_freq: The sample rate of the output.
+
+    Shape:
+        ``(batch, samples)`` in. A row of n samples gives ``n * new_freq / orig_freq``, rounded up.
+
+    Source:
+        Band-limited interpolation, with the three-term window of Nuttall, 1981.
+
+    Example:
+        >>> chain = torchnorm.Sequential(torchnorm.Resample(8000, 16000), torchnorm.KaldiFrontEnd())
+        >>> chain(0.1 * torch.randn(2, 8000), [8000, 4000])[1]
+        tensor([98, 48])
+    """
+
+    _shown = ("orig_freq", "new_freq")
+    _checks: ClassVar[Checks] = {"orig_freq": _checked_rate, "new_freq": _checked_rate}
+
+    def __init__(self, orig_freq: int, new_freq: int) -> None:
+        super().__init__()
+        self.orig_freq = orig_freq
+        self.new_freq = new_freq
+
+    @property
+    def _reach(self) -> int:
+        """An output needs so many input samples on each side."""
+        return 0 if self.orig_freq == self.new_freq else reach_of(SHARP, self.orig_freq, self.new_freq)
+
+    def _declaration(self) -> Declaration:
+        return resampling(self.orig_freq, self.new_freq)._replace(delay=self._reach)
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
+        return resample(x, lengths, orig_freq=self.orig_freq, new_freq=self.new_freq)
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        # The kept samples start at a whole period, so their outputs fall on the times of the stream's.
+        batch = as_waveforms(chunk)
+        inputs, outputs = _period(self.orig_freq, self.new_freq)
+
+        def ready(count: int) -> int:
+            return math.ceil(max(count - self._reach, 0) * outputs / inputs)
+
+        samples = extend(state, "samples", batch.data)
+        total = samples.shape[1]
+        # With lengths, no chunk that is short can be mistaken for samples by channels.
+        y, _ = self.forward(samples, torch.full_like(batch.lengths, total))
+        y = y[:, ready(total - batch.data.shape[1]) : None if final else ready(total)]
+        done = max(total - 2 * self._reach, 0) // inputs * inputs
+        return batch.restore(y), {} if final else {"samples": samples[:, done:].clone()}
