@@ -10,13 +10,18 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .internals import assert_on_device, constant_when_compiled, is_readable
+from .internals import assert_on_device, constant_when_compiled, is_readable, is_tracing
 from .precision import saturate, widen
 
 Lengths = Tensor | Sequence[int] | None
 
 FULL_SCALE = 32768.0
 SUSPICIOUS_PEAK = 64.0  # far above any overloaded mix, far below speech on the 16-bit scale
+_MOST_CHANNELS = 8
+_MOST_STREAMS = 64  # more rows than this of so few samples are not live calls, but a block of audio from a device
+_ONE_CHANNEL = (
+    "take one channel of (samples, channels) with x[:, 0], mix them with x.mean(1), or make them rows with x.T"
+)
 _FRACTIONS = (
     "lengths must be integer counts, not fractions; convert relative lengths with (lengths * size).round().long(), "
     "where size is the padded length"
@@ -30,6 +35,7 @@ class Batch(NamedTuple):
     lengths: Tensor
     dtype: torch.dtype
     single: bool
+    has_channel_axis: bool = False
 
     @property
     def empty(self) -> bool:
@@ -37,13 +43,15 @@ class Batch(NamedTuple):
 
     def widened(self) -> "Batch":
         """The batch in the dtype that it is computed in."""
-        return Batch(widen(self.data), self.lengths, self.dtype, self.single)
+        return Batch(widen(self.data), self.lengths, self.dtype, self.single, self.has_channel_axis)
 
     def restore(self, y: Tensor) -> Tensor:
         if self.dtype == torch.int16:
             y = to_int16(y)
         elif y.dtype != self.dtype:
             y = saturate(y, self.dtype)
+        if self.has_channel_axis:
+            return y[:, None]
         return y[0] if self.single else y
 
     def mask(self) -> Tensor:
@@ -145,19 +153,34 @@ def _warn_of_rounded_samples(dtype: torch.dtype) -> None:
     )
 
 
-def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
-    """Checked ``(batch, samples)`` or ``(samples,)`` input. Floats keep their dtype; int16 becomes float32."""
-    checks.tensor("waveform", x)
+def is_samples_by_channels(x: Tensor) -> bool:
+    """Whether ``x`` has the shape in which soundfile and sounddevice give audio."""
+    return x.ndim == 2 and not is_tracing() and 0 < x.shape[1] <= _MOST_CHANNELS and x.shape[0] > _MOST_STREAMS
+
+
+def _rows_of(x: Tensor, lengths: Lengths) -> Tensor:
+    if x.ndim == 3 and x.shape[1] == 1:
+        return x[:, 0]
     if x.ndim not in (1, 2):
-        raise ValueError(f"waveform must be (batch, samples) or (samples,), got shape {tuple(x.shape)}")
+        raise ValueError(
+            f"waveform must be (batch, samples), (batch, 1, samples) or (samples,), got shape {tuple(x.shape)}. "
+            "A row is one channel: choose one along the axis of the channels, or take their mean"
+        )
+    if is_samples_by_channels(x) and (lengths is None or torch.as_tensor(lengths).numel() != x.shape[0]):
+        checks.warn(f"waveform looks like (samples, channels), but is read as (batch, samples): {_ONE_CHANNEL}")
+    return x[None] if x.ndim == 1 else x
+
+
+def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
+    """Checked waveforms, as ``(batch, samples)``. Floats keep their dtype; int16 becomes float32."""
+    data = _rows_of(checks.tensor("waveform", x), lengths)
     if not x.is_floating_point() and x.dtype != torch.int16:
         raise TypeError(f"waveform must be floating-point in [-1, 1], or int16, got {x.dtype}")
-    data = x[None] if x.ndim == 1 else x
     if x.dtype == torch.int16:
         data = data.float() / FULL_SCALE
     elif x.dtype in (torch.float16, torch.bfloat16):
         _warn_of_rounded_samples(x.dtype)
-    return Batch(data, checked_lengths(lengths, data), x.dtype, x.ndim == 1)
+    return Batch(data, checked_lengths(lengths, data), x.dtype, x.ndim == 1, x.ndim == 3)
 
 
 def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
@@ -170,8 +193,8 @@ def _peak(waveforms: Tensor) -> float:
     return max(-float(low), float(high))
 
 
-def warn_if_misread(batch: Batch) -> None:
-    """Warn of the two common slips that can be seen in a batch of waveforms."""
+def warn_if_too_loud(batch: Batch) -> None:
+    """Warn of float samples on the 16-bit scale."""
     if not is_readable(batch.data) or batch.empty:
         return
     peak = _peak(batch.data)
@@ -183,6 +206,3 @@ def warn_if_misread(batch: Batch) -> None:
             "if they are on the 16-bit scale, divide by 32768 or pass int16",
             stacklevel=3,
         )
-    rows, samples = batch.data.shape
-    if samples <= 2 and rows > 4000:
-        warnings.warn("waveform looks like (samples, channels), but must be (batch, samples)", stacklevel=3)

@@ -22,9 +22,19 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
+def _plain(value: Any) -> Any:
+    """The number in an array or a tensor without axes. One that is to be learned is no plain number."""
+    is_tensor = isinstance(value, Tensor) and not (value.requires_grad or value.is_meta)
+    return value.item() if (is_tensor or isinstance(value, np.ndarray)) and value.ndim == 0 else value
+
+
 def integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int:
     allowed = f"of at least {minimum}" if maximum == math.inf else f"from {minimum} to {maximum}"
     message = f"{name} must be an integer {allowed}, got {value!r}"
+    if not isinstance(value, int):
+        value = _plain(value)
+        if isinstance(value, (float, np.floating)) and value.is_integer():  # as 0.025 * 16000 is
+            value = int(value)
     if isinstance(value, bool) or not isinstance(value, (int, Integral)):
         raise TypeError(message)
     if not minimum <= int(value) <= maximum:
@@ -36,6 +46,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     """A finite number in an interval; ``ends`` holds its brackets, as in ``"(]"``."""
     left = "(" if low == -math.inf else ends[0]
     right = ")" if high == math.inf else ends[1]
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
         raise TypeError(f"{name} must be a number in {left}{low:g}, {high:g}{right}, got {value!r}")
     result = float(value)
@@ -136,9 +147,16 @@ def tensor(name: str, value: Any) -> Tensor:
     return value
 
 
+def from_numpy(value: Any) -> Any:
+    """An array as a tensor, and anything else as it is. The copy has no negative stride, and can be written to."""
+    is_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
+    return torch.from_numpy(np.array(value, value.dtype.newbyteorder("="))) if is_array else value
+
+
 def finite_tensor(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Tensor:
     """A tensor of finite values from ``low`` to ``high``. They are looked at only where no device has to wait."""
-    values = tensor(name, value).detach()
+    value = tensor(name, from_numpy(value))
+    values = value.detach()
     if is_readable(values) and not (values.isfinite() & (values >= low) & (values <= high)).all():
         limits = f" and from {low:g} to {high:g}" if high < math.inf else " and not negative" if low == 0 else ""
         raise ValueError(f"{name} must be finite{limits}")
@@ -146,4 +164,13 @@ def finite_tensor(name: str, value: Any, low: float = -math.inf, high: float = m
 
 
 def number_or_tensor(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float | Tensor:
-    return finite_tensor(name, value, low, high) if isinstance(value, Tensor) else number(name, value, low, high)
+    """A list or an array becomes a tensor."""
+    if isinstance(value, (list, tuple)):
+        value = torch.tensor([number(name, each) for each in value], dtype=torch.float64, device="cpu")
+    is_tensor = isinstance(value, (Tensor, np.ndarray))
+    return finite_tensor(name, value, low, high) if is_tensor else number(name, value, low, high)
+
+
+def has_sound(recordings: Tensor) -> bool:
+    """Whether no row is digital silence. The values are looked at only where no device has to wait."""
+    return not is_readable(recordings) or bool(recordings.detach().any(-1).all())

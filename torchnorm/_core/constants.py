@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .checks import from_numpy
 from .internals import is_concrete, with_fixed_shape, write_count
 from .precision import real_dtype
 
@@ -18,7 +19,7 @@ def default_device() -> torch.device:
 def host_copy(value: Any, dtype: torch.dtype = torch.float64) -> Tensor:
     """``value`` as a new tensor on the host, whatever the default device. A meta tensor stays one."""
     with torch.inference_mode(False):
-        if not isinstance(value, Tensor):
+        if not isinstance(value := from_numpy(value), Tensor):
             return torch.as_tensor(value, dtype=dtype, device="cpu").clone()
         moved = value.detach() if value.is_meta else value.detach().cpu()  # before the cast: MPS has no float64
         return moved.to(dtype, copy=True)

@@ -67,12 +67,18 @@ class FittedLayer(Layer):
         self._starting_values.note(name, getattr(self, name))
 
     def _replace(self, **values: Any) -> None:
-        """Replace buffers instead of writing into them: earlier graphs may still hold the old ones."""
+        """Replace buffers instead of writing into them: earlier graphs may still hold the old ones.
+
+        After ``share_memory`` they are written into all the same, so that the other processes see the new values.
+        """
         for name, value in values.items():
             old = getattr(self, name)
             with torch.inference_mode(False):
                 new = host_copy(value, old.dtype).contiguous()
-                self._buffers[name] = new if new.is_meta else new.to(old.device)
+                if self._shares_memory and old.is_cpu and old.is_shared() and old.shape == new.shape:
+                    old.copy_(new)
+                else:
+                    self._buffers[name] = new if new.is_meta else new.to(old.device)
             self._starting_values.note(name, new)
 
     def _store(self, **values: Any) -> None:

@@ -79,7 +79,8 @@ def _measured_width(module: nn.Module, width: int | None) -> int | None:
     """Found by a trial on a copy. A module that fails it is taken to keep the width."""
     if width is None:
         return None
-    x = next(module.parameters(), torch.empty(0)).new_ones(1, _TRIAL_FRAMES, width)
+    weight = next(module.parameters(), torch.empty(0))
+    x = torch.ones(1, _TRIAL_FRAMES, width, dtype=weight.dtype, device=weight.device)
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             trial = copy.deepcopy(module).eval()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,8 @@ class Layer(CheckedModule):
     """Attributes for ``repr``."""
     _started_from: Mapping[str, Any] = MappingProxyType({})
     """The arguments whose attributes have been learned since, as they were given."""
+    _shares_memory = False
+    __jit_unused_properties__: ClassVar = ["lookahead"]  # TorchScript would compile it
 
     def __init__(self) -> None:
         super().__init__()
@@ -83,10 +85,10 @@ class Layer(CheckedModule):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """``to``, ``half``, ``to_empty`` and the like all come here. Only the device that ``fn`` chooses is taken."""
+        """``to``, ``half``, ``to_empty`` and the like all come here. A trial shows the device that ``fn`` chooses."""
 
-        def destination(source: torch.device) -> torch.device:
-            return fn(torch.empty(0, dtype=torch.float32, device=source)).device
+        def trial(source: torch.device) -> Tensor:
+            return fn(torch.empty(1, dtype=torch.float32, device=source))
 
         kept = {name: b for name, b in self._buffers.items() if b is not None and b.is_floating_point()}
         self._buffers.update(dict.fromkeys(kept))
@@ -95,13 +97,17 @@ class Layer(CheckedModule):
         finally:
             self._buffers.update(kept)
         for name, buffer in kept.items():
-            device = destination(buffer.device)
+            moved = trial(buffer.device)
+            device = moved.device
             if not has_float64(device):
                 device = torch.device("cpu")
             self._buffers[name] = torch.zeros_like(buffer, device=device) if buffer.is_meta else buffer.to(device)
+            if moved.is_cpu and moved.is_shared():  # fn is that of share_memory
+                self.get_buffer(name).share_memory_()
+                self._shares_memory = True
         for value in vars(self).values():
             if isinstance(value, Constant):
-                value.place(destination(value.device))
+                value.place(trial(value.device).device)
         return self
 
     def extra_repr(self) -> str:

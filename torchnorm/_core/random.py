@@ -11,7 +11,6 @@ import multiprocessing
 import os
 import warnings
 import weakref
-from collections.abc import Sequence
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, ClassVar
 
@@ -22,7 +21,8 @@ from torch.utils.data import get_worker_info
 
 from . import checks
 from .arguments import Checks, KeptAs
-from .declaration import ON_WAVEFORMS, Declaration
+from .batch import given_waveforms
+from .declaration import ON_WAVEFORMS, Declaration, Domain
 from .internals import constant_when_compiled, in_backward_pass
 from .layer import Layer, State
 from .precision import like, real_dtype
@@ -211,10 +211,12 @@ class Augmentation(Layer):
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         if self.training:
             raise self._cannot_stream()
+        if self._declaration().takes is Domain.SAMPLES:
+            given_waveforms(chunk)  # to check it
         return chunk.clone(), {}
 
-    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
-        """What one row's ``draws`` did to it, in plain values; None if it was left as it is."""
+    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
+        """What its ``draws`` did to one waveform, in plain values; None if it was left as it is."""
         raise NotImplementedError
 
 
@@ -225,11 +227,10 @@ def pick(draw: Tensor, count: Tensor | int) -> Tensor:
 
 def interval(name: str, value: Any, **limits: Any) -> tuple[float, float]:
     """One number, or a ``(low, high)`` pair."""
-    pair = tuple(value) if isinstance(value, Sequence) and not isinstance(value, str) else (value, value)
-    ends = [checks.number(name, end, **limits) for end in pair]
-    if len(ends) != 2 or ends[0] > ends[1]:
+    ends = [checks.number(name, end, **limits) for end in checks.listed(name, value)]
+    if len(ends) > 2 or ends[0] > ends[-1]:
         raise ValueError(f"{name} must be a number or a pair (low, high) with low <= high, got {value!r}")
-    return ends[0], ends[1]
+    return ends[0], ends[-1]
 
 
 def within(bounds: tuple[float, float], draw: Tensor) -> Tensor:

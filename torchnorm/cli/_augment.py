@@ -63,11 +63,11 @@ def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> 
         torch.manual_seed(seed)  # for a user's own layers
         if isinstance(layer, Augmentation):
             layer.generator = torch.Generator().manual_seed(seed)
-        length = len(waveform)
+        before = waveform
         result = Sequential(layer)(waveform)
         waveform = result[0][: result[1]] if isinstance(result, tuple) else result
         if isinstance(layer, Augmentation):
-            drawn = layer._describe(layer._draws.latest[0], length)
+            drawn = layer._describe(layer._draws.latest[0], before)
             record.append({"layer": type(layer).__name__, "applied": drawn is not None, **(drawn or {})})
     return waveform, record
 

@@ -85,6 +85,8 @@ def _gather(arguments: Namespace, ranks: Ranks) -> _Gathered:
 
 def _write(arguments: Namespace, format: str, moments: dict[str, Moments], kinds: set[str]) -> None:
     if arguments.noise:
+        if not moments[_EVERYONE].mean.any():
+            raise ValueError("--noise needs a recording of the noise, but the inputs are digital silence")
         write_noise_spectrum(arguments.out, moments[_EVERYONE].mean)
         return
     kind = next(iter(kinds)) if len(kinds) == 1 else None

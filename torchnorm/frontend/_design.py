@@ -28,7 +28,8 @@ class Design(NamedTuple):
     framing: Framing
     window: Constant
     """It includes the factor that brings samples to the toolkit's scale."""
-    power: bool
+    power: float
+    """The filters take the magnitudes to this power."""
     triangles: Constant
     """``(1, bins, channels)``, at the layer's own warp."""
     statics: Cepstra
@@ -49,6 +50,8 @@ class Design(NamedTuple):
 
     @property
     def needs_whole_rows(self) -> bool:
+        if self.edges.mode == "circular" and self.edges.left:
+            return True
         return bool(self.least_samples) or self.lowest_share is not None or self.statics.energy_scale is not None
 
     def static_columns(self, channels: int | None) -> int | None:

@@ -9,8 +9,11 @@ from .._core.layer import State
 from .._core.memory import joined
 from .._core.streaming import extend, last
 
-PAD_MODES = ("reflect", "symmetric", "constant")
-"""``reflect`` mirrors about the edge sample, ``symmetric`` repeats that too, and ``constant`` adds zeros."""
+PAD_MODES = ("reflect", "symmetric", "constant", "replicate", "circular")
+"""``reflect`` mirrors about the edge sample, ``symmetric`` repeats that too, and ``constant`` adds zeros.
+
+``replicate`` holds the edge sample, and ``circular`` goes on from the other end.
+"""
 
 
 class Edges(NamedTuple):
@@ -31,6 +34,10 @@ class Edges(NamedTuple):
         if self.mode == "constant":
             return x.new_zeros(positions.shape)
         counts = lengths[:, None].clamp_min(1)
+        if self.mode == "replicate":
+            return x.gather(1, torch.minimum(positions.clamp_min(0), counts - 1))
+        if self.mode == "circular":
+            return x.gather(1, positions % counts)
         repeats_edge = int(self.mode == "symmetric")
         period = (2 * (counts - 1 + repeats_edge)).clamp_min(1)
         phase = positions % period

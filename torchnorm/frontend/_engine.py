@@ -8,14 +8,14 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, given_waveforms, warn_if_misread, zero_padding
+from .._core.batch import Batch, Lengths, given_waveforms, warn_if_too_loud, zero_padding
 from .._core.calling import call_on_frames, stream_child
 from .._core.chain import Flow, Link, combined, links_of
 from .._core.constants import host_copy
 from .._core.declaration import Declaration, Domain, fixed_width
 from .._core.layer import Layer, State
 from .._core.memory import is_untracked
-from .._core.precision import computing_dtype, number_like, safe_sqrt, widen
+from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
 from .._core.streaming import extend, named, part_of
 from .._ops.plain.analysis import apply_bank
 from .._ops.plain.cepstra import CEPSTRA
@@ -36,6 +36,13 @@ _MatchEnergy = Callable[[Tensor, int], Tensor]
 def _split_energy(both: Tensor) -> tuple[Tensor, Tensor]:
     spectrum, energy = both.split([both.shape[2] - 1, 1], 2)
     return spectrum, energy
+
+
+def _raised(x: Tensor, power: float) -> Tensor:
+    """``x ** power``, with a finite slope at 0."""
+    if power in (1, 2):
+        return x if power == 1 else x.square()
+    return safe_sqrt(x) if power == 0.5 else torch.where(x <= TINY, 0, x.clamp_min(TINY) ** power)
 
 
 class Engine(Layer):
@@ -62,6 +69,11 @@ class Engine(Layer):
         self._cmn = CMVN(norm_vars=False, mean_dims=design.mean_dims) if design.mean_dims else None
         self._deltas = Deltas(len(design.delta_halves), design.delta_halves) if design.delta_halves else None
         Flow().through(self._links())
+        if empty := [k for k, is_used in enumerate(design.triangles.host[0].any(0).tolist()) if not is_used]:
+            checks.warn(
+                f"{type(self).__name__} has empty mel filters, numbers {empty} of {design.channels}: no bin of the "
+                f"{self.fft_size}-point FFT falls into them, so they are constant. Use fewer filters or a longer frame"
+            )
 
     def _links(self) -> list[Link]:
         """The steps of ``forward``, with the modules of the slots between them."""
@@ -135,7 +147,7 @@ class Engine(Layer):
 
     def _checked(self, waveform: Tensor, lengths: Lengths) -> Batch:
         batch = given_waveforms(waveform, lengths)
-        warn_if_misread(batch)
+        warn_if_too_loud(batch)
         return Batch(batch.data, batch.lengths, batch.data.dtype, batch.single)  # int16 gives float32
 
     def _signal_and_counts(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,17 +177,17 @@ class Engine(Layer):
         """The channels after the first three slots, and each frame's energy in one more column."""
         power = self._design.power
         weights = self._weights(samples, warp)
-        if self.spectral is None:
-            both = self._analyse(samples, counts, power, weights)
+        if self.spectral is None and power in (1, 2):
+            both = self._analyse(samples, counts, power == 2, weights)
             if self.mel is None and self.log_mel is None:
                 return self._within_range(both)
             x, energy = _split_energy(both)
         else:
             x, energy = _split_energy(self._analyse(samples, counts, False, None))
             x = apply("spectral", x)
-            x = apply_bank(x.square() if power else x, weights)
+            x = apply_bank(_raised(x, power), weights)
         if self.mel is not None:
-            x = apply("mel", safe_sqrt(x)).square() if power else apply("mel", x)
+            x = _raised(apply("mel", _raised(x, 1 / power)), power)
         if self._design.lowest_share is not None:
             x, _ = _split_energy(self._within_range(torch.cat([x, energy], 2)))
         if self.log_mel is not None:
@@ -217,9 +229,11 @@ class Engine(Layer):
         """The FFT magnitudes, or with ``mel`` the channels' amplitudes, without any slot; and the frame counts."""
         batch = self._checked(waveform, lengths)
         samples, counts = self._signal_and_counts(batch.data, batch.lengths)
-        power = mel and self._design.power
-        x, _ = _split_energy(self._analyse(samples, counts, power, self._weights(samples, None) if mel else None))
-        return batch.restore(safe_sqrt(x) if power else x.contiguous()), counts[0] if batch.single else counts
+        x, _ = _split_energy(self._analyse(samples, counts, False, None))
+        if mel:
+            power = self._design.power
+            x = _raised(apply_bank(_raised(x, power), self._weights(samples, None)), 1 / power)
+        return batch.restore(x.contiguous()), counts[0] if batch.single else counts
 
     def stream(
         self, chunk: Tensor, state: State | None = None, final: bool = False, warp: Warp = None
@@ -231,9 +245,12 @@ class Engine(Layer):
         size = self._design.framing.size
         shift = self._design.framing.shift
         signal, edge_state = self._design.edges.stream(self._dithered(batch.data), part_of(state, "edges"), final)
-        samples = extend(state, "samples", signal)
-        frames = max(samples.shape[1] - size + shift, 0) // shift
-        new = named("edges", edge_state) | {"samples": samples[:, frames * shift :].clone()}
+        # Where frames leave gaps, the kept samples start with the gap before the next frame.
+        gap = max(shift - size, 0)
+        kept = extend(state, "samples", nn.functional.pad(signal, (gap, 0)) if gap and not state else signal)
+        samples = kept[:, gap:]
+        frames = max(kept.shape[1] - gap - size + shift, 0) // shift
+        new = named("edges", edge_state) | {"samples": kept[:, frames * shift :].clone()}
         if warp is None and (warp := state.get("warp") if state else self._drawn_warp(samples)) is not None:
             new["warp"] = warp
 

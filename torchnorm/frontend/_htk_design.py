@@ -20,6 +20,7 @@ _KNEES = (0.0375, 0.85)  # shares of the band: 300 and 6800 Hz of 8000
 _NYQUIST_SLACK = 1.01  # HTK's sample period is rounded, so the rate that follows from it can be a little low
 _LONGEST_DELTA_WINDOW = 1000
 _UNITS_IN_A_SECOND = 1e7  # HTK counts time in 100 ns
+_NO_LIMIT = -1  # for an end of the band, in HTK and Julius
 _FLAGS = ("hamming", "use_power", "zero_mean", "raw_energy", "normalize_energy", "whole_period")
 CHECKS: Checks = {
     "kind": lambda name, kind: str(Kind.computable(kind)),
@@ -48,9 +49,9 @@ def _rate_by_whole_period(sample_rate: float) -> float:
 def _mel_bank(front: Any, fft_size: int) -> MelBank:
     rate = _rate_by_whole_period(front.sample_rate) if front.whole_period else front.sample_rate
     nyquist = rate / 2
-    high = nyquist if front.high_freq is None else front.high_freq
+    high = nyquist if front.high_freq in (None, _NO_LIMIT) else front.high_freq
     high = checks.number("high_freq", high, 0, nyquist * _NYQUIST_SLACK, "(]")
-    low = checks.number("low_freq", front.low_freq, 0, high, "[)")
+    low = checks.number("low_freq", 0 if front.low_freq == _NO_LIMIT else front.low_freq, 0, high, "[)")
     cutoffs = front.warp_cutoffs or interval("warp_cutoffs", [low + share * (high - low) for share in _KNEES], low=1)
     return MelBank(rate, fft_size, front.num_channels, low, high, cutoffs)
 
@@ -76,7 +77,7 @@ def htk_design(front: Any) -> Design:
     return Design(
         framing=Framing(size, shift, fft_size, front.preemphasis, front.zero_mean, front.raw_energy),
         window=Constant("window", analysis_window(size, front.hamming, warps)),
-        power=front.use_power,
+        power=2 if front.use_power else 1,
         triangles=Constant("triangles", bank.weights(warps)[:1]),
         statics=Cepstra(
             logarithm=kind.base != "MELSPEC",

@@ -76,10 +76,11 @@ class KaldiBank(NamedTuple):
 def _framing(front: Any) -> Framing:
     size = int(front.sample_rate * front.frame_length * 0.001)  # Kaldi truncates, after this very product
     shift = int(front.sample_rate * front.frame_shift * 0.001)
-    if size < 4 or not 1 <= shift <= size:
+    if size < 4 or shift < 1:
+        raise ValueError(f"frame_length must span at least 4 samples, and frame_shift one; got {size} and {shift}")
+    if shift > size and not front.snip_edges:
         raise ValueError(
-            f"frame_length must span at least 4 samples, and frame_shift from one sample to that; got {size} and "
-            f"{shift} samples"
+            f"with snip_edges=False, frame_shift must be at most frame_length; got {shift} and {size} samples"
         )
     fft_size = next_power_of_two(size) if front.round_to_power_of_two else size
     preemphasis = float(front.preemphasis_coefficient)
@@ -126,7 +127,7 @@ def kaldi_design(front: Any) -> Design:
     return Design(
         framing=framing,
         window=Constant("window", window * FULL_SCALE),
-        power=front.use_power,
+        power=2 if front.use_power else 1,
         triangles=Constant("triangles", bank.weights(host_copy([front.vtln_warp]), warped=front.vtln_warp != 1)),
         statics=Cepstra(
             logarithm=front.use_log_fbank,

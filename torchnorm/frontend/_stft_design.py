@@ -36,22 +36,25 @@ def _from_slaney_mel(mel: Tensor) -> Tensor:
 _SCALES = {"htk": (htk_mel, from_htk_mel), "slaney": (_slaney_mel, _from_slaney_mel)}
 
 
-def _checked_power(name: str, power: Any) -> float:
-    if checks.number(name, power) not in (1, 2):
-        raise ValueError(f"power must be 1 or 2, got {power!r}")
-    return float(power)
+_NUMPYS_PAD_MODES = {"edge": "replicate", "wrap": "circular"}  # librosa's names
+_TORCHS_WINDOWS = (torch.hann_window, torch.hamming_window, torch.blackman_window, torch.bartlett_window)
+
+
+def _checked_window(name: str, window: Any) -> str:
+    is_torchs = any(window is function for function in _TORCHS_WINDOWS)
+    return checks.choice(name, window.__name__.removesuffix("_window") if is_torchs else window, WINDOWS)
 
 
 CHECKS: Checks = {
     "n_fft": partial(checks.integer, minimum=4, maximum=1 << 20),
-    "hop_length": partial(checks.integer, minimum=1),
+    "hop_length": partial(checks.optional_integer, minimum=1),
     "win_length": partial(checks.optional_integer, minimum=2),
     "n_mels": checked_channels,
     "f_max": checks.optional(checks.positive),
-    "window": partial(checks.choice, allowed=WINDOWS),
-    "pad_mode": partial(checks.choice, allowed=PAD_MODES),
+    "window": _checked_window,
+    "pad_mode": partial(checks.choice, allowed=(*PAD_MODES, *_NUMPYS_PAD_MODES)),
     "preemphasis": checks.fraction,
-    "power": _checked_power,
+    "power": partial(checks.number, low=0, high=4, ends="(]"),
     "mel_scale": partial(checks.choice, allowed=_SCALES),
     "norm": checks.optional(partial(checks.choice, allowed=("slaney",))),
     "log": checks.optional(partial(checks.choice, allowed=_LOG_FACTORS)),
@@ -64,10 +67,8 @@ CHECKS: Checks = {
 
 
 def _check_together(front: Any) -> None:
-    checks.integer("hop_length", front.hop_length, 1, front.n_fft)
     checks.optional_integer("win_length", front.win_length, 2, front.n_fft)
-    checks.optional_number("f_max", front.f_max, low=0, high=front.sample_rate / 2, ends="(]")
-    checks.number("f_min", front.f_min, 0, front.f_max or front.sample_rate / 2, "[)")
+    checks.number("f_min", front.f_min, 0, min(front.f_max or math.inf, front.sample_rate / 2), "[)")
     if front.log is None and (front.log_offset, front.top_db, front.scale, front.offset) != (0, None, 1, 0):
         raise ValueError("log_offset, top_db, scale and offset belong to the logarithm, and log is None")
 
@@ -98,15 +99,17 @@ def _filters(front: Any) -> Tensor:
 def stft_design(front: Any) -> Design:
     """``front`` has the arguments of :class:`LogMel` as attributes, each checked by itself."""
     _check_together(front)
+    hop = front.hop_length or (front.win_length or front.n_fft) // 2
+    pad_mode = _NUMPYS_PAD_MODES.get(front.pad_mode, front.pad_mode)
     padding = front.n_fft // 2 if front.center else 0
     factor = _LOG_FACTORS[front.log or "ln"]
     decibels_in_a_decade = 20 / front.power  # of the channels, which are powers or magnitudes
     if front.log == "db":
         factor *= decibels_in_a_decade / 10
     return Design(
-        framing=Framing(front.n_fft, front.hop_length, front.n_fft, 0.0, zero_mean=False, raw_energy=False),
+        framing=Framing(front.n_fft, hop, front.n_fft, 0.0, zero_mean=False, raw_energy=False),
         window=Constant("window", _window(front)),
-        power=front.power == 2,
+        power=front.power,
         triangles=Constant("triangles", _filters(front)[None]),
         statics=Cepstra(
             logarithm=front.log is not None,
@@ -115,6 +118,6 @@ def stft_design(front: Any) -> Design:
             gain=factor * front.scale,
             bias=front.offset,
         ),
-        edges=Edges(padding, padding - front.hop_length * front.drop_last_frame, front.pad_mode, front.preemphasis),
+        edges=Edges(padding, padding - hop * front.drop_last_frame, pad_mode, front.preemphasis),
         lowest_share=None if front.top_db is None else 10 ** (-front.top_db / decibels_in_a_decade),
     )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._ops.plain.framing import hamming_at
 
-WINDOWS = ("povey", "hann", "hanning", "hamming", "blackman", "sine", "rectangular", "boxcar")
+WINDOWS = ("povey", "hann", "hanning", "hamming", "blackman", "bartlett", "sine", "rectangular", "boxcar")
 _POVEY_EXPONENT = 0.85
 
 
@@ -21,6 +21,7 @@ def window_of(name: str, size: int, periodic: bool, blackman_coeff: float = 0.42
         "hanning": hann,
         "hamming": hamming_at(phase),
         "blackman": blackman_coeff - 0.5 * phase.cos() + (0.5 - blackman_coeff) * (2 * phase).cos(),
+        "bartlett": 1 - (phase / math.pi - 1).abs(),
         "sine": (phase / 2).sin(),
         "rectangular": torch.ones_like(phase),
         "boxcar": torch.ones_like(phase),

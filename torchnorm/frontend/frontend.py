@@ -64,7 +64,7 @@ class FrontEnd(Engine):
         num_channels: The number of mel filters.
         num_ceps: The number of cepstra, c0 aside.
         low_freq: The filter bank's lower end, in Hz.
-        high_freq: Its upper end; None is half the sample rate.
+        high_freq: Its upper end; None is half the sample rate. As in HTK, -1 sets no limit at either end.
         preemphasis: The coefficient, applied inside each frame.
         lifter: The cepstral lifter's length; 0 turns it off.
         hamming: A Hamming window, or else a rectangular one.
@@ -223,5 +223,7 @@ class FrontEnd(Engine):
         total = merged(from_all_ranks(total, sync))
         if total.total < 2:
             raise ValueError("batches must hold at least two frames")
+        if not total.mean.any():
+            raise ValueError("batches must hold speech, but there is only digital silence")
         self.pca_bank.derive(total, self._triangles.host[0])
         return self

@@ -1,8 +1,9 @@
 """Log-mel features from a short-time Fourier transform, as Whisper, NeMo, ESPnet and SpeechBrain compute them."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._core.arguments import Checks
 from ._design import Design
@@ -13,22 +14,24 @@ from ._stft_design import CHECKS, stft_design
 class LogMel(Engine):
     """``scale * log(max(mel + log_offset, floor)) + offset``, for the mel spectrogram of samples in [-1, 1].
 
-    The spectrogram's defaults are those of torchaudio's ``MelSpectrogram``. Each row is padded at its own ends, so its
-    result is what it gives alone. The presets ``whisper``, ``nemo``, ``espnet`` and ``speechbrain`` are settings of it.
+    The arguments have the names of torchaudio's ``MelSpectrogram``. Two defaults differ: here ``hop_length`` is 160 and
+    ``n_mels`` is 80, and there they are 200 and 128. Each row is padded at its own ends, so its result is what it gives
+    alone. The presets ``whisper``, ``nemo``, ``espnet`` and ``speechbrain`` are settings of it.
 
     Args:
         sample_rate: In Hz.
         n_fft: The size of a frame and of its FFT, in samples.
-        hop_length: The step between frames.
+        hop_length: The step between frames. None is half the window, as in torchaudio.
         win_length: A window shorter than ``n_fft``, in the middle of the frame.
         n_mels: The number of filters, from ``f_min`` to ``f_max``; None is half the sample rate.
-        window: ``"hann"``, ``"hamming"``, ``"blackman"``, ``"povey"``, ``"sine"`` or ``"boxcar"``.
+        window: ``"hann"``, ``"hamming"``, ``"blackman"`` or ``"bartlett"``, or PyTorch's function for one of
+            these; or ``"povey"``, ``"sine"`` or ``"boxcar"``.
         periodic: A periodic window, as in PyTorch and librosa, or else a symmetric one.
         center: Pad ``n_fft // 2`` samples at either end, so that frame t is centred on sample ``t * hop_length``.
-        pad_mode: ``"reflect"``, ``"symmetric"``, or ``"constant"`` for zeros.
+        pad_mode: ``"reflect"``, ``"symmetric"``, ``"replicate"``, ``"circular"``, or ``"constant"`` for zeros.
         drop_last_frame: Leave out each row's last frame, as Whisper and NeMo do.
         preemphasis: The coefficient, applied over the whole signal before it is padded.
-        power: 2 filters the power, and 1 the magnitude.
+        power: The exponent of the magnitudes, up to 4. 2 filters the power.
         mel_scale: ``"htk"`` or ``"slaney"``.
         norm: ``"slaney"`` gives the filters equal areas; None gives them equal heights.
         symmetric_filters: Give each filter the width of its lower side on both sides, as SpeechBrain does.
@@ -50,7 +53,7 @@ class LogMel(Engine):
         (torch.Size([2, 101, 80]), tensor([101,  51]))
     """
 
-    _streaming_hint = "drop top_db"
+    _streaming_hint = "drop top_db, and use a pad_mode other than 'circular'"
     _shown = ("sample_rate", "n_fft", "hop_length", "n_mels")
     _checks: ClassVar[Checks] = {**Engine._checks, **CHECKS}
 
@@ -58,13 +61,13 @@ class LogMel(Engine):
         self,
         sample_rate: float = 16000,
         n_fft: int = 400,
-        hop_length: int = 160,
+        hop_length: int | None = 160,
         win_length: int | None = None,
         n_mels: int = 80,
         *,
         f_min: float = 0.0,
         f_max: float | None = None,
-        window: str = "hann",
+        window: str | Callable[..., Tensor] = "hann",
         periodic: bool = True,
         center: bool = True,
         pad_mode: str = "reflect",

@@ -10,6 +10,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.constants import host_copy
 from .._core.fitted import FittedLayer, is_set
+from .._core.precision import like
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.statistics import used_means, with_unused_means
 from .._formats.statistics import Statistics
@@ -23,13 +24,12 @@ def checked_vector(name: str, value: Any, width: int, least: float = -torch.inf)
     return checks.finite_tensor(name, vector, least)
 
 
-def check_moments(x: Tensor, mean: Tensor | None, var: Tensor | None) -> None:
-    """Check the statistics that a function is given."""
-    for name, vector, least in (("mean", mean, -torch.inf), ("var", var, 0)):
-        if vector is not None and checks.finite_tensor(name, vector, least).shape != x.shape[-1:]:
-            raise ValueError(
-                f"{name} must hold one value for each of x's {x.shape[-1]} columns, got {tuple(vector.shape)}"
-            )
+def given_moment(name: str, value: Any, x: Tensor, least: float = -torch.inf) -> Tensor:
+    """A mean or a variance that a function is given, ready for a computation on ``x``."""
+    vector = checks.finite_tensor(name, value, least)
+    if vector.shape != x.shape[-1:]:
+        raise ValueError(f"{name} must hold one value for each of x's {x.shape[-1]} columns, got {tuple(vector.shape)}")
+    return like(vector, x)
 
 
 class StoredMoments(FittedLayer):

@@ -18,7 +18,7 @@ from .._ops.backend import Backend, wanted_for
 from .._ops.plain.global_cmvn import GLOBAL_CMVN, GivenMoments, offset_of, scale_of
 from ._gathering import corpus_moments
 from ._scripted import scripted_global_cmvn
-from ._stored import StoredMoments, check_moments
+from ._stored import StoredMoments, given_moment
 
 _MOST_SHORT_VALUES = 32_000  # PyTorch takes up to so many values on one thread
 
@@ -60,7 +60,8 @@ def global_cmvn(
         tensor([[2.]])
     """
     batch = given_frames(x, lengths)
-    check_moments(x, checks.tensor("mean", mean), var)
+    mean = given_moment("mean", mean, x)
+    var = None if var is None else given_moment("var", var, x, 0)
     return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, _settings(x, mean, var, mean_dims)))
 
 

@@ -22,7 +22,7 @@ from .._ops.plain.cmvn import centred_columns
 from .._ops.plain.global_cmvn import scale_of
 from .._ops.plain.map_cmn import MAP_CMN, RunningMean, subtract_running
 from ._gathering import row_moments
-from ._stored import StoredMoments, check_moments, checked_vector
+from ._stored import StoredMoments, checked_vector, given_moment
 
 _MOST_RESERVED_INPUTS = 1024
 
@@ -67,7 +67,7 @@ def map_cmn(
         tensor([2.0000, 1.3333])
     """
     batch = given_frames(x, lengths)
-    check_moments(x, mean, var)
+    var = None if var is None else given_moment("var", var, x, 0)
     weight = number_like(checks.number_or_tensor("weight", weight, 0), x)
     if weight.numel() != 1:
         raise ValueError(f"weight must be one number, got shape {tuple(weight.shape)}")
@@ -75,7 +75,7 @@ def map_cmn(
         mean = x.new_zeros(x.shape[-1], dtype=real_dtype(x))
         weight = weight * 0
     centred = checks.leading_columns(mean_dims, x.shape[-1])
-    return _run(batch, RunningMean(like(mean, x), None if var is None else like(var, x), weight.reshape(()), centred))
+    return _run(batch, RunningMean(given_moment("mean", mean, x), var, weight.reshape(()), centred))
 
 
 class MAPCMN(StoredMoments):

@@ -60,9 +60,10 @@ def mmse_estimate(
         >>> y.shape, var.shape
         (torch.Size([9, 8]), torch.Size([9, 8]))
     """
-    if checks.tensor("tables", tables).shape[1:] != (2, SNR_COUNT, XI_COUNT):
+    tables = checks.tensor("tables", checks.from_numpy(tables))
+    if tables.shape[1:] != (2, SNR_COUNT, XI_COUNT):
         raise ValueError(f"tables must be those of a fitted MMSEEstimator, got shape {tuple(tables.shape)}")
-    checks.finite_tensor("noise_rms", noise_rms, 0)
+    noise_rms = checks.finite_tensor("noise_rms", noise_rms, 0)
     snr_db = checks.optional_number("snr_db", snr_db)
     batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
     magnitudes = batch.masked()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer, State
-from .._core.precision import like, widen
+from .._core.precision import TINY, like, widen
 from .._core.streaming import extend, last
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 
@@ -27,15 +28,16 @@ class _Range(NamedTuple):
 
 
 _RANGES = {"smoothing": _Range(1e-3, 1), "gain": _Range(0, 1), "bias": _Range(1e-3, 1e3), "power": _Range(1e-2, 1)}
+"""For tensors, and so for all that is learned."""
+_RANGES_OF_NUMBERS = {"smoothing": _Range(1e-6, 1), "gain": _Range(0, 4), "bias": _Range(0, 1e9), "power": _Range(0, 4)}
 _MARGIN = 1e-3  # of its range: a learned coefficient starts at least this far from the ends
 _checked_initial = partial(checks.optional_number, low=0)
 
 
 def _checked(name: str, value: Any) -> float | Tensor:
     """One number, or a tensor with one value or one for each channel."""
-    value = checks.number_or_tensor(
-        name, host_copy(value) if isinstance(value, (list, tuple)) else value, *_RANGES[name]
-    )
+    ranges = _RANGES_OF_NUMBERS if isinstance(value, Real) else _RANGES
+    value = checks.number_or_tensor(name, value, *ranges[name])
     if isinstance(value, Tensor) and (value.ndim > 1 or not value.numel()):
         raise ValueError(f"{name} must be one value, or one for each channel, got shape {tuple(value.shape)}")
     return value
@@ -71,6 +73,15 @@ def _smoothed(energies: Tensor, lengths: Tensor, before: Tensor, smoothing: floa
     return LINEAR_FILTER(torch.cat([before, energies], 1), lengths + 1, settings)
 
 
+def _compressed(x: Tensor, bias: float | Tensor, power: float | Tensor) -> Tensor:
+    if not isinstance(power, Tensor) and power == 0:
+        return x.log1p()
+    if not isinstance(bias, Tensor) and bias < TINY:
+        return torch.where(x <= TINY, 0, x.clamp_min(TINY) ** power)
+    # (x + d)^r - d^r is d^r (exp(r log(1 + x / d)) - 1), which does not cancel where x is small.
+    return (power * (x / bias).log1p()).expm1() * bias**power
+
+
 def _normalize(
     x: Tensor, lengths: Tensor, before: Tensor | None, coefficients: _Coefficients, eps: float, initial: float | None
 ) -> tuple[Tensor, Tensor]:
@@ -80,9 +91,8 @@ def _normalize(
         before = energies[:, :1] if initial is None else torch.full_like(energies[:, :1], initial)
     smoothing, gain, bias, power = coefficients.like(x)
     smoothed = _smoothed(energies, lengths, before, smoothing)[:, 1:]
-    # (a + d)^r - d^r is d^r (exp(r log(1 + a / d)) - 1), which does not cancel where a is small.
-    relative = energies * (-gain * (eps + smoothed).log()).exp() / bias
-    return zero_padding((power * relative.log1p()).expm1() * bias**power, lengths), smoothed
+    controlled = energies * (-gain * (eps + smoothed).log()).exp()
+    return zero_padding(_compressed(controlled, bias, power), lengths), smoothed
 
 
 def pcen(
@@ -97,16 +107,16 @@ def pcen(
 ) -> Tensor:
     """Apply per-channel energy normalization, which takes the place of a logarithm.
 
-    The layer is :class:`torchnorm.PCEN`, which has the formula. Each of the first four coefficients is one value, or
-    one for each channel. Those that are given as tensors receive gradients.
+    The layer is :class:`torchnorm.PCEN`, which has the formula and the ranges. Each of the first four coefficients is
+    one value, or one for each channel. Those that are given as tensors receive gradients.
 
     Args:
         x: The filter-bank energies, ``(batch, time, channels)`` or ``(time, channels)``.
         lengths: The number of valid frames in each row. None means that there is no padding.
-        smoothing: The weight of a new frame in the running mean, from 0.001 to 1.
-        gain: The strength of the gain control, from 0 to 1.
-        bias: What is added before the root is taken, from 0.001 to 1000.
-        power: The exponent of the root, from 0.01 to 1.
+        smoothing: The weight of a new frame in the running mean.
+        gain: The strength of the gain control.
+        bias: What is added before the root is taken.
+        power: The exponent of the root.
         eps: What is added to the running mean, so that silence is not amplified.
         initial: The running mean before the first frame. None is that frame itself.
 
@@ -131,14 +141,15 @@ class PCEN(Layer):
 
     ``y = (E / (eps + M)^gain + bias)^power - bias^power``, where ``M[t] = (1 - smoothing) M[t-1] + smoothing E[t]``.
     To use it in a front end, turn the logarithm off and put it in the ``log_mel`` slot, as the preset ``pcen`` does.
-    Each of the four coefficients is one value, or one for each channel.
+    Each of the four coefficients is one value, or one for each channel. Lists, tensors and learnable coefficients have
+    narrower ranges: ``smoothing`` from 0.001, ``gain`` up to 1, ``bias`` from 0.001 to 1000, ``power`` from 0.01 to 1.
 
     Args:
         num_features: The number of channels. If it is given, learnable coefficients are learned for each channel.
-        smoothing: From 0.001 to 1; librosa's ``b``.
-        gain: From 0 to 1.
-        bias: From 0.001 to 1000.
-        power: From 0.01 to 1.
+        smoothing: Up to 1; librosa's ``b``.
+        gain: From 0 to 4.
+        bias: At least 0.
+        power: From 0 to 4. As in librosa, 0 takes ``log(1 + x)`` in place of the root.
         eps: Keeps silence from being amplified.
         initial: ``M`` before the first frame. None is that frame itself, so nothing has to settle; librosa's is 1.
         learnable: Train the four coefficients, which stay in their ranges.
@@ -183,7 +194,7 @@ class PCEN(Layer):
         if learnable:
             self._fix_as_learned(smoothing=smoothing, gain=gain, bias=bias, power=power)
             for name, value in self._started_from.items():
-                self._learn(f"raw_{name}", self._unbounded(name, _checked(name, value)))
+                self._learn(f"raw_{name}", self._unbounded(name, _checked(name, host_copy(value))))
 
     def _unbounded(self, name: str, value: float | Tensor) -> list[float]:
         """The parameter for ``value``: the logarithm of the bias, and for the others the logit of their share."""

@@ -23,7 +23,8 @@ def _checked_pairs(name: str, pairs: Tensor | None, batch: Batch, axes: int) -> 
     """Integer pairs, with ``axes`` axes after the batch's."""
     if pairs is None:
         return None
-    if checks.tensor(name, pairs).is_floating_point():
+    pairs = checks.tensor(name, checks.from_numpy(pairs))
+    if pairs.is_floating_point():
         raise TypeError(f"{name} must hold integers, got {pairs.dtype}")
     rows = batch.data.shape[0]
     if pairs.shape[-1:] != (2,) or pairs.ndim < axes or pairs.shape[:-axes] not in ((), (1,), (rows,)):
@@ -201,6 +202,11 @@ class SpecAugment(Augmentation):
         batch = as_frames(x, lengths)
         if not self.training or batch.empty:
             return batch.restore(batch.masked())
+        if self.freq_masks and self.freq_share == 1 and (self.freq_width is None or self.freq_width >= x.shape[-1]):
+            checks.warn(
+                "one mask of SpecAugment can cover all the columns, which erases the whole utterance: "
+                "give a freq_width under the number of features, or a freq_share such as 0.3"
+            )
         draws = self._draws.uniform(_MASKS + 2 * (self.time_masks + self.freq_masks), batch.data)
         applied = draws[:, _APPLIED] < self.p
         of_time, of_frequency = draws[:, _MASKS:].split([2 * self.time_masks, 2 * self.freq_masks], 1)

@@ -15,14 +15,15 @@ from .._ops.plain.deltas import DELTAS, DeltaWindows
 
 
 def _checked_window(name: str, window: int | Sequence[int]) -> int | Sequence[int]:
-    for half in window if isinstance(window, (list, tuple)) else [window]:
-        checks.integer(name, half, 1, 1000)
-    return window
+    if isinstance(window, (list, tuple)):
+        return type(window)([checks.integer(name, half, 1, 1000) for half in window])
+    halves = [checks.integer(name, half, 1, 1000) for half in checks.listed(name, window)]
+    return halves if len(halves) > 1 else halves[0]
 
 
 def _windows(order: int, window: int | Sequence[int]) -> list[int]:
     order = checks.integer("order", order, 0)
-    _checked_window("window", window)
+    window = _checked_window("window", window)
     windows: list[Any] = list(window) if isinstance(window, (list, tuple)) else [window] * max(order, 1)
     if len(windows) != max(order, 1) and len(windows) != order:
         raise ValueError(f"window must be one value, or one for each of the {order} orders, got {window!r}")

@@ -34,7 +34,8 @@ def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tens
         >>> torchnorm.functional.temporal_filter(torch.arange(3.0)[:, None], taps=torch.ones(1, 3)).flatten()
         tensor([1., 3., 5.])
     """
-    if checks.tensor("taps", taps).ndim != 2 or taps.shape[1] % 2 == 0:
+    taps = checks.tensor("taps", checks.from_numpy(taps))
+    if taps.ndim != 2 or taps.shape[1] % 2 == 0:
         raise ValueError(f"taps must be (features, length) with an odd length, got shape {tuple(taps.shape)}")
     batch = given_frames(x, lengths, taps.shape[0])
     settings = LinearFilter(column_taps=like(taps, x).mT, origin=taps.shape[1] // 2)

@@ -57,6 +57,7 @@ def stack(
                 [3., 4., 4.]])
     """
     batch = as_frames(x, lengths)
+    frames = checks.integer("frames", frames, 1)
     before = _frames_before(frames, before)
     stride = checks.integer("stride", stride, 1)
     needed_after = frames - 1 - before if checks.flag("drop_last", drop_last) else 0

@@ -1,9 +1,12 @@
 """Designing and applying the filters of simulated channels."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._core.batch import zero_padding
+from .._core import checks
+from .._core.batch import is_samples_by_channels, zero_padding
 from .._ops.plain.convolution import fft_size_for
 
 _FILTER_SECONDS = 0.032
@@ -13,6 +16,25 @@ _HIGHEST_PASSED = 3600
 _SKIRT = 150
 _TILT_PIVOT = 1000
 _TILT_FLAT_BELOW = 100  # a tilt in octaves has no end toward 0 Hz
+
+
+def checked_responses(name: str, value: Any) -> Tensor:
+    """Impulse responses as ``(taps,)`` or ``(count, taps)``. Each may have an axis for its one channel."""
+    taps = without_channel_axis(checks.finite_tensor(name, value))
+    if taps.ndim not in (1, 2) or not taps.shape[-1]:
+        raise ValueError(f"{name} must be (taps,) or (count, taps), got shape {tuple(taps.shape)}")
+    if not checks.has_sound(taps):
+        checks.warn(f"{name} holds a silent response, which erases the speech")
+    return taps
+
+
+def without_channel_axis(x: Tensor) -> Tensor:
+    """Recordings of ``(count, 1, samples)``, or one of ``(samples, 1)``, lose that axis."""
+    if x.ndim == 3 and x.shape[1] == 1:
+        return x[:, 0]
+    if is_samples_by_channels(x) and x.shape[1] > 1:
+        checks.warn(f"a tensor of shape {tuple(x.shape)} looks like (samples, channels): give one channel, as x[:, 0]")
+    return x[:, 0] if is_samples_by_channels(x) and x.shape[1] == 1 else x
 
 
 def design_frequencies(sample_rate: float, x: Tensor) -> Tensor:

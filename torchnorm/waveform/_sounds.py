@@ -1,41 +1,56 @@
 """Where ``AddNoise`` and ``Reverb`` get their recordings: tensors in memory, or a ``SoundBank`` on disk."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, as_waveforms
 from .._core.constants import Constant
-from .._core.declaration import Declaration
 from .._core.internals import is_concrete
 from .._core.layer import Layer
 from .._core.memory import is_untracked
-from .._core.random import Augmentation, Draws, pick
+from .._core.random import Draws, pick
 from .._formats.audio.bank_file import open_files
+from .._formats.audio.silences import SILENT_PEAK, SilenceFinder, table_of
 from .._ops.plain.mixing import Stretches
+from ._filters import without_channel_axis
 from .sound_bank import SoundBank, Sources, is_sources
 
-Recordings = SoundBank | Sources | Tensor | Sequence[Tensor]
+Recordings = SoundBank | Sources | Tensor | np.ndarray | Sequence[Tensor | np.ndarray]
 
 
-class _Unstated(int):
+class UnstatedRate(int):
     """The default sample rate, which gives way to that of a bank."""
-
-
-DEFAULT_RATE = _Unstated(16000)
-
-
-def _checked_rate(name: str, rate: Any) -> float:
-    return rate if isinstance(rate, _Unstated) else checks.sample_rate(name, rate)
 
 
 def start_within(size: Tensor, length: Tensor | int, draw: Tensor) -> Tensor:
     """Where a stretch of ``length`` starts in a clip of ``size``. It has no seam if the clip is long enough."""
     return (draw * torch.where(size >= length, size - length + 1, size)).long()
+
+
+def _moved_out_of_silence(draw: Tensor, first: Tensor, size: Tensor, silences: Tensor) -> Tensor:
+    """A stretch of any length holds the sample at ``draw * size``, so the draw is changed where that is in a silence.
+
+    Its place within the silence is as good as a new draw. That one picks among the clip's samples outside all silences.
+    """
+    starts, ends, silent_before = silences
+
+    def next_silence(place: Tensor) -> Tensor:
+        return torch.searchsorted(ends, place, right=True)
+
+    place = first + pick(draw, size)
+    k = next_silence(place)
+    new_draw = (place - starts[k]) / (ends[k] - starts[k]).clamp_min(1)
+    # Count the samples as if the silences were cut out, pick one of the clip's, and put the silences back.
+    low = first - silent_before[next_silence(first)]
+    high = first + size - silent_before[next_silence(first + size)]
+    picked = low + pick(new_draw, high - low)
+    moved = picked + silent_before[torch.searchsorted(starts - silent_before, picked, right=True)]
+    return torch.where(place >= starts[k], (moved - first + 0.5) / size, draw)
 
 
 class Sounds(Layer):
@@ -65,25 +80,59 @@ class Sounds(Layer):
         """One for each row, of at most ``width``. ``which`` and ``where`` are draws from :meth:`uniform`."""
         raise NotImplementedError
 
+    def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
+        """``where``, changed so that no stretch is digital silence."""
+        raise NotImplementedError
+
     def name_of(self, index: int) -> str | int:
         return index
+
+
+def _clips_in(name: str, recordings: Any) -> list[Tensor]:
+    """Each as float32 ``(samples,)``."""
+    if isinstance(recordings := checks.from_numpy(recordings), Tensor):
+        recordings = torch.atleast_2d(without_channel_axis(recordings))
+    clips = [checks.from_numpy(clip) for clip in recordings]
+    if not clips or not all(isinstance(clip, Tensor) and clip.numel() for clip in clips):
+        raise ValueError(f"{name} must be a SoundBank, paths, or one or more non-empty tensors or arrays")
+    for clip in clips:
+        if clip.numel() not in clip.shape:
+            raise ValueError(f"{name} must be waveforms of one channel each, got shape {tuple(clip.shape)}")
+    return [as_waveforms(clip.detach().flatten()).data[0].float() for clip in clips]
+
+
+def _audible(name: str, clips: list[Tensor]) -> list[Tensor]:
+    """Silence cannot be scaled to a level, so it is left out, as in a bank."""
+    silent = [k for k, clip in enumerate(clips) if not clip.is_meta and clip.abs().max() <= SILENT_PEAK]
+    if len(silent) == len(clips):
+        raise ValueError(f"{name} must hold sound, but every recording is silent")
+    if silent:
+        checks.warn(f"{name} holds silent recordings, which are left out: numbers {silent}")
+    return [clip for k, clip in enumerate(clips) if k not in silent]
+
+
+def _silences_in(clips: Sequence[Tensor]) -> np.ndarray | None:
+    runs = []
+    offset = 0
+    for clip in clips:
+        finder = SilenceFinder()
+        finder.add(clip.numpy())
+        runs += finder.runs(offset)
+        offset += len(clip)
+    return table_of(runs, offset)
 
 
 class InMemory(Sounds):
     def __init__(self, name: str, recordings: Any) -> None:
         super().__init__()
-        is_one = isinstance(recordings, Tensor) and recordings.ndim == 1
-        clips = [recordings] if is_one else list(recordings)
-        if not clips or not all(isinstance(clip, Tensor) and clip.ndim == 1 and len(clip) for clip in clips):
-            raise ValueError(
-                f"{name} must be a SoundBank, paths, or one or more finite, non-empty waveforms of shape (samples,)"
-            )
-        samples = torch.cat([as_waveforms(clip.detach()).data[0].float() for clip in clips])
-        self._pool = Constant(name, samples, torch.float32)
+        clips = _audible(name, _clips_in(name, recordings))
+        self._pool = Constant(name, torch.cat(clips), torch.float32)
         checks.finite_tensor(name, self._pool.host)
         self._sizes = Constant(name, [len(clip) for clip in clips], torch.int64)
         self._firsts = Constant(name, self._sizes.host.cumsum(0) - self._sizes.host, torch.int64)
         self._longest = max(map(len, clips))
+        silences = None if self._pool.host.is_meta else _silences_in(self.recordings)
+        self._silences = None if silences is None else Constant(name, silences, torch.int64)
 
     @property
     def recordings(self) -> Sequence[Tensor]:
@@ -99,6 +148,13 @@ class InMemory(Sounds):
 
     def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
         return source.uniform(count, x)
+
+    def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
+        if self._silences is None:
+            return where
+        sizes = self._sizes.on(which)
+        clip = pick(which, len(sizes))
+        return _moved_out_of_silence(where, self._firsts.on(which)[clip], sizes[clip], self._silences.on(which))
 
     def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
         sizes = self._sizes.on(which)
@@ -134,8 +190,8 @@ class OnDisk(Sounds):
         if is_sources(self._source):
             self._source = SoundBank(self._source, rate)  # type: ignore[arg-type]
         self.bank = self._source
-        if isinstance(rate, _Unstated):
-            return _Unstated(self.bank.sample_rate)
+        if isinstance(rate, UnstatedRate):
+            return UnstatedRate(self.bank.sample_rate)
         if self.bank.sample_rate != rate:
             raise ValueError(
                 f"sample_rate is {rate:g}, but the SoundBank in {self._name} is at {self.bank.sample_rate} Hz: "
@@ -169,6 +225,13 @@ class OnDisk(Sounds):
             )
         return source.uniform_on_host(count, x)
 
+    def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
+        file = self.bank._file
+        if file.silences is None:
+            return where
+        clip = pick(which, len(file.sizes))
+        return _moved_out_of_silence(where, file.firsts[clip], file.sizes[clip], file.silences)
+
     def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
         file = self.bank._file
         clip = pick(which, len(file.sizes))
@@ -195,35 +258,3 @@ class OnDisk(Sounds):
 def sent(values: Tensor, x: Tensor) -> Tensor:
     """``values`` on the device of ``x``. Only CUDA is known to be safe when the host does not wait for the copy."""
     return values.to(x.device, non_blocking=x.is_cuda)
-
-
-def _sounds_of(name: str, recordings: Recordings) -> Sounds:
-    is_on_disk = isinstance(recordings, SoundBank) or is_sources(recordings)
-    return OnDisk(name, recordings) if is_on_disk else InMemory(name, recordings)
-
-
-RECORDINGS = KeptAs("_sounds", _sounds_of)
-"""The check of the argument that holds the recordings."""
-
-
-class WithSounds(Augmentation):
-    """An augmentation that draws recordings, and has their sample rate."""
-
-    _checks: ClassVar[Checks] = {**Augmentation._checks, "sample_rate": KeptAs("_sample_rate", _checked_rate)}
-    _sounds: Sounds
-    _sample_rate: float
-
-    def _derive(self, before: Mapping[str, Any]) -> None:
-        self._sample_rate = self._sounds.settled_rate(self._sample_rate)
-        if isinstance(old := before.get("_sounds"), InMemory):
-            self._sounds.to(old._pool.device)
-
-    def _declared_with_rate(self, is_measured_in_time: bool) -> Declaration:
-        """A bank has a rate of its own. With tensors, only a measurement in seconds or hertz depends on one."""
-        has_rate = is_measured_in_time or isinstance(self._sounds, OnDisk)
-        return super()._declaration()._replace(sample_rate=self.sample_rate if has_rate else None)
-
-    @property
-    def sample_rate(self) -> float:
-        """That of the waveforms, and of the recordings."""
-        return float(self._sample_rate)

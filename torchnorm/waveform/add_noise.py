@@ -11,11 +11,13 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, zero_padding
 from .._core.declaration import Declaration
+from .._core.internals import is_readable
 from .._core.precision import like, number_like
 from .._core.random import interval, pick, within
 from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
 from ._filters import in_telephone_band
-from ._sounds import DEFAULT_RATE, RECORDINGS, Recordings, WithSounds, sent, start_within
+from ._sounds import Recordings, sent, start_within
+from ._with_sounds import DEFAULT_RATE, RECORDINGS, WithSounds
 from .level import SILENT_LEVEL, active_level
 from .sound_bank import SoundBank
 
@@ -109,22 +111,27 @@ def add_noise(
         sample_rate=checks.sample_rate("sample_rate", sample_rate),
     )
     amplitude = _amplitude(checks.number_or_tensor("snr", snr), batch)
-    if checks.tensor("noise", noise).shape != x.shape:
+    noise = checks.tensor("noise", checks.from_numpy(noise))
+    if noise.shape not in (x.shape, batch.data.shape):
         raise ValueError(f"noise must have the waveform's shape {tuple(x.shape)}, got {tuple(noise.shape)}")
     if batch.empty:
         return x.clone()
-    stretches = Stretches.of_rows(like(as_waveforms(noise).data, batch.data))
+    noises = as_waveforms(noise, batch.lengths)
+    if is_readable(noises.data) and not checks.has_sound(noises.masked()[batch.lengths > 0]):
+        checks.warn("noise is digital silence for a row, which therefore stays clean instead of getting its snr")
+    stretches = Stretches.of_rows(like(noises.data, batch.data))
     return _mix(batch, stretches, amplitude, options)
 
 
 class AddNoise(WithSounds):
     """Add a random stretch of a random noise to each row. An augmentation: it does nothing in ``eval()``.
 
-    A noise shorter than the row is repeated. Digital silence, in the row or the stretch, adds nothing.
+    A noise shorter than the row is repeated. A stretch is never taken from the digital silence in a noise, so every row
+    that draws an SNR gets it. Only a row that is itself digital silence stays so.
 
     Args:
-        noises: A :class:`SoundBank`, or the paths to make one from. Or tensors at the speech's rate, which go to the
-            device whole: a list of them, or one of ``(samples,)`` or ``(count, samples)``.
+        noises: A :class:`SoundBank`, or the paths to make one from. Or tensors or arrays at the speech's rate, which go
+            to the device whole: a list of them, or one of ``(samples,)`` or ``(count, samples)``.
         snr: In dB: a number, or a range from which each row draws.
         p: The probability that a row gets noise.
         level: The speech's level is its plain ``"energy"``, or its ``"active"`` level, which leaves out pauses.
@@ -149,11 +156,11 @@ class AddNoise(WithSounds):
     _shown = ("snr", "p", "level")
     _checks: ClassVar[Checks] = {
         **WithSounds._checks,
-        "noises": RECORDINGS,
         "snr": interval,
         "level": partial(checks.choice, allowed=_LEVELS),
         "telephone_band": checks.flag,
         "rescale": checks.flag,
+        "noises": RECORDINGS,
     }
     snr: tuple[float, float]
     level: str
@@ -188,17 +195,19 @@ class AddNoise(WithSounds):
         if not self.training or batch.empty:
             return batch.restore(batch.masked())
         draws = self._sounds.uniform(self._draws, 4, batch.data)
-        stretches = self._sounds.stretches(draws[:, _WHICH], draws[:, _WHERE], batch, x.shape[-1])
+        where = self._sounds.in_sound(draws[:, _WHICH], draws[:, _WHERE])
+        stretches = self._sounds.stretches(draws[:, _WHICH], where, batch, x.shape[-1])
         draws = sent(draws, x)
         snr = within(self.snr, draws[:, _SNR]) if snr is None else checks.number_or_tensor("snr", snr)
         amplitude = torch.where(draws[:, _APPLIED] < self.p, _amplitude(snr, batch), 0)
         options = _Options(self.level, self.telephone_band, self.rescale, self.sample_rate)
         return _mix(batch, stretches, amplitude, options)
 
-    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
-        if not draws[_APPLIED] < self.p:
+    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
+        if not (draws[_APPLIED] < self.p and waveform.any()):
             return None
         sizes = self._sounds.sizes
         index = int(pick(draws[_WHICH], len(sizes)))
-        start = int(start_within(torch.tensor(sizes[index]), length, draws[_WHERE])) % sizes[index]
+        where = self._sounds.in_sound(draws[None, _WHICH], draws[None, _WHERE])
+        start = int(start_within(torch.tensor(sizes[index]), len(waveform), where)) % sizes[index]
         return {"noise": self._sounds.name_of(index), "start": start, "snr": float(within(self.snr, draws[_SNR]))}

@@ -10,23 +10,22 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_waveforms
-from .._core.constants import Constant
+from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration
 from .._core.precision import like
 from .._core.random import Augmentation, interval, pick, within
-from ._filters import design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
+from ._filters import checked_responses, design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
 
 _KINDS = ("telephone", "mirs", "random")
 _MIRS_TILT = 3.0  # dB an octave
 _APPLIED, _SHAPE, _GAIN = range(3)  # the columns of the draws; the shape is a tilt, or one of the given responses
 
 
-def _checked_responses(name: str, impulse_response: Any) -> Constant:
-    responses = Constant(name, impulse_response)
-    taps = checks.finite_tensor(name, responses.host)
-    if taps.ndim not in (1, 2) or not taps.numel():
-        raise ValueError(f"{name} must be (taps,) or (count, taps), got shape {tuple(taps.shape)}")
-    return responses
+def _kept_responses(name: str, impulse_response: Any) -> Constant:
+    taps = checked_responses(name, host_copy(impulse_response))
+    if not taps.numel():
+        raise ValueError(f"{name} must hold at least one response")
+    return Constant(name, taps)
 
 
 def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, delay: int = 0) -> Tensor:
@@ -49,10 +48,7 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
         tensor([0.5000, 0.7500])
     """
     batch = as_waveforms(x, lengths)
-    if checks.finite_tensor("impulse_response", impulse_response).ndim not in (1, 2) or impulse_response.shape[-1] == 0:
-        raise ValueError(
-            f"impulse_response must be (taps,) or (batch, taps), got shape {tuple(impulse_response.shape)}"
-        )
+    impulse_response = checked_responses("impulse_response", impulse_response)
     delay = checks.integer("delay", delay, 0, impulse_response.shape[-1] - 1)
     if batch.empty:
         return x.clone()
@@ -90,7 +86,7 @@ class Channel(Augmentation):
         **Augmentation._checks,
         "kind": partial(checks.choice, allowed=_KINDS),
         "sample_rate": checks.sample_rate,
-        "impulse_response": KeptAs("_responses", checks.optional(_checked_responses)),
+        "impulse_response": KeptAs("_responses", checks.optional(_kept_responses)),
         "tilt": interval,
         "gain": interval,
     }
@@ -143,10 +139,10 @@ class Channel(Augmentation):
             return batch.restore(dry)
         draws = self._draws.uniform(3, dry)
         taps, delay = self._taps(draws)
-        wet = channel(dry, batch.lengths, impulse_response=taps, delay=delay)
+        wet = filtered(dry, batch.lengths, taps, delay)
         return batch.restore(torch.where(draws[:, _APPLIED, None] < self.p, wet, dry))
 
-    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
+    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
         if not draws[_APPLIED] < self.p:
             return None
         if self._responses is not None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_waveforms, warn_if_misread, zero_padding
+from .._core.batch import Lengths, as_waveforms, warn_if_too_loud, zero_padding
 from .._core.calling import call_on_frames
 from .._core.chain import Flow, Link, links_of
 from .._core.declaration import ON_WAVEFORMS, Declaration, Domain
@@ -78,7 +78,7 @@ def denoise(
         return x.clone()
     samples = batch.masked()
     lead = size - shift
-    warn_if_misread(batch)
+    warn_if_too_loud(batch)
     # Mirroring the start, not padding it with zeros, keeps the noise estimate of the leading frames unbiased.
     padded = nn.functional.pad(samples, (0, size + shift))
     frames = torch.cat([padded[:, 1 : lead + 1].flip(1), padded], 1).unfold(1, size, shift)

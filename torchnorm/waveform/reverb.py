@@ -15,7 +15,9 @@ from .._core.precision import like
 from .._core.random import pick
 from .._ops.plain.convolution import REVERBERATION, Room
 from .._ops.plain.mixing import Stretches
-from ._sounds import DEFAULT_RATE, RECORDINGS, Recordings, WithSounds, sent
+from ._filters import checked_responses
+from ._sounds import Recordings, sent
+from ._with_sounds import DEFAULT_RATE, RECORDINGS, WithSounds
 from .sound_bank import SoundBank
 
 _ALIGNMENTS = ("direct", "peak")
@@ -54,8 +56,9 @@ def reverb(
     """
     batch = as_waveforms(x, lengths)
     rows = batch.data.shape[0]
-    shape = tuple(checks.finite_tensor("impulse_response", impulse_response).shape)
-    if not shape or not shape[-1] or shape[:-1] not in ((), (1,), (rows,)):
+    impulse_response = checked_responses("impulse_response", impulse_response)
+    shape = tuple(impulse_response.shape)
+    if shape[:-1] not in ((), (1,), (rows,)):
         raise ValueError(f"impulse_response must be (taps,) or (batch, taps) for {rows} rows, got shape {shape}")
     align = checks.choice("align", align, _ALIGNMENTS)
     sample_rate = checks.sample_rate("sample_rate", sample_rate)
@@ -73,8 +76,8 @@ class Reverb(WithSounds):
     reverberation past its end is dropped.
 
     Args:
-        impulse_responses: A :class:`SoundBank`, or the paths to make one from. Or tensors at the speech's rate: a list
-            of them, or one of ``(taps,)`` or ``(count, taps)``.
+        impulse_responses: A :class:`SoundBank`, or the paths to make one from. Or tensors or arrays at the speech's
+            rate: a list of them, or one of ``(taps,)`` or ``(count, taps)``.
         p: The probability that a row is changed.
         align: ``"direct"`` finds the direct sound as the strongest tap in the millisecond after the response first
             reaches half its peak. ``"peak"`` takes the peak itself, which in a large room can be a reflection.
@@ -131,7 +134,7 @@ class Reverb(WithSounds):
         applied = sent(draws[:, _APPLIED] < self.p, x)
         return _reverberate(batch, drawn, self._sounds.longest, applied, self.align, self.sample_rate)
 
-    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
+    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
         if not draws[_APPLIED] < self.p:
             return None
         return {"impulse_response": self._sounds.name_of(int(pick(draws[_WHICH], len(self._sounds.sizes))))}

@@ -4,6 +4,7 @@ import hashlib
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -129,7 +130,7 @@ class SoundBank:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _path=Path(state["_path"]))
-        if self._path.exists():  # a model that is loaded elsewhere for inference does not need its noises
+        with suppress(FileNotFoundError, FileFormatError):  # a model that is loaded for inference needs no noises
             self._opened = bank_file.open_shared(self._path)
 
     @property

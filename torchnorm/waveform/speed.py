@@ -148,5 +148,5 @@ class SpeedPerturb(Augmentation):
             smallest = min(smallest, _TICKS)
         return _at_speed(batch, steps, smallest, largest)
 
-    def _describe(self, draws: Tensor, length: int) -> dict[str, Any] | None:
-        return {"factor": int(self._steps(draws[None])) / _TICKS}
+    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
+        return {"applied": bool(draws[_APPLIED] < self.p), "factor": int(self._steps(draws[None])) / _TICKS}

@@ -22,12 +22,12 @@ from ..entries import Entry
 from ..files import PARTIAL_SUFFIX, FileFormatError, replacing
 from ..recordings import Recordings
 from .resampling import resample_blocks
+from .silences import SilenceFinder, table_of
 from .sound_files import channel_of, open_audio
 
-_VERSION = 1
+_VERSION = 2
 _SAMPLE_BYTES = 4
 _SIZE_BYTES = 8
-_SILENT_PEAK = 1e-7  # below the last bit of 24-bit audio
 _HIGHEST_PEAK = 2.0**32  # floats on the scale of integer samples do no harm, since levels are set later
 _MOST_RESIDENT_BYTES = 1 << 26
 
@@ -40,6 +40,8 @@ class Index(NamedTuple):
     files: list[str]
     sizes: list[int]
     skipped: list[str]
+    silences: list[list[int]]
+    """The start and the end of each run of digital silence, counted over all recordings."""
 
 
 class NothingUsable(Exception):
@@ -67,6 +69,8 @@ class BankFile:
             self._samples = torch.frombuffer(self._map, dtype=torch.float32, count=start // _SAMPLE_BYTES)
             self.sizes = with_fixed_shape(torch.tensor(self.index.sizes, device="cpu"))
             self.firsts = with_fixed_shape(self.sizes.cumsum(0) - self.sizes)
+            silences = table_of(self.index.silences, len(self._samples))
+            self.silences = None if silences is None else with_fixed_shape(torch.from_numpy(silences))
         self.key = f"{path} {self.index.stamp}"
         self.sample_count = len(self._samples)
         self.longest = max(self.index.sizes)
@@ -124,19 +128,24 @@ def _blocks_of(entry: Entry, channel: int, rate: int) -> Iterator[np.ndarray]:
         yield from resample_blocks(channel_of(audio, channel, entry.path), audio.rate, rate)
 
 
-def _append(file: BinaryIO, entry: Entry, rate: int) -> int:
-    """Write the first channel that is not silent, and return its number of samples."""
+def _append(file: BinaryIO, entry: Entry, index: Index) -> None:
+    """Write the first channel that is not silent, and enter it in the index."""
     start = file.tell()
     channel = 0
     while True:
         peak = 0.0
-        for block in _blocks_of(entry, channel, rate):
+        finder = SilenceFinder()
+        for block in _blocks_of(entry, channel, index.sample_rate):
+            finder.add(block)
             peak = max(peak, float(np.abs(block).max(initial=0)))
             file.write(block.astype(np.float32, copy=False).tobytes())
         if peak > _HIGHEST_PEAK:
             raise FileFormatError(entry.path, f"its samples reach {peak:.3g}, so they are not audio")
-        if peak > _SILENT_PEAK:
-            return (file.tell() - start) // _SAMPLE_BYTES
+        if finder.has_sound:
+            index.files.append(str(entry.path))
+            index.sizes.append((file.tell() - start) // _SAMPLE_BYTES)
+            index.silences.extend(finder.runs(start // _SAMPLE_BYTES))
+            return
         file.seek(start)
         channel += 1
 
@@ -145,13 +154,12 @@ def build(path: Path, entries: Sequence[Entry], rate: int, stamp: str) -> None:
     """Write the file. The caller holds the lock of its folder."""
     for leftover in path.parent.glob(f".*{PARTIAL_SUFFIX}"):  # of a process that was killed
         leftover.unlink()
-    index = Index(_VERSION, stamp, rate, files=[], sizes=[], skipped=[])
+    index = Index(_VERSION, stamp, rate, files=[], sizes=[], skipped=[], silences=[])
     with replacing(path) as file:
         for entry in tqdm(entries, desc="building a sound bank", unit="file"):
             start = file.tell()
             try:
-                index.sizes.append(_append(file, entry, rate))
-                index.files.append(str(entry.path))
+                _append(file, entry, index)
             except FileFormatError as error:
                 index.skipped.append(str(error))
                 file.seek(start)
