@@ -1,6 +1,7 @@
 """Rooms, speeds and masks against SciPy and against what they should measure; and ``torchnorm augment``."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -93,6 +94,22 @@ def test_each_row_draws_its_speed_and_sequential_passes_the_lengths_on():
     assert chain.eval()(x[:2], [990, 480])[1].tolist() == [7, 4]
 
 
+def test_rows_that_draw_no_speed_stay_whole_beside_faster_ones():
+    x = 0.1 * noise(40, 100)
+    y, lengths = tn.SpeedPerturb([1.25], p=0.5)(x)
+    assert lengths.unique().tolist() == [80, 100] and torch.equal(y[lengths == 100], x[lengths == 100])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_mask_as_wide_as_the_features_is_named():
+    for options in ({}, {"freq_width": 13}, {"freq_width": None}):
+        with pytest.warns(UserWarning, match="freq_width"):
+            tn.SpecAugment(**options)(noise(2, 50, 13))
+    for layer in (tn.SpecAugment(freq_width=12), tn.SpecAugment(freq_share=0.3), tn.SpecAugment(0)):
+        layer(noise(2, 50, 13))
+    tn.SpecAugment().eval()(noise(2, 50, 13))
+
+
 def test_a_trained_chain_streams_in_eval():
     chain = tn.Sequential(tn.SpeedPerturb(), tn.Reverb(noise(9)), tn.Channel(), tn.KaldiFrontEnd(), tn.SpecAugment())
     x = 0.1 * noise(1, 2000)
@@ -154,7 +171,10 @@ def augment(*flags, source="speech", out="out"):
     return main(["augment", source, "--config", "chain.yaml", "--out", out, *flags])
 
 
-def test_the_recorded_draws_give_the_written_audio(corpus):
+@pytest.mark.parametrize("silence", [0, 90000])
+def test_the_recorded_draws_give_the_written_audio(corpus, silence):
+    for name in ("noise/n.wav", "noise/m.wav"):
+        write_audio(name, torch.nn.functional.pad(read_audio(name)[0], (silence, silence)), 8000)
     assert augment("--copies", "2") == 0
     records = [json.loads(line) for line in (corpus / "out/draws.jsonl").read_text().splitlines()]
     assert [record["output"] for record in records] == ["a-1.wav", "a-2.wav", "deep/b-1.wav", "deep/b-2.wav"]
@@ -167,6 +187,24 @@ def test_the_recorded_draws_give_the_written_audio(corpus):
         stretch = np.tile(read_audio(added["noise"])[0], 3)[added["start"] :][: len(x)]
         x += stretch * np.linalg.norm(x) / np.linalg.norm(stretch) * 10 ** (-added["snr"] / 20)
         assert_close(read_audio(corpus / "out" / record["output"])[0], x * record["gain"], 1e-4)
+
+
+def test_what_was_not_applied_is_recorded_so(corpus):
+    write_audio("silent.wav", torch.zeros(900), 8000)
+    config = corpus / "chain.yaml"
+    config.write_text(config.read_text().replace("continuous: true", "p: 0"))
+    assert augment(source="silent.wav") == 0
+    speed, _, added = json.loads((corpus / "out/draws.jsonl").read_text())["draws"]
+    assert (speed["applied"], speed["factor"], added) == (False, 1, {"layer": "AddNoise", "applied": False})
+
+
+def test_an_input_that_is_replaced_by_one_of_its_size_is_done_again(corpus, capsys):
+    assert augment() == 0
+    written = os.stat("speech/a.wav")
+    write_audio("speech/a.wav", 0.1 * noise(4000, seed=9), 8000)
+    os.utime("speech/a.wav", ns=(written.st_atime_ns, written.st_mtime_ns + 10**9))
+    assert os.stat("speech/a.wav").st_size == written.st_size
+    assert augment() == 0 and "1 written to out, 1 already done" in capsys.readouterr().out
 
 
 def test_augment_repeats_resumes_and_follows_the_seed_and_the_noises(corpus, capsys):

@@ -2,7 +2,9 @@
 
 import inspect
 import json
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from kit import CORPUS, ONES, WIDTH, assert_close, run, seeded, steady
@@ -70,6 +72,35 @@ def test_a_bad_value_is_refused_in_an_assignment_too(kind, argument):
     with pytest.raises((TypeError, ValueError, AttributeError)):
         setattr(layer, argument, {"no": 1})
     assert torch.equal(output(layer, CASES[name]), before)
+
+
+def other_spellings(value):
+    """As NumPy, PyTorch and arithmetic give the same value."""
+    if isinstance(value, torch.Tensor):
+        return [value.numpy()[::-1].copy()[::-1]]
+    if isinstance(value, (list, tuple)):
+        return [[clip.numpy() for clip in value]] if isinstance(value[0], torch.Tensor) else [np.array(value)]
+    if type(value) in (int, float):
+        return [float(value), np.array(value), np.array(value)[()], torch.tensor(np.array(value))]
+    return []
+
+
+@pytest.mark.parametrize("kind", CHANGES)
+def test_arrays_and_whole_floats_are_the_same_arguments(kind):
+    name, arguments, changes = CHANGES[kind]
+    function, needed = FUNCTIONS.get(kind, (None, {}))
+    parameters = inspect.signature(function).parameters if function else {}
+    x = CASES[name].input(2, 40)
+    for argument, value in (needed | changes).items():
+        if argument in FIXED - {"odd", "even"}:
+            continue
+        for spelling in other_spellings(value):
+            if argument in changes:
+                layers = [kind(**arguments | {argument: each}) for each in (spelling, value)]
+                assert_close(*(output(layer, CASES[name]) for layer in layers), 1e-6)
+            if argument in parameters and not (argument in changes and argument in needed):
+                calls = [partial(function, **needed | {argument: each}) for each in (spelling, value)]
+                assert_close(*(run(call, x) for call in calls), 1e-5)
 
 
 def test_what_stored_state_depends_on_cannot_be_changed_under_it():

@@ -5,7 +5,9 @@ import torch
 from kit import assert_close
 
 import torchnorm as tn
+from torchnorm.cli import main
 from torchnorm.io import read_audio, read_htk
+from torchnorm.io._config import presets
 
 PAIRS = [
     *((f"htk/hcopy{n}.conf", "htk/test.wav", f"htk/test.wav.fea_htk.{n}") for n in range(1, 7)),
@@ -95,6 +97,28 @@ def test_slips_in_the_waveform_are_noticed():
         tn.FrontEnd()(3000 * torch.randn(1000))
     with pytest.warns(UserWarning, match="samples, channels"):
         tn.FrontEnd()(torch.zeros(16000, 2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_empty_filters_are_named_and_no_preset_has_any():
+    for build, numbers in (
+        (lambda: tn.LogMel(n_mels=128), r"\[0, 3, 6, 13\]"),
+        (lambda: tn.LogMel(48000), r"\[0, "),
+        (lambda: tn.KaldiFrontEnd(num_mel_bins=128), r"\[3\]"),
+        (lambda: tn.FrontEnd(8000, num_channels=128), r"\["),
+    ):
+        with pytest.warns(UserWarning, match=f"empty mel filters, numbers {numbers}"):
+            build()
+    for preset in presets():
+        tn.io.load_config(preset)
+
+
+def test_a_filter_bank_and_a_noise_are_not_taken_from_silence(tmp_path, capsys):
+    with pytest.raises(ValueError, match="digital silence"):
+        tn.FrontEnd(filterbank="pca").fit_filterbank([torch.zeros(4000)])
+    tn.io.write_audio(tmp_path / "a.wav", torch.zeros(4000), 16000)
+    assert main(["stats", str(tmp_path / "a.wav"), "--noise", "--out", str(tmp_path / "noise")]) == 1
+    assert "digital silence" in capsys.readouterr().err
 
 
 def test_any_module_fits_a_slot():

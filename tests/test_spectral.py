@@ -134,3 +134,8 @@ def test_mmse_leaves_out_frames_below_the_speech_range(speech_range, keeps_the_p
     levels = np.array([1, 0.01]) * 10 ** (6 / 20) / share_of_speech**0.5
     weights = np.array([share_of_speech, 1 - share_of_speech]) * np.exp(-(levels**2)) * scipy.special.i0(4 * levels)
     assert_close(estimate, weights @ levels / weights.sum(), 0.01)
+
+
+def test_pcen_counts_negative_energies_as_zero():
+    y = tn.PCEN(smoothing=0.5, gain=1, bias=1, power=1)(torch.tensor([[4.0], [-8.0], [2.0]]))
+    assert_close(y, [[1], [0], [1]], 1e-5)  # M is 4, 2 and 2

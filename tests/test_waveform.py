@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.signal
+import scipy.stats
 import torch
 from kit import assert_close
 
 import torchnorm as tn
-from torchnorm.functional import active_level
-from torchnorm.io import read_audio
+from torchnorm.functional import active_level, add_noise
+from torchnorm.io import read_audio, write_audio
 
 
 def decibels(x):
@@ -111,3 +112,65 @@ def test_channel_responses(rate):
 def test_channel_with_an_impulse_response():
     x, taps = 0.1 * torch.randn(700), torch.randn(40)
     assert_close(tn.Channel(impulse_response=taps)(x), np.convolve(x, taps)[:700], 1e-5)
+
+
+def snrs_of(y, x):
+    return 20 * (x.norm(dim=1) / (y - x).norm(dim=1)).log10()
+
+
+@pytest.mark.parametrize("source", ["tensors", "bank", "bank, with a gradient"])
+def test_no_row_stays_clean_where_the_noise_has_digital_silence(source, tmp_path):
+    sound, silence = 0.1 * torch.randn(1000), torch.zeros(4000)
+    parts = [(sound, silence), (silence, sound), (silence, sound[:1], silence, sound, silence[:150], sound[:9])]
+    noises = [sound, *map(torch.cat, parts)]
+    if source != "tensors":
+        for k, clip in enumerate(noises):
+            write_audio(tmp_path / f"{k}.wav", clip, 16000)
+    x = (0.1 * torch.randn(2000, 1000)).requires_grad_("gradient" in source)
+    lengths = torch.tensor([1000, 300, 64, 999] * 500)
+    valid = x * (torch.arange(1000) < lengths[:, None])
+    y = tn.AddNoise(noises if source == "tensors" else tmp_path, 10)(x, lengths)
+    assert_close(snrs_of(y, valid), torch.full((2000,), 10), 1e-3)
+
+
+def test_stretches_that_avoid_a_silence_still_cover_all_the_sound():
+    ramp, x = torch.arange(1.0, 1001), torch.full((4000, 2), 0.1, dtype=torch.float64)
+    added = tn.AddNoise(torch.cat([ramp[:400], torch.zeros(9000), ramp[400:]]), 0)(x) - x
+    starts = (added[:, 0] / (added[:, 1] - added[:, 0]))[added.all(1)]
+    assert len(starts) > 3950 and scipy.stats.kstest(starts, "uniform", (0, 1000)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("kind", [tn.AddNoise, tn.Reverb])
+def test_recordings_in_the_forms_that_readers_give(kind):
+    clip, x = (3000 * torch.randn(500)).to(torch.int16), 0.1 * torch.randn(2, 300)
+    floats = clip / 32768
+
+    def result(recordings):
+        return kind(recordings, generator=torch.Generator().manual_seed(1))(x)
+
+    forms = [floats[None], floats[:, None], floats.double().numpy(), clip.numpy(), clip.numpy().astype(">i2")]
+    for recordings in (*forms, *([form] for form in forms), floats[None, None]):
+        assert torch.equal(result(recordings), result([floats]))
+    with pytest.warns(UserWarning, match=r"silent recordings.*\[0\]"):
+        assert torch.equal(result([0 * floats, floats]), result([floats]))
+    with pytest.raises(ValueError, match="every recording is silent"):
+        kind(0 * floats)
+    with pytest.raises(ValueError, match=r"one channel each, got shape \(2, 500\)"):
+        kind([floats.expand(2, -1)])
+    with pytest.warns(UserWarning, match="samples, channels"):
+        kind(floats.expand(2, -1).T)
+
+
+def test_a_silent_noise_or_response_is_named():
+    x = 0.1 * torch.randn(2, 100)
+    with pytest.warns(UserWarning, match="noise is digital silence"):
+        add_noise(x, [100, 50], noise=x * (torch.arange(100) >= 50), snr=5)
+    for call in (tn.functional.reverb, tn.functional.channel, lambda x, **taps: tn.Channel(**taps)):
+        with pytest.warns(UserWarning, match="impulse_response holds a silent response"):
+            call(x, impulse_response=torch.zeros(9))
+
+
+def test_an_overloaded_mix_in_int16_is_scaled_and_not_clipped():
+    x, noise = torch.full((500,), 29491, dtype=torch.int16), torch.linspace(-1, 1, 500)
+    mix = x.double() * (1 + noise / noise.square().mean().sqrt())
+    assert (add_noise(x, noise=noise, snr=0) - mix * 32767 / mix.max()).abs().max() < 0.6

@@ -1,0 +1,365 @@
+"""Every layer declares what it does, and gives in a chain what it gives alone, however it is wrapped."""
+
+import copy
+import json
+import os
+from collections import OrderedDict
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+import torchaudio.transforms as T
+from kit import CORPUS, OTHER_CORPUS, WIDTH, assert_close, noise, run
+from torch import nn
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
+from torch.optim.swa_utils import AveragedModel
+from zoo import CASES, STREAMING
+
+import torchnorm as tn
+from torchnorm._core.declaration import Domain
+from torchnorm.cli import main
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchnorm")
+AUDIO = 0.1 * noise(2, 16000)
+LENGTHS = [16000, 8000]
+WRAPPERS = {
+    "compiled": lambda layer: torch.compile(layer, backend="eager"),
+    "nested": nn.Sequential,
+    "compiled and nested": lambda layer: torch.compile(nn.Sequential(nn.Identity(), layer), backend="eager"),
+    "checkpointed": checkpoint_wrapper,
+    "parallel": nn.DataParallel,
+    "averaged": AveragedModel,
+}
+
+
+class Apply(nn.Module):
+    """A user's module that takes no lengths."""
+
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+def assert_rows_are_as_alone(chain, x, lengths, tolerance=1e-4):
+    poisoned = x.clone()
+    for row, length in enumerate(lengths):
+        poisoned[row, length:] = torch.nan
+    y, counts = chain(poisoned, lengths)
+    for row, length in enumerate(lengths):
+        alone = run(chain, x[row : row + 1, :length])[0]
+        assert counts[row] == len(alone) and not y[row, len(alone) :].any()
+        assert_close(y[row, : len(alone)], alone, tolerance)
+
+
+@pytest.mark.parametrize("name", CASES)
+@torch.compiler.set_stance("force_eager")  # the wrapper is what matters here
+def test_a_wrapped_layer_gets_its_lengths_and_keeps_its_declaration(name):
+    case = CASES[name]
+    layer, x, lengths = case.build(), case.input(2, 30), case.lengths([30, 17])
+    expected = layer(x, lengths)
+    for wrap in WRAPPERS.values():
+        chain = tn.Sequential(wrap(layer))
+        torch.testing.assert_close(chain(x, lengths), expected, rtol=0, atol=0)
+        assert chain.lookahead == layer.lookahead
+        if name in STREAMING:
+            assert torch.equal(chain.stream(x)[0], layer.stream(x)[0])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_layer_does_what_it_declares(name):
+    case = CASES[name]
+    layer, x = case.build().eval(), case.input(1, 120)
+    declared, y = layer._declaration(), run(layer, x)
+    assert (declared.takes is Domain.SAMPLES) == (case.takes == "waveform")
+    assert (declared.takes is Domain.SPECTRA) == (case.takes == "spectrum")
+    assert (declared.gives is Domain.SAMPLES) == (y.ndim == 2)
+    assert y.ndim == 2 or declared.width(WIDTH) == y.shape[2]
+    assert declared.gives is not Domain.SPECTRA or y.min() >= 0
+    more = run(layer, case.input(1, 180)).shape[1] - y.shape[1]
+    assert more * declared.stride * (declared.hop or 1) == pytest.approx(x.shape[1] / 2)
+    if case.takes == "waveform" and name not in ("front_end_pca", "resample") and "sample_rate" in dir(layer):
+        other = copy.deepcopy(layer)
+        other.sample_rate = 4 * layer.sample_rate
+        results = [run(each.train(), x) for each in (layer, other)]
+        assert (declared.sample_rate is None) == torch.equal(*results) or name == "reverb"
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.takes == "waveform"])
+def test_an_axis_for_one_channel_is_accepted_and_samples_by_channels_are_noticed(name):
+    case = CASES[name]
+    layer, x, lengths = case.build(), case.input(2, 30), case.lengths([30, 17])
+    expected = run(layer, x, lengths)
+    assert torch.equal(run(layer, x[:, None], lengths), expected[:, None] if expected.ndim == 2 else expected)
+    with pytest.raises(ValueError, match="one channel"):
+        layer(x[None])
+    calls = [layer, layer.stream] if layer.eval().lookahead is not None else [layer]
+    for call in calls:
+        for channels in (1, 2):
+            with pytest.warns(UserWarning, match=r"\(samples, channels\).*x\[:, 0\]"):
+                call(x[:channels].T)
+    layer(x.T, [2] * x.shape[1])  # its lengths show that it is a batch
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.fit])
+def test_shared_statistics_stay_shared_when_they_are_fitted_again(name):
+    layer = CASES[name].build()
+    nn.ModuleList([layer]).share_memory()
+    seen_elsewhere = layer.state_dict()
+    assert all(value.is_shared() for value in seen_elsewhere.values())
+    CASES[name].fit(layer, OTHER_CORPUS)
+    assert all(torch.equal(value, seen_elsewhere[key]) for key, value in layer.state_dict().items())
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_a_wrapped_normalization_in_a_chain_and_in_a_slot(wrapper):
+    norm = WRAPPERS[wrapper](tn.CMVN())
+    for chain in (tn.Sequential(tn.KaldiFrontEnd(), norm), tn.KaldiFrontEnd(normalize=norm)):
+        y, counts = chain(AUDIO, LENGTHS)
+        assert counts.tolist() == [98, 48]
+        assert_close(y[1, :48].mean(0), torch.zeros(23), 1e-4)
+        assert_close(y[1, :48].std(0, correction=0), torch.ones(23), 1e-4)
+
+
+def test_scripted_and_exported_layers_get_their_lengths():
+    x, lengths = CORPUS[0][0], torch.tensor(CORPUS[0][1])
+    fitted = tn.GlobalCMVN(WIDTH).fit(CORPUS)
+    exported = torch.export.export(tn.CMVN(), (x, lengths)).module()
+    for module, layer in ((torch.jit.script(fitted), fitted), (exported, tn.CMVN())):
+        assert_close(tn.Sequential(module)(x, CORPUS[0][1]), layer(x, lengths), 1e-5)
+
+
+def test_a_chain_with_other_modules_compiles_whole():
+    chain = tn.Sequential(Apply(torch.tanh), tn.KaldiFrontEnd(), nn.Linear(23, 4), nn.Sequential(tn.CMVN()))
+    compiled = torch.compile(chain, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(AUDIO, torch.tensor(LENGTHS)), chain(AUDIO, LENGTHS))
+
+
+def smoothed(x):
+    """Along axis 1, with zeros beyond the ends. The offset fills the padding."""
+    zeros = torch.zeros_like(x[:, :1])
+    return x + torch.cat([x[:, 1:], zeros], 1) + 0.01
+
+
+def test_other_modules_get_zeros_in_the_padding_and_leave_zeros():
+    assert_rows_are_as_alone(tn.Sequential(Apply(smoothed), tn.KaldiFrontEnd(), Apply(smoothed)), AUDIO, LENGTHS)
+    for x in (AUDIO[:, :9], AUDIO[:, :27].reshape(2, 9, 3)):
+        for rows in (1, 2):
+            y = tn.Sequential(Apply(smoothed))(x[:rows], [5] * rows)
+            assert_close(y, torch.cat([smoothed(x[:rows, :5]), 0 * x[:rows, 5:]], 1), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "module",
+    [Apply(tn.CMVN()), Apply(nn.Sequential(tn.ARMA())), T.SlidingWindowCmn(), Apply(nn.InstanceNorm1d(98))],
+    ids=["holds CMVN", "holds a chain", "torchaudio", "PyTorch"],
+)
+def test_a_module_that_would_work_on_the_padding_is_named(module):
+    for chain in (tn.Sequential(tn.KaldiFrontEnd(), module), tn.KaldiFrontEnd(normalize=module)):
+        chain(AUDIO)
+        with pytest.warns(UserWarning, match=f"{type(module).__name__} takes no lengths"):
+            chain(AUDIO, LENGTHS)
+
+
+def test_a_held_layer_that_never_looks_ahead_needs_no_lengths():
+    assert_rows_are_as_alone(tn.Sequential(tn.KaldiFrontEnd(), Apply(tn.MAPCMN(23))), AUDIO, LENGTHS)
+
+
+def test_a_wrapper_that_cannot_be_skipped_and_lengths_that_mean_fractions_are_named(forget_speechbrain):
+    with pytest.warns(UserWarning, match=r"Sequential\(CMVN\) is PyTorch's"):
+        tn.Sequential(tn.KaldiFrontEnd(), checkpoint_wrapper(nn.Sequential(tn.CMVN())))(AUDIO, LENGTHS)
+    norm = pytest.importorskip("speechbrain.processing.features").InputNormalization(norm_type="sentence")
+    with pytest.warns(UserWarning, match="InputNormalization reads lengths as fractions"):
+        tn.Sequential(tn.KaldiFrontEnd(), norm)(AUDIO, LENGTHS)
+
+
+def test_a_change_of_the_time_axis_is_followed_where_it_can_be_and_named_elsewhere():
+    front, halve = tn.KaldiFrontEnd(), Apply(lambda x: x[:, ::2])
+    assert tn.Sequential(T.Resample(8000, 16000), front)(AUDIO[:, :8000], [8000, 4000])[1].tolist() == [98, 48]
+    assert_rows_are_as_alone(tn.Sequential(T.Resample(22050, 16000), front), AUDIO, LENGTHS)
+    for resize, counts in ((lambda x: nn.functional.pad(x, (0, 999)), [98, 48]), (lambda x: x[:, :9000], [54, 48])):
+        assert tn.Sequential(Apply(resize), front)(AUDIO, LENGTHS)[1].tolist() == counts
+    for layers, count in (((halve, front), 48), ((front, halve), 49)):
+        assert tn.Sequential(*layers)(AUDIO, [16000] * 2)[1].tolist() == [count] * 2
+        with pytest.raises(ValueError, match=r"Apply changes the time axis.*return \(output, lengths\)"):
+            tn.Sequential(*layers)(AUDIO, LENGTHS)
+    with pytest.warns(UserWarning, match="Apply changes"):  # nothing after it needs the lengths
+        assert torch.equal(tn.Sequential(halve)(AUDIO, LENGTHS)[0], AUDIO[0, ::2])
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match=r"Sequential\(Apply\) changes"):
+        tn.Sequential(tn.Sequential(halve), front)(AUDIO, LENGTHS)
+    with pytest.raises(ValueError, match="GRU returns a tuple"):
+        tn.Sequential(front, nn.GRU(23, 2, batch_first=True))(AUDIO, LENGTHS)
+    for module in (halve, tn.Stack(3), torch.compile(tn.Stack(3), backend="eager")):
+        with pytest.raises(ValueError, match="normalize must keep the number of frames"):
+            tn.KaldiFrontEnd(normalize=module)(AUDIO)
+
+
+def test_sums_products_and_slices_of_chains_are_chains():
+    front, norm = tn.Sequential(tn.KaldiFrontEnd()), tn.Sequential(tn.CMVN())
+    chains = [front + norm, nn.Sequential(*front) + norm, front + nn.Sequential(*norm), front + norm * 2]
+    for chain in (*chains, front + 2 * norm, (front + norm + norm)[:2]):
+        assert type(chain) is tn.Sequential
+        assert_close(chain(AUDIO, LENGTHS)[0][1, :48].mean(0), torch.zeros(23), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda folder: tn.AddNoise(folder),
+        lambda folder: tn.Reverb(folder, align="peak"),
+        lambda folder: tn.AddNoise(AUDIO, level="active"),
+        lambda folder: tn.AddNoise(AUDIO, telephone_band=True),
+        lambda folder: tn.Sequential(torch.compile(tn.Channel()), tn.RemoveDC(), tn.SpeedPerturb()),
+        lambda folder: tn.Denoise(tn.SpectralSubtraction()),
+    ],
+)
+def test_two_sample_rates_are_named(build, tmp_path):
+    tn.io.write_audio(tmp_path / "noise.wav", AUDIO[0], 16000)
+    tn.Sequential(build(tmp_path), tn.Resample(16000, 8000), tn.KaldiFrontEnd(8000))
+    tn.Sequential(build(tmp_path), tn.Resample(2, 1), tn.KaldiFrontEnd(8000))
+    with pytest.warns(UserWarning, match="16000 Hz, but KaldiFrontEnd has 8000 Hz"):
+        tn.Sequential(build(tmp_path), tn.KaldiFrontEnd(8000))
+    with pytest.raises(ValueError, match="16000 Hz, but Resample has 8000 Hz"):
+        tn.Sequential(build(tmp_path), tn.Resample(8000, 16000))
+
+
+def test_rates_are_compared_only_where_they_count_and_again_after_a_change():
+    front = tn.KaldiFrontEnd(8000)
+    without_rate = [tn.AddNoise(AUDIO), tn.Reverb(AUDIO, align="peak"), tn.Channel(impulse_response=[1.0])]
+    tn.Sequential(*without_rate, front)(AUDIO)
+    tn.Sequential(tn.Channel(), Apply(lambda x: x[:, ::2]), front)(AUDIO)
+    changed = tn.Sequential(tn.Channel(sample_rate=8000), front)
+    changed[0].sample_rate = 16000
+    for chain in (changed, tn.Sequential(tn.Channel(), Apply(torch.tanh), front)):
+        with pytest.warns(UserWarning, match="Channel gives audio at 16000 Hz"):
+            chain(AUDIO)
+
+
+def test_a_layer_in_the_wrong_place_is_named():
+    for build in (
+        lambda: tn.Sequential(tn.CMVN(), tn.LogMel()),
+        lambda: tn.Sequential(tn.RemoveDC(), tn.CMVN()),
+        lambda: tn.Sequential(tn.LogMel(), tn.AddNoise(AUDIO)),
+        lambda: tn.LogMel(normalize=tn.RemoveDC()),
+        lambda: tn.Denoise(tn.RemoveDC()),
+        lambda: tn.Sequential(tn.LogMel()).append(tn.RemoveDC())(AUDIO),
+    ):
+        with pytest.raises(ValueError, match=r"takes \w+, but .* gives it"):
+            build()
+    for build, message in (
+        (lambda: tn.LogMel(log_mel=tn.PCEN()), "PCEN takes magnitudes"),
+        (lambda: tn.Sequential(tn.FrontEnd(), tn.ARMA(), tn.SpectralSubtraction()), "SpectralSubtraction takes"),
+        (lambda: tn.FrontEnd(mel=tn.RASTA()), "RASTA gives it features"),
+        (lambda: tn.Sequential(T.MelSpectrogram(n_mels=40), tn.CMVN()), "time on the last axis"),
+    ):
+        with pytest.warns(UserWarning, match=message):
+            build()
+    tn.Sequential(tn.LogMel(log=None, mel=tn.ARMA()), tn.SpectralSubtraction(), tn.PCEN(), tn.CMVN())
+
+
+def longest_wait(chain, steps, frames_in, stride):
+    """In input frames, for a stream that gets ``frames_in(k)`` of them in its first k steps."""
+    state, given, waits = None, 0, []
+    for count, step in enumerate(steps, 1):
+        y, state = chain.stream(step, state)
+        waits += [frames_in(count) - 1 - given * stride] if len(y) else []
+        given += len(y)
+    return max(waits)
+
+
+def test_delays_are_counted_in_input_frames():
+    for layers, stride, expected in (
+        ((tn.Stack(7, 6), tn.ARMA(2)), 6, 15),
+        ((tn.ARMA(1), tn.Sequential(tn.Stack(3, 2), tn.Stack(3, 3)), tn.Deltas(1)), 6, 16),
+    ):
+        chain = tn.Sequential(*layers)
+        assert chain.lookahead == expected == longest_wait(chain, noise(60, 2).split(1), lambda k: k, stride)
+    front, steps = tn.KaldiFrontEnd(frame_length=10, normalize=tn.ARMA(2)), AUDIO[0].split(160)
+    chain = tn.Sequential(tn.Resample(16000, 8000), tn.Resample(8000, 16000), front, tn.Stack(3, 2), tn.ARMA(1))
+    assert chain.lookahead == 7 == longest_wait(chain, steps, lambda k: k, 2)
+    chain = tn.Sequential(tn.RemoveDC(8000), front)
+    assert 0 <= chain.lookahead - longest_wait(chain, steps, lambda k: k, 1) <= 1
+
+
+@pytest.mark.parametrize("slot", ["log_mel", "static", "normalize"])
+def test_num_features_counts_what_the_slots_do(slot):
+    for build in (tn.KaldiFrontEnd, partial(tn.FrontEnd, kind="FBANK_E_N_D")):
+        for module in (
+            tn.Deltas(),
+            nn.Sequential(tn.Deltas(1), nn.ReLU()),
+            nn.LazyLinear(7),
+            Apply(lambda x: x[..., 2:]),
+        ):
+            front = build(**{slot: module})
+            assert front.num_features == front(AUDIO)[0].shape[2]
+    assert tn.KaldiFrontEnd(**{slot: tn.Deltas()}).num_features == 69
+    assert tn.io.load_config("funasr").num_features == 560 and tn.Sequential(tn.Deltas()).num_features is None
+
+
+def test_named_sliced_and_wrapped_layers_come_back_from_a_configuration(tmp_path):
+    fitted = tn.GlobalCMVN(WIDTH).fit(CORPUS)
+    named = tn.Sequential(OrderedDict(smooth=tn.RASTA(learnable=True), norm=fitted, yes=nn.Sequential(fitted)))
+    compiled = tn.Sequential(*(torch.compile(layer, backend="eager") for layer in (fitted, named)))
+    for chain in (named, tn.Sequential(tn.ARMA(), fitted)[1:], compiled):
+        tn.io.save_config(tmp_path / "chain.yaml", chain)
+        for config in (tmp_path / "chain.yaml", json.loads(json.dumps(tn.io.to_config(chain), sort_keys=True))):
+            rebuilt = tn.io.load_config(config)
+            rebuilt.load_state_dict(chain.state_dict())
+            with torch.compiler.set_stance("force_eager"):
+                assert torch.equal(rebuilt(*CORPUS[0]), chain(*CORPUS[0]))
+    for name in ("a.b", "forward", "1"):
+        layers = [{"name": name, "class_path": "CMVN"}, {"class_path": "CMVN"}]
+        with pytest.raises(ValueError, match="name must be unique"):
+            tn.io.load_config({"class_path": "Sequential", "init_args": {"layers": layers}})
+
+
+def test_the_commands_follow_a_chain_that_resamples_and_stacks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tn.io.write_audio("in/a.wav", AUDIO[0], 8000)
+    front = tn.FrontEnd(kind="FBANK", normalize=tn.Deltas())
+    chain = tn.Sequential(tn.Resample(8000, 16000), front, tn.Sequential(tn.Stack(1, 3)))
+    tn.io.save_config("chain.yaml", chain)
+    audio = tn.io.read_audio("in/a.wav")[0]
+    assert main(["extract", "in", "--config", "chain.yaml", "--out", "features", "--format", "htk"]) == 0
+    features, kind, shift_ms = tn.io.read_htk(next((tmp_path / "features").glob("a.*")))
+    assert_close(features, chain(audio)[0], 1e-4)
+    assert (kind, shift_ms) == ("USER", 30)
+    assert main(["augment", "in", "--config", "chain.yaml", "--out", "audio"]) == 0
+    written, rate = tn.io.read_audio("audio/a.wav")
+    assert rate == 16000
+    assert_close(written, chain[0](audio)[0], 1e-4)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_an4_through_a_whole_chain(shared, compiled):
+    """``TORCHNORM_TEST_ALL_AN4=1`` takes the whole corpus instead of a sample."""
+    files = sorted(path for path in (shared / "an4" / "wav").rglob("*") if path.is_file())
+    files = files if os.environ.get("TORCHNORM_TEST_ALL_AN4") else files[:: len(files) // 7][:8]
+    layers = [
+        tn.Resample(16000, 8000),
+        tn.SpeedPerturb(),
+        tn.Reverb(tn.SoundBank(shared / "rooms", 8000), p=0.5),
+        tn.AddNoise(tn.SoundBank(shared / "noise" / "babble.flac", 8000)),
+        tn.KaldiFrontEnd(8000, "mfcc"),
+        tn.HOCMN(3, 100, 86, 86),
+        tn.SpecAugment(freq_width=4),
+    ]
+    plain = tn.Sequential(*layers)
+    torch._dynamo.reset()
+    backend = os.environ.get("TORCHNORM_TEST_BACKEND", "eager")
+    chain = tn.Sequential(*(torch.compile(layer, backend=backend, dynamic=True) for layer in layers))
+    chain = chain if compiled else plain
+    for start in range(0, len(files) - 1, 8):
+        rows = [tn.io.read_audio(file)[0] for file in files[start : start + 8]]
+        x = nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=np.nan)
+        lengths = torch.tensor([len(row) for row in rows])
+        augmented, augmented_counts = chain.train()(x, lengths)
+        y, counts = chain.eval()(x, lengths)
+        assert augmented.isfinite().all() and ((augmented_counts / counts - 1).abs() < 0.13).all()
+        for row, count, features, changed in zip(rows, counts, y, augmented, strict=True):
+            assert count == 1 + (-(-len(row) // 2) - 200) // 80 and not features[count:].any()
+            assert_close(features[:count], plain(row)[0], 2e-3)
+            assert (changed[:40] - features[:40]).abs().mean() > 0.1
