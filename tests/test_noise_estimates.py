@@ -1,9 +1,12 @@
 """The noise estimates that need no leading silence."""
 
+from functools import cache, partial
+
 import numpy as np
 import pytest
 import torch
-from kit import assert_close, noise
+from kit import DATA, assert_close, noise
+from torch.nn.functional import pad
 from zoo import CASES
 
 import torchnorm as tn
@@ -77,3 +80,65 @@ def test_denoise_keeps_a_tone_at_the_very_start(source, tmp_path):
     assert main(["denoise", str(tmp_path / "in.wav"), str(tmp_path / "out.wav"), "--noise-from", source]) == 0
     y = read_audio(tmp_path / "out.wav")[0]
     assert y[:4000].norm() > 0.9 * x[:4000].norm() and y[32000:].norm() < 0.75 * x[32000:].norm()
+
+
+def decibels(after, before):
+    return float(20 * (after.norm() / before.norm()).log10())
+
+
+@cache
+def speech():
+    """Synthetic, in 5 s with pauses of digital silence. It starts after half a second."""
+    first, second = (read_audio(DATA / "julius" / name)[0] for name in ("a.wav", "c.wav"))
+    return torch.cat([pad(first, (8000, 8000)), pad(second, (0, 64000 - len(first) - len(second)))])
+
+
+@cache
+def mmse_tables():
+    return tn.MMSEEstimator().fit([tn.FrontEnd().spectrum(speech() + 1e-4 * noise(80000))]).state_dict()
+
+
+def estimator(**options):
+    layer = tn.MMSEEstimator(**options)
+    layer.load_state_dict(mmse_tables())
+    return layer
+
+
+REDUCERS = {
+    **{rule: partial(tn.SpectralSubtraction, 4, 0.1, rule) for rule in ("power", "julius")},
+    "magnitude": partial(tn.SpectralSubtraction, 1.3, 0.1, "magnitude"),
+    "mmse": estimator,
+    "mmse with an snr": partial(estimator, snr_db=10),
+}
+SOURCES = {
+    **{name: {"noise_from": name} for name in ("leading", "quietest", "minimum")},
+    "tracked": {"tracking": 0.95},
+    "given": {"noise": tn.FrontEnd().spectrum(0.005 * noise(32000, seed=9))[0].mean(0)},
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("reducer", REDUCERS)
+def test_each_layer_with_each_source_removes_noise_and_keeps_speech(reducer, source):
+    """With and without digital zeros after it. The running minimum has the first 1.5 s to settle.
+
+    An estimator that is told the SNR does less, since it expects speech in every bin.
+    """
+    layer, hiss = REDUCERS[reducer](**SOURCES[source]), 0.005 * noise(80000)
+    of_noise_alone, in_pauses, of_speech = (-4, -4, 3) if "snr" in reducer else (-10, -6, 1)
+    clean = tn.FrontEnd().spectrum(speech())[0][150:]
+    late = slice(150, 150 + len(clean))
+    for zeros in (0, 240000):
+        alone, noisy = (tn.FrontEnd().spectrum(pad(x, (0, zeros)))[0] for x in (hiss, speech() + hiss))
+        cleaned, is_pause, is_loud = layer(noisy)[late], clean.amax(1) == 0, clean > 5 * alone[late].mean(0)
+        assert decibels(layer(alone)[late], alone[late]) < of_noise_alone
+        assert decibels(cleaned[is_pause], noisy[late][is_pause]) < in_pauses
+        assert abs(decibels(cleaned[is_loud], clean[is_loud])) < of_speech
+
+
+def test_quietest_leaves_out_digital_silence_wherever_it_is(path):
+    x, zeros = noise(53, 4).abs() + 0.1, torch.zeros(200, 4)
+    expected = estimated(x, noise_from="quietest")[0]
+    for parts in ((x, zeros), (zeros, x), (x[:9], 1e-7 + zeros, x[9:])):
+        padded = torch.cat(parts)
+        assert_close(estimated(padded, noise_from="quietest")[padded[:, 0] > 0.01][0], expected, 1e-6)

@@ -104,7 +104,7 @@ class NoiseReducer(Layer):
     def _estimate_noise(self, magnitudes: Tensor, lengths: Tensor) -> Tensor:
         if self._source == "minimum":
             return self._mean_from_minimum(smoothed_power(magnitudes, lengths), lengths)
-        given = quietest_mean(magnitudes, lengths) if self._source == "quietest" else self._given_noise(magnitudes)
+        given = quietest_mean(magnitudes) if self._source == "quietest" else self._given_noise(magnitudes)
         return estimate(magnitudes, lengths, self.noise_frames, given, self.tracking)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:

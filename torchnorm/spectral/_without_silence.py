@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.batch import valid_mask
-from .._core.precision import safe_sqrt
+from .._core.precision import TINY, safe_sqrt
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 from .._ops.plain.minimum import TRAILING_MINIMUM, Trailing
 from .._ops.plain.noise import levels_of
 
 _QUIETEST_PART = 5  # a fifth of the frames
+_SILENT_SHARE = (
+    1e-5  # of the row's highest level; a filter that works by the FFT leaves less than this in digital silence
+)
 
 _SMOOTHING = 0.7
 _SEARCHED = 150  # frames, or 1.5 s
@@ -31,13 +33,19 @@ def mean_over_rms(effective_bins: float) -> float:
     return math.exp(math.lgamma(effective_bins + 0.5) - math.lgamma(effective_bins)) / math.sqrt(effective_bins)
 
 
-def quietest_mean(magnitudes: Tensor, lengths: Tensor) -> Tensor:
+def sounding_frames(magnitudes: Tensor) -> Tensor:
+    """``(batch, time, 1)``: the frames that are neither padding nor digital silence, and so may hold noise."""
+    levels = levels_of(magnitudes)
+    return levels > _SILENT_SHARE * levels.nan_to_num().amax(1, keepdim=True)
+
+
+def quietest_mean(magnitudes: Tensor) -> Tensor:
     """``(batch, bins)``: the mean of the fifth of the frames whose mean magnitude is lowest, and of any that tie."""
-    is_valid = valid_mask(magnitudes, lengths)
-    levels = torch.where(is_valid, levels_of(magnitudes), torch.inf)
-    count = (lengths // _QUIETEST_PART).clamp_min(1)
-    highest = levels.sort(1).values.gather(1, count[:, None, None] - 1)
-    is_quiet = is_valid & (levels <= highest)
+    has_sound = sounding_frames(magnitudes)
+    levels = torch.where(has_sound, levels_of(magnitudes), torch.inf)
+    count = (has_sound.sum(1, keepdim=True) // _QUIETEST_PART).clamp_min(1)
+    highest = levels.sort(1).values.gather(1, count - 1)
+    is_quiet = has_sound & (levels <= highest)
     return torch.where(is_quiet, magnitudes, 0).sum(1) / is_quiet.sum(1).clamp_min(1)
 
 
@@ -54,6 +62,12 @@ def smoothed_power(magnitudes: Tensor, lengths: Tensor, earlier: Tensor | None =
     return LINEAR_FILTER(torch.cat([start, power], 1), lengths + 1, smoothing)[:, 1:] / total_weight[1:]
 
 
+def _fade_in(x: Tensor) -> Tensor:
+    """``(time, 1)``: the share of the estimate that counts at each frame of ``x``."""
+    t = torch.arange(x.shape[1], device=x.device, dtype=x.dtype)[:, None]
+    return ((t - _SETTLING + 1) / _FADE_IN).clamp(0, 1)
+
+
 def rms_from_minimum(smoothed: Tensor, lengths: Tensor, effective_bins: Tensor | float) -> Tensor:
     """The noise's RMS at each frame, by minimum statistics (Martin, 2001) with a fixed smoothing.
 
@@ -66,4 +80,11 @@ def rms_from_minimum(smoothed: Tensor, lengths: Tensor, effective_bins: Tensor |
     lowest = TRAILING_MINIMUM(torch.where(is_settled, smoothed, torch.inf), lengths, Trailing(_SEARCHED))
     log_count = count.clamp(1, _SEARCHED).log()
     bias = (1 + log_count * (_BIAS[0] + _BIAS[1] * log_count)) ** (effective_bins**-0.5)
-    return safe_sqrt(bias * torch.where(is_settled, lowest, 0)) * (count / _FADE_IN).clamp(0, 1)
+    return safe_sqrt(bias * torch.where(is_settled, lowest, 0)) * _fade_in(smoothed)
+
+
+def rms_over_the_row(rms: Tensor, magnitudes: Tensor) -> Tensor:
+    """``(batch, 1, bins)``: one level for a whole row from ``rms_from_minimum``'s, with the fade-in taken out again."""
+    has_sound = sounding_frames(magnitudes)
+    weights = torch.where(has_sound, _fade_in(rms).square(), 0).sum(1, keepdim=True)
+    return safe_sqrt(torch.where(has_sound, rms, 0).square().sum(1, keepdim=True) / weights.clamp_min(TINY))

@@ -19,7 +19,7 @@ from .._ops.plain.mmse import MMSE, SNR_COUNT, XI_COUNT, Estimation, look_up, no
 from .._ops.plain.noise import magnitudes_of
 from ._noise import Noise, NoiseReducer
 from ._tables import POWERS, histograms, tabulate
-from ._without_silence import mean_over_rms, rms_from_minimum
+from ._without_silence import mean_over_rms, rms_from_minimum, rms_over_the_row
 
 
 def _estimate(tables: Tensor, xi: Tensor, snr_db: Tensor) -> Tensor:
@@ -186,8 +186,17 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         check_frames(magnitudes, len(self.tables) if len(self.tables) > 1 else None)
         return noise * self._mean_to_rms.like(noise)
 
+    def _normalized(self, magnitudes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        noise_rms = self._noise_rms(magnitudes, noise)
+        if self._source != "minimum" or self.snr_db is not None:
+            return normalized(magnitudes, noise_rms, self.snr_db)
+        # This estimate starts from 0. Against that, the first frames would give the whole row the highest SNR.
+        xi, _, rms = normalized(magnitudes, noise_rms, 0.0)
+        _, snr, _ = normalized(magnitudes, rms_over_the_row(noise_rms, magnitudes), None)
+        return xi, snr, rms
+
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
-        xi, snr, rms = normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
+        xi, snr, rms = self._normalized(magnitudes, noise)
         return _estimate(self.tables, xi, snr) * rms
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
@@ -205,7 +214,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
             return batch.restore(batch.data.clone())
         magnitudes = batch.masked()
         noise = self._estimate_noise(magnitudes, batch.lengths)
-        xi, snr, rms = normalized(magnitudes, self._noise_rms(magnitudes, noise), self.snr_db)
+        xi, snr, rms = self._normalized(magnitudes, noise)
         power = POWERS[self.criterion]
         return batch.restore(zero_padding(_variance(self.tables, xi, snr, power) * rms ** (2 * power), batch.lengths))
 

@@ -48,7 +48,7 @@ def _run(batch: Batch, settings: Subtraction, noise_from: str) -> Tensor:
     if settings.noise is None and noise_from == "minimum":
         return batch.restore(_subtract_minimum(batch, settings))
     if settings.noise is None and noise_from == "quietest":
-        settings = settings._replace(noise=quietest_mean(magnitudes_of(batch.widened().masked()), batch.lengths))
+        settings = settings._replace(noise=quietest_mean(magnitudes_of(batch.widened().masked())))
     return batch.restore(SUBTRACTION(batch.data, batch.lengths, settings))
 
 
@@ -118,8 +118,9 @@ class SpectralSubtraction(NoiseReducer):
             mean magnitude is at most 1.5 times the lowest of the last 128 frames.
         learnable: Train ``alpha`` and ``floor``, which stay positive and in (0, 1).
         noise_from: How N is measured, unless ``noise`` is given. ``"leading"`` takes the first ``noise_frames``, which
-            must hold no speech. ``"quietest"`` takes the fifth of the row's frames with the lowest mean magnitude, and
-            cannot stream. ``"minimum"`` follows each bin's lowest smoothed power in the last 150 frames.
+            must hold no speech. ``"quietest"`` takes the fifth of the row's frames with the lowest mean magnitude,
+            leaves out digital silence, and cannot stream. ``"minimum"`` follows each bin's lowest smoothed power
+            in the last 150 frames, so it needs that long to recover from digital silence.
 
     Shape:
         ``(batch, time, bins)`` or ``(time, bins)``, magnitudes or complex, in and out.
