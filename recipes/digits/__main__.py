@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..markdown import escaped, write_page
+from ..records import write_json_lines
 from . import figures
 from .config import Experiment, experiment, read_settings, read_tables
-from .records import Records, write_json_lines
-from .report import aurora_table
+from .records import Records, Result, best_of
+from .report import aurora_table, error_kinds
 from .run import Sources, is_done, run
 from .scoring import interval, resampled_error_rates
 from .sweep import sweep, write_comparison
@@ -27,6 +28,15 @@ def _claim(out: Path, records: Records, sources: Sources) -> None:
     write_json_lines(marker, [sizes])
 
 
+def _section(result: Result) -> str:
+    scores = [result["test"]]
+    low, high = interval(100 - resampled_error_rates(scores))
+    summary = f"Average: {scores[0]['average']:.2f} (95 % interval {low:.1f} to {high:.1f})."
+    if None not in (kinds := error_kinds(scores)):
+        summary += " Insertions {:.2f}, deletions {:.2f}, substitutions {:.2f}.".format(*kinds)
+    return f"{aurora_table(scores)}\n{summary}\n"
+
+
 def _single(settings: Experiment, sources: Sources, records: Records, out: Path) -> None:
     result = records.get(settings)
     if not is_done(result, test=True):
@@ -34,12 +44,13 @@ def _single(settings: Experiment, sources: Sources, records: Records, out: Path)
     if result is None:
         return
     write_json_lines(records.path, [result])
-    scores = [result["test"]]
-    low, high = interval(100 - resampled_error_rates(scores))
-    summary = f"Average: {scores[0]['average']:.2f} (95 % interval {low:.1f} to {high:.1f})."
-    text = f"# Word accuracy (%)\n\n{escaped(result['corpus'])}.\n\n{aurora_table(scores)}\n{summary}\n"
+    text = f"# Word accuracy (%)\n\n{escaped(result['corpus'])}.\n\n{_section(result)}"
+    if tuned := result.get("tuned"):
+        text += (
+            f"\n## Tuned: variance floor {tuned['variance_floor']:g}, penalty {tuned['penalty']:g}\n\n{_section(tuned)}"
+        )
     write_page(out / "table.md", text)
-    figures.accuracy_by_snr({settings.backend: scores}, result["corpus"], out / "accuracy.png")
+    figures.accuracy_by_snr({settings.backend: [best_of(result)["test"]]}, result["corpus"], out / "accuracy.png")
     figures.distributions({"after": result}, out / "distributions.png")
     print(text)
 

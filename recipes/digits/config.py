@@ -19,7 +19,7 @@ _AURORA_FRONT_END: dict[str, Any] = {"sample_rate": 8000, "kind": "MFCC_0_D_A", 
 
 @dataclass
 class Data:
-    source: Literal["synthetic", "fsdd", "arabic", "aurora2", "manifest"] = "synthetic"
+    source: Literal["synthetic", "fsdd", "arabic", "an4", "aurora2", "manifest"] = "synthetic"
     train_words: int = 3000
     dev_words: int = 400
     test_words: int = 1000
@@ -47,6 +47,7 @@ class HMM:
     noise_frames: int = 20
     penalties: list[float] = field(default_factory=lambda: [-10, 15, 40, 80, 160])
     training: Literal["viterbi", "baum-welch"] = "viterbi"
+    tune: bool = False
 
 
 @dataclass
@@ -71,6 +72,7 @@ _LEFT_OUT_AT_DEFAULT = {
     ("data", "folds"): Data.folds,
     ("data", "strings"): Data.strings,
     ("hmm", "training"): HMM.training,
+    ("hmm", "tune"): HMM.tune,
 }
 
 
@@ -120,6 +122,8 @@ class Row:
     figures: bool = False
     choose_across_tables: bool = False
     """The rows of this name in all tables take the same candidate."""
+    compared_with: str | None = None
+    """Another row, in place of the table's baseline."""
 
 
 @dataclass
@@ -186,7 +190,8 @@ def experiment(settings: dict[str, Any], path: Path) -> Experiment:
 def _row(name: str, settings: dict[str, Any], path: Path) -> Row:
     changes_of = _mapping(settings.pop("candidates", {"": {}}), f"{name}: candidates", path)
     seeds = settings.pop("seeds", [settings.get("seed", 0)])
-    options = {key: settings.pop(key) for key in ("published", "figures", "choose_across_tables") if key in settings}
+    own = ("published", "figures", "choose_across_tables", "compared_with")
+    options = {key: settings.pop(key) for key in own if key in settings}
     candidates = {str(label): experiment(merged(settings, changes), path) for label, changes in changes_of.items()}
     return Row(name, candidates, seeds, **options)
 
@@ -194,10 +199,11 @@ def _row(name: str, settings: dict[str, Any], path: Path) -> Row:
 def _table(title: str, common: dict[str, Any], own: dict[str, Any], path: Path) -> Table:
     specs = _mapping(own.pop("rows", None), f"{title}: rows", path)
     baseline = own.pop("baseline", None)
-    if baseline is not None and baseline not in specs:
-        raise FileFormatError(path, f"{title}: the baseline {baseline} is not one of its rows")
     inherited = merged(common, own)
     rows = [_row(str(name), merged(inherited, _mapping(row or {}, name, path)), path) for name, row in specs.items()]
+    for name in (baseline, *(row.compared_with for row in rows)):
+        if name is not None and name not in specs:
+            raise FileFormatError(path, f"{title}: the baseline {name} is not one of its rows")
     return Table(title, rows, baseline)
 
 

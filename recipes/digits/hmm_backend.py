@@ -9,7 +9,7 @@ from torchnorm import CMVN, FrontEnd
 from torchnorm.adaptation import DiagonalGMM, pmc, vts
 
 from .config import HMM
-from .data.corpus import Batch
+from .data.corpus import Batch, Condition, Utterance, batches
 from .hmm import baum_welch, viterbi_training
 from .hmm.model import Example, WordHMM
 
@@ -31,7 +31,7 @@ def _loud_frames(front: FrontEnd, batch: Batch) -> Tensor:
 
 
 @torch.no_grad()
-def _examples(front: FrontEnd, train: list[Batch]) -> list[Example]:
+def examples_of(front: FrontEnd, train: list[Batch]) -> list[Example]:
     return [Example._make((*front(b.audio, b.lengths), b.words, _loud_frames(front, b))) for b in train]
 
 
@@ -48,14 +48,15 @@ def state_labels(front: FrontEnd, train: list[Batch], vocabulary: list[str], set
     """Model-made labels for discriminative filters: the forced alignment of an HMM on CMVN features."""
     plain = _like(front, "MFCC_0_D_A")
     plain.normalize = CMVN()
-    examples = _examples(plain, train)
+    examples = examples_of(plain, train)
     return _trained(examples, vocabulary, settings).alignments(examples)
 
 
 class HMMRecognizer:
-    def __init__(self, front: FrontEnd, train: list[Batch], vocabulary: list[str], settings: HMM) -> None:
-        examples = _examples(front, train)
-        self.front = front.eval()
+    """It takes batches that hold the features of ``front`` in place of audio, so that several models can share them."""
+
+    def __init__(self, front: FrontEnd, examples: list[Example], vocabulary: list[str], settings: HMM) -> None:
+        self.front = front
         self.settings = settings
         self.model = _trained(examples, vocabulary, settings)
 
@@ -74,8 +75,38 @@ class HMMRecognizer:
 
     @torch.no_grad()
     def __call__(self, batch: Batch, penalties: Sequence[float]) -> list[list[list[str]]]:
-        features, lengths = self.front(batch.audio, batch.lengths)
+        features = batch.audio
+        lengths = batch.lengths
         if features.shape[1] == 0:
             return [[[] for _ in batch.words] for _ in penalties]
         scores = self.model.scores(features, lengths, self._compensated if self.settings.compensation else None)
         return [self.model.decode(scores, lengths, penalty) for penalty in penalties]
+
+    def relative_variances(self, examples: list[Example]) -> dict[str, list[float]]:
+        """The variances of the words' and the silence's Gaussians, as shares of the variance of all frames.
+
+        Each is a geometric mean over the Gaussians, and over the columns of the statics or of one order of deltas.
+        """
+        rows = [row[:count] for each in examples for row, count in zip(each.features, each.lengths, strict=True)]
+        of_all_frames = torch.cat(rows).double().var(0)
+        orders = 1 + ("_D" in self.front.kind) + ("_A" in self.front.kind)
+        found = {}
+        for name, gmm in (("words", self.model.word_gmm), ("silence", self.model.silence_gmm)):
+            by_column = (gmm.weights[:, :, None] * (gmm.variances / of_all_frames).log()).sum(1).mean(0)
+            found[name] = [round(float(block.mean().exp()), 4) for block in by_column.chunk(orders)]
+        return found
+
+
+def as_features(condition: Condition, front: FrontEnd) -> Condition:
+    """The condition, with each utterance's features in place of its audio."""
+
+    @torch.no_grad()
+    def load() -> list[Utterance]:
+        utterances = condition.load()
+        rows = {}
+        for batch in batches(utterances):
+            features, counts = front(batch.audio, batch.lengths)
+            rows |= {name: row[:count] for name, row, count in zip(batch.names, features, counts, strict=True)}
+        return [utterance._replace(audio=rows[utterance.name]) for utterance in utterances]
+
+    return condition._replace(load=load)

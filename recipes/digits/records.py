@@ -1,31 +1,17 @@
 """The results of a sweep, in one file of JSON lines. Each is filed under the digest of its settings."""
 
-import json
 from pathlib import Path
 from typing import Any
 
-from torchnorm.io import FileFormatError, replacing
-
+from ..records import read_results, write_json_lines
 from .config import Experiment
 
 Result = dict[str, Any]
 
 
-def write_json_lines(path: Path, values: list[Any]) -> None:
-    with replacing(path) as file:
-        file.writelines(json.dumps(value, separators=(",", ":")).encode() + b"\n" for value in values)
-
-
-def read_results(path: Path) -> list[Result]:
-    results = []
-    for number, line in enumerate(path.read_text().splitlines() if path.exists() else [], 1):
-        try:
-            result = json.loads(line)
-            result["digest"]
-        except (ValueError, KeyError, TypeError):
-            raise FileFormatError(path, "expected the result of one experiment on each line", number) from None
-        results.append(result)
-    return results
+def best_of(result: Result) -> Result:
+    """Its part with the tuned recognizer, if it has one. Either has a ``penalty``, a ``dev`` and perhaps a ``test``."""
+    return result.get("tuned", result)
 
 
 class Records:

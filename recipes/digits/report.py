@@ -1,5 +1,6 @@
 """Results as Markdown."""
 
+import itertools
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
@@ -7,8 +8,19 @@ import numpy as np
 
 from ..markdown import escaped, table
 from .config import Experiment, Row, Table
-from .records import Result
-from .scoring import AVERAGED_SNRS, SET_WEIGHTS, Score, accuracy, interval, resampled_error_rates, set_average
+from .records import Result, best_of
+from .scoring import (
+    AVERAGED_SNRS,
+    ERROR_KINDS,
+    SET_WEIGHTS,
+    Score,
+    accuracy,
+    interval,
+    resampled_error_rates,
+    set_average,
+)
+
+_PARTS = ("words", "silence")
 
 
 class Outcome(NamedTuple):
@@ -25,11 +37,22 @@ class Outcome(NamedTuple):
 
     @property
     def scores(self) -> list[Score]:
-        return [result["test"] for result in self.results]
+        return [best_of(result)["test"] for result in self.results]
 
     @property
     def average(self) -> float:
         return float(np.mean([score["average"] for score in self.scores]))
+
+    @property
+    def is_tuned(self) -> bool:
+        return "tuned" in self.results[0]
+
+    @property
+    def name(self) -> str:
+        return self.row.name + (f": {self.chosen}" if self.chosen else "")
+
+    def at_fixed_settings(self) -> "Outcome":
+        return self._replace(results=[{k: v for k, v in result.items() if k != "tuned"} for result in self.results])
 
 
 def snrs_of(scores: Sequence[Score]) -> list[int | None]:
@@ -53,42 +76,82 @@ def aurora_table(scores: Sequence[Score]) -> str:
     return table(["Noise", *map(snr_label, snrs_of(scores)), "0 to 20 dB"], rows)
 
 
-def _line(outcome: Outcome, baseline: Outcome | None) -> list[str | float | None]:
+def _gain(outcome: Outcome, baseline: Outcome | None) -> str | None:
+    """The share of the baseline's errors that is removed, with its interval."""
+    if baseline is None or baseline.row is outcome.row or baseline.average >= 100:
+        return None
+    if baseline.scores[0]["strings"][0] != outcome.scores[0]["strings"][0]:  # only the same strings can be paired
+        return None
+    ratios = resampled_error_rates(outcome.scores) / resampled_error_rates(baseline.scores).clip(1e-9)
+    low, high = interval(100 - 100 * ratios)
+    gain = f"{100 - 100 * (100 - outcome.average) / (100 - baseline.average):.1f} ({low:.1f} to {high:.1f})"
+    return f"{gain} than {baseline.row.name}" if outcome.row.compared_with else gain
+
+
+def error_kinds(scores: Sequence[Score]) -> list[float | None]:
+    """Insertions, deletions and substitutions. Records of version 0.2 have none."""
+    if not all("kinds" in score for score in scores):
+        return [None] * len(ERROR_KINDS)
+    return np.mean([score["kinds"] for score in scores], 0).tolist()
+
+
+def _lines(outcome: Outcome, baseline: Outcome | None) -> list[list[str | float | None]]:
+    """One for the tuned recognizer, if there is one, after that for the fixed settings."""
     scores = outcome.scores
-    gain = None
-    rates = resampled_error_rates(scores)
-    if baseline is not None and baseline is not outcome and baseline.average < 100:
-        base_rates = resampled_error_rates(baseline.scores)
-        if baseline.scores[0]["strings"][0] == scores[0]["strings"][0]:  # only the same strings can be paired
-            low, high = interval(100 - 100 * rates / base_rates.clip(1e-9))
-            gain = f"{100 - 100 * (100 - outcome.average) / (100 - baseline.average):.1f} ({low:.1f} to {high:.1f})"
-    return [
-        outcome.row.name + (f": {outcome.chosen}" if outcome.chosen else ""),
-        float(np.mean([result["dev"] for result in outcome.results])),
+    chosen = best_of(outcome.results[0])
+    has_both = outcome.experiment.backend == "hmm" and outcome.experiment.hmm.tune
+    kind = "tuned" if outcome.is_tuned else "fixed"
+    line = [
+        outcome.name,
+        f"{kind}: {chosen['variance_floor']:g}, {chosen['penalty']:g}" if has_both else None,
+        float(np.mean([best_of(result)["dev"] for result in outcome.results])),
         accuracy(scores, "A", [None]),
         *(accuracy(scores, label, AVERAGED_SNRS) for label in SET_WEIGHTS),
         outcome.average,
-        "{:.1f} to {:.1f}".format(*interval(100 - rates)),
+        "{:.1f} to {:.1f}".format(*interval(100 - resampled_error_rates(scores))),
+        *error_kinds(scores),
         ", ".join(f"{score['average']:.1f}" for score in scores) if len(outcome.row.seeds) > 1 else None,
-        gain,
-        outcome.row.published,
+        _gain(outcome, baseline),
+        None if outcome.is_tuned else outcome.row.published,
     ]
+    if not outcome.is_tuned:
+        return [line]
+    return [*_lines(outcome.at_fixed_settings(), baseline and baseline.at_fixed_settings()), line]
+
+
+def _variances(outcomes: list[Outcome]) -> str:
+    lines: list[list[str | float | None]] = [
+        [
+            outcome.name,
+            *(", ".join(f"{share:.3f}" for share in outcome.results[0]["variances"][part]) for part in _PARTS),
+        ]
+        for outcome in outcomes
+        if outcome.is_tuned
+    ]
+    introduction = (
+        "\nThe variances of the Gaussians at the fixed floor, as shares of the variance of all frames. Each is a "
+        "geometric mean, for the statics and then for each order of deltas.\n\n"
+    )
+    return introduction + table(["Method", *map(str.capitalize, _PARTS)], lines) if lines else ""
 
 
 def comparison(spec: Table, outcomes: list[Outcome]) -> str:
-    baseline = next((outcome for outcome in outcomes if outcome.row.name == spec.baseline), None)
+    by_name = {outcome.row.name: outcome for outcome in outcomes}
     header = [
         "Method",
+        "Floor, penalty",
         "Dev",
         "Clean",
         *SET_WEIGHTS,
         "Average",
         "95 % interval",
+        *map(str.capitalize, ERROR_KINDS),
         "Seeds",
-        f"% fewer errors than {spec.baseline}",
+        f"% fewer errors than {spec.baseline}" if spec.baseline else "% fewer errors",
         "Published",
     ]
-    text = f"## {escaped(spec.title)}\n\n" + table(header, (_line(outcome, baseline) for outcome in outcomes))
+    lines = (_lines(each, by_name.get(each.row.compared_with or spec.baseline or "")) for each in outcomes)
+    text = f"## {escaped(spec.title)}\n\n" + table(header, itertools.chain(*lines))
     if missing := [row.name for row in spec.rows if row.name not in {outcome.row.name for outcome in outcomes}]:
         text += f"\nNot run yet: {escaped('; '.join(missing))}.\n"
     for outcome in outcomes:
@@ -97,4 +160,4 @@ def comparison(spec: Table, outcomes: list[Outcome]) -> str:
             text += (
                 f"\nDevelopment accuracy of the candidates for {escaped(outcome.row.name)}: {escaped(candidates)}.\n"
             )
-    return text
+    return text + _variances(outcomes)

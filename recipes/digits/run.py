@@ -1,7 +1,9 @@
-"""One experiment: fit the layers, train, choose the insertion penalty on the development set, and test."""
+"""One experiment: fit the layers, train, choose the recognizer's settings on the development set, and test."""
 
 import copy
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,13 +11,14 @@ import torch
 
 from torchnorm import HOCMN, PCEN, RASTA, FrontEnd, SpectralSubtraction, TemporalFilter
 
-from .config import Experiment
+from .config import HMM, Experiment
 from .data import load_folds
-from .data.corpus import Corpus, batches
+from .data.corpus import Batch, Condition, Corpus, batches
 from .fitting import fit_layers
-from .hmm_backend import HMMRecognizer, state_labels
+from .hmm_backend import HMMRecognizer, as_features, examples_of, state_labels
 from .records import Result
 from .scoring import Recognize, evaluate_folds
+from .tuning import search
 
 _COEFFICIENTS = {
     HOCMN: ("odd", "even"),
@@ -50,19 +53,93 @@ def _folds(experiment: Experiment, rate: int, sources: Sources) -> list[Corpus]:
     return _loaded[key]
 
 
-def _train(
-    experiment: Experiment, front: FrontEnd, corpus: Corpus, sources: Sources, checkpoints: Path
-) -> Recognize | None:
+class _Fold(NamedTuple):
+    corpus: Corpus
+    front: FrontEnd
+    """With its layers fitted."""
+    train: list[Batch]
+
+
+def _fitted(experiment: Experiment, corpus: Corpus) -> _Fold:
+    front = experiment.build_front_end()
     torch.manual_seed(experiment.seed)
     clean = batches(corpus.clean())
     train = batches(corpus.multi()) if experiment.training == "multi" else clean
     labels = partial(state_labels, front, train, corpus.vocabulary, experiment.hmm)
     fit_layers(front, train, clean, experiment.filter_design, labels)
-    if experiment.backend == "hmm":
-        return HMMRecognizer(front, train, corpus.vocabulary, experiment.hmm)
+    return _Fold(corpus, front, train)
+
+
+def _best_penalty(on_dev: Sequence[tuple[Recognize, Sequence[Condition]]], penalties: Sequence[float]) -> Result:
+    accuracies = [score["average"] for score in evaluate_folds(on_dev, penalties)]
+    return {"penalty": penalties[accuracies.index(max(accuracies))], "dev": max(accuracies)}
+
+
+def _run_neural(experiment: Experiment, folds: list[_Fold], data: Path | None, out: Path, test: bool) -> Result | None:
     from .neural import train_neural  # Lightning takes seconds to import
 
-    return train_neural(experiment, front, corpus, sources.data, checkpoints)
+    trained = []
+    for number, (corpus, front, _) in enumerate(folds):
+        checkpoints = out / "checkpoints" / (experiment.digest() + (f"-{number}" if number else ""))
+        if (recognize := train_neural(experiment, front, corpus, data, checkpoints)) is not None:
+            trained.append((recognize, corpus))
+    if not trained:
+        return None
+    result = _best_penalty([(recognize, corpus.dev) for recognize, corpus in trained], experiment.neural.penalties)
+    if test:
+        on_test = [(recognize, corpus.test) for recognize, corpus in trained]
+        [result["test"]] = evaluate_folds(on_test, [result["penalty"]])
+    return result
+
+
+def _run_hmm(settings: HMM, folds: list[_Fold], test: bool, searched: Result | None) -> Result:
+    """With ``settings.tune``, the result has a second one under ``tuned``. ``searched`` spares its search."""
+    examples = [examples_of(fold.front, fold.train) for fold in folds]
+    dev_sets = [[_kept(as_features(each, fold.front.eval())) for each in fold.corpus.dev] for fold in folds]
+
+    @cache
+    def models(floor: float) -> list[HMMRecognizer]:
+        own = replace(settings, variance_floor=floor)
+        return [HMMRecognizer(f.front, each, f.corpus.vocabulary, own) for f, each in zip(folds, examples, strict=True)]
+
+    def on_dev(floor: float) -> list[tuple[Recognize, Sequence[Condition]]]:
+        return list(zip(models(floor), dev_sets, strict=True))
+
+    def accuracies(floor: float, penalties: Sequence[float]) -> list[float]:
+        return [score["average"] for score in evaluate_folds(on_dev(floor), penalties)]
+
+    result: Result = {}
+    if settings.tune:
+        if searched is None:
+            trials = search(lambda floor: partial(accuracies, floor))
+            searched = trials[0]._asdict() | {"trials": trials}
+        result["tuned"] = dict(searched)
+    if test or not settings.tune:
+        result |= _best_penalty(on_dev(settings.variance_floor), settings.penalties)
+    if test:
+        result["variance_floor"] = settings.variance_floor
+        _test_hmms([result, result["tuned"]] if settings.tune else [result], models, folds)
+        result["variances"] = models(settings.variance_floor)[-1].relative_variances(examples[-1])
+    return result
+
+
+def _kept(condition: Condition) -> Condition:
+    return condition._replace(load=cache(condition.load))
+
+
+def _test_hmms(results: list[Result], models: Callable[[float], list[HMMRecognizer]], folds: list[_Fold]) -> None:
+    """Give each result its ``test``, with its own floor and penalty. They share one pass through the front end."""
+
+    def recognize(number: int, batch: Batch, penalties: Sequence[float]) -> list[list[list[str]]]:
+        pairs = zip(results, penalties, strict=True)
+        return [models(result["variance_floor"])[number](batch, [penalty])[0] for result, penalty in pairs]
+
+    on_test = [
+        (partial(recognize, number), [as_features(each, fold.front) for each in fold.corpus.test])
+        for number, fold in enumerate(folds)
+    ]
+    for result, score in zip(results, evaluate_folds(on_test, [each["penalty"] for each in results]), strict=True):
+        result["test"] = score
 
 
 def _coefficients(front: FrontEnd) -> dict[str, Any]:
@@ -101,32 +178,28 @@ def is_done(result: Result | None, test: bool) -> bool:
     return result is not None and (not test or "test" in result)
 
 
-def run(experiment: Experiment, sources: Sources, out: Path, test: bool = True) -> Result | None:
-    """The result, with the test sets' only if ``test``. Ranks other than the first get None."""
-    folds = _folds(experiment, experiment.sample_rate, sources)
-    trained = []
-    for number, corpus in enumerate(folds):
-        front = experiment.build_front_end()
-        checkpoints = out / "checkpoints" / (experiment.digest() + (f"-{number}" if number else ""))
-        trained.append((_train(experiment, front, corpus, sources, checkpoints), corpus))
-    recognizers = [(recognize, fold) for recognize, fold in trained if recognize is not None]
-    if not recognizers:
+def run(
+    experiment: Experiment, sources: Sources, out: Path, test: bool = True, earlier: Result | None = None
+) -> Result | None:
+    """The result, with the test sets' only if ``test``. Ranks other than the first get None.
+
+    ``earlier`` is the experiment's result on the development set alone, if it has one.
+    """
+    folds = [_fitted(experiment, corpus) for corpus in _folds(experiment, experiment.sample_rate, sources)]
+    if experiment.backend == "hmm":
+        scores: Result | None = _run_hmm(experiment.hmm, folds, test, (earlier or {}).get("tuned"))
+    else:
+        scores = _run_neural(experiment, folds, sources.data, out, test)
+    if scores is None:
         return None
-    penalties = (experiment.hmm if experiment.backend == "hmm" else experiment.neural).penalties
-    scores = evaluate_folds([(recognize, fold.dev) for recognize, fold in recognizers], penalties)
-    dev = {penalty: score["average"] for penalty, score in zip(penalties, scores, strict=True)}
-    penalty = max(dev, key=dev.__getitem__)
-    result: Result = {
+    corpus, front, _ = folds[-1]  # what was fitted is shown for the last fold
+    result = {
         "digest": experiment.digest(),
         "corpus": corpus.description,
         "sources": sources.sizes(),
         "settings": experiment.in_force(),
-        "penalty": penalty,
-        "dev": dev[penalty],
+        **scores,
     }
     if test:
-        tests = [(recognize, fold.test) for recognize, fold in recognizers]
-        result["test"] = evaluate_folds(tests, [penalty])[0]
-        # What was fitted is shown for the last fold.
         result |= {"coefficients": _coefficients(front), "distributions": _distributions(front, corpus)}
     return result

@@ -12,10 +12,12 @@ from .data.corpus import Batch, Condition, batches
 Recognize = Callable[[Batch, Sequence[float]], list[list[list[str]]]]
 Score = dict[str, Any]
 """``average``; ``conditions``, rows of set, noise, SNR, words and errors; ``strings``, each source string's share of
-the words and of the errors; ``speakers``, a number for the speaker of each."""
+the words and of the errors; ``speakers``, a number for the speaker of each; ``kinds``, the insertions, deletions and
+substitutions in % of the words, weighted as the average is."""
 
 SET_WEIGHTS = {"A": 0.4, "B": 0.4, "C": 0.2}
 AVERAGED_SNRS = range(21)
+ERROR_KINDS = ("ins", "del", "sub")
 _RESAMPLINGS = 2000
 
 
@@ -26,6 +28,7 @@ class _Tally(NamedTuple):
     speaker: str
     words: int
     errors: int
+    kinds: list[int]
 
 
 def _summary(conditions: Sequence[Condition], tallies: list[list[_Tally]]) -> Score:
@@ -35,6 +38,7 @@ def _summary(conditions: Sequence[Condition], tallies: list[list[_Tally]]) -> Sc
     rows = []
     shares = defaultdict[str, np.ndarray](lambda: np.zeros(2))
     speakers = {}
+    kinds = np.zeros(len(ERROR_KINDS))
     for condition, strings in zip(conditions, tallies, strict=True):
         words = sum(string.words for string in strings)
         errors = sum(string.errors for string in strings)
@@ -42,6 +46,7 @@ def _summary(conditions: Sequence[Condition], tallies: list[list[_Tally]]) -> Sc
         if condition.snr in AVERAGED_SNRS:
             set_weight = SET_WEIGHTS[condition.set] / sum(SET_WEIGHTS[name] for name in sizes)
             weight = set_weight / sizes[condition.set] / words
+            kinds += 100 * weight * np.sum([string.kinds for string in strings], 0)
             for string in strings:
                 shares[string.name] += 100 * weight * np.array([string.words, string.errors])
                 speakers[string.name] = string.speaker
@@ -49,6 +54,7 @@ def _summary(conditions: Sequence[Condition], tallies: list[list[_Tally]]) -> Sc
     table = np.array([shares[name] for name in names])
     return {
         "average": round(100 - table[:, 1].sum(), 4),
+        "kinds": kinds.round(2).tolist(),
         "conditions": rows,
         "strings": table.T.round(4).tolist(),
         "speakers": np.unique([speakers[name] for name in names], return_inverse=True)[1].tolist(),
@@ -66,8 +72,9 @@ def evaluate_folds(folds: Sequence[tuple[Recognize, Sequence[Condition]]], penal
             for batch in batches(utterances, 128):
                 for found, hypotheses in zip(tallies, recognize(batch, penalties), strict=True):
                     for name, words, heard in zip(batch.names, batch.words, hypotheses, strict=True):
-                        errors = int(edit_distance(list(words), heard)["total"])
-                        found[place].append(_Tally(name, speakers[name], len(words), errors))
+                        counts = edit_distance(list(words), heard)
+                        kinds = [int(counts[kind]) for kind in ERROR_KINDS]
+                        found[place].append(_Tally(name, speakers[name], len(words), sum(kinds), kinds))
     return [_summary(common_conditions, found) for found in tallies]
 
 

@@ -13,7 +13,7 @@ import torch
 from ..markdown import escaped, write_page
 from . import figures
 from .config import Experiment, Row, Table, partners_of
-from .records import Records, Result
+from .records import Records, Result, best_of
 from .report import Outcome, aurora_table, comparison
 from .run import Sources, is_done, run
 
@@ -31,6 +31,7 @@ _INTRODUCTION = """# Comparison
 class _Job(NamedTuple):
     experiment: Experiment
     test: bool
+    earlier: Result | None = None
 
 
 def _seeded(row: Row, label: str, seed: int) -> Experiment:
@@ -43,7 +44,7 @@ def _trials(row: Row) -> dict[str, Experiment]:
 
 
 def _dev_accuracies(row: Row, records: Records) -> dict[str, float]:
-    return {label: result["dev"] for label, trial in _trials(row).items() if (result := records.get(trial))}
+    return {label: best_of(result)["dev"] for label, trial in _trials(row).items() if (result := records.get(trial))}
 
 
 def _choice(partners: list[Row], records: Records) -> str:
@@ -67,7 +68,7 @@ def _progress(row: Row, tables: list[Table], records: Records) -> tuple[Outcome 
         if result is not None and is_done(result, test=True):
             finished.append(result)
         else:
-            jobs.append(_Job(experiment, test=True))
+            jobs.append(_Job(experiment, test=True, earlier=result))
     return Outcome(row, _dev_accuracies(row, records), chosen, finished) if finished else None, jobs
 
 
@@ -110,7 +111,7 @@ def write_comparison(tables: list[Table], records: Records, out: Path) -> None:
 def _work(job: _Job, sources: Sources, out: Path) -> tuple[Result, float]:
     """The result, and the seconds that it took."""
     started = time.perf_counter()
-    result = run(job.experiment, sources, out, job.test)
+    result = run(job.experiment, sources, out, job.test, job.earlier)
     assert result is not None
     return result, time.perf_counter() - started
 
@@ -136,7 +137,8 @@ def sweep(tables: list[Table], sources: Sources, records: Records, out: Path, jo
                 records.add(result)
                 digest = result["digest"]
                 del running[digest]
-                summary = f"dev {result['dev']:.2f} (penalty {result['penalty']:g})"
-                if "test" in result:
-                    summary += f", test {result['test']['average']:.2f}"
+                best = best_of(result)
+                summary = f"dev {best['dev']:.2f} (penalty {best['penalty']:g})"
+                if "test" in best:
+                    summary += f", test {best['test']['average']:.2f}"
                 print(f"{names[digest]} [{digest}]: {summary}, {seconds:.0f} s", flush=True)

@@ -1,8 +1,9 @@
-"""The corpora: Aurora-2, two open stand-ins, a synthetic one, or a user's own."""
+"""The corpora: Aurora-2, three open stand-ins, a synthetic one, or a user's own."""
 
 from pathlib import Path
 
 from ..config import Data
+from .an4 import read_an4
 from .arabic import read_arabic
 from .aurora import read_aurora
 from .corpus import Corpus
@@ -16,7 +17,7 @@ def load_folds(settings: Data, rate: int, data: Path | None, noise: Path | None)
     """A corpus for each of ``settings.folds``. Each trains a model of its own, and their errors are added up."""
     if (settings.source == "synthetic") != (data is None):
         raise ValueError(f"--data is {'needed' if data is None else 'not used'} with data.source={settings.source}")
-    if settings.folds != 1 and settings.source in ("aurora2", "manifest", "arabic"):
+    if settings.folds != 1 and settings.source in ("aurora2", "manifest", "arabic", "an4"):
         raise ValueError(f"data.folds must be 1 with data.source={settings.source}, which has its own split")
     if data is not None and settings.source == "aurora2":
         return [read_aurora(data / settings.folder, rate)]
@@ -27,6 +28,8 @@ def load_folds(settings: Data, rate: int, data: Path | None, noise: Path | None)
         name = "Synthetic digits (espeak-ng)"
     elif settings.source == "manifest":
         return [in_noise(read_manifest(data / settings.folder, rate), data.name + with_noises, noises, settings, rate)]
+    elif settings.source == "an4":
+        return [in_noise(read_an4(data / settings.folder, settings, rate), "AN4" + with_noises, noises, settings, rate)]
     else:
         read, title = (read_fsdd, "FSDD") if settings.source == "fsdd" else (read_arabic, "the Arabic digits")
         recordings = read(data / settings.folder, rate)
