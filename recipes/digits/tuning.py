@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 _FIRST_FLOOR = 0.4
-_FLOOR_STEP = 2**0.5  # a factor
+_FLOOR_STEP = 2  # a factor
 _FIRST_PENALTY_PLACE = 4
 _MOST_STEPS = 40  # far beyond any useful value
 
@@ -23,7 +23,7 @@ class Trial(NamedTuple):
 
 
 def _floor_at(place: int) -> float:
-    return float(f"{_FIRST_FLOOR * _FLOOR_STEP**place:.2g}")
+    return _FIRST_FLOOR * _FLOOR_STEP**place
 
 
 def _penalty_at(place: int) -> float:

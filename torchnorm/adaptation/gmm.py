@@ -55,7 +55,7 @@ class DiagonalGMM(FittedLayer):
         num_components: Gaussians in a mixture.
         num_features: The number of columns.
         num_mixtures: The size of the set; None is a single mixture, without that axis.
-        variance_floor: In fitting, no variance falls under this share of the data's.
+        variance_floor: In fitting, no variance falls under this multiple of the data's.
 
     Shape:
         ``(batch, time, num_features)`` in; log-likelihoods of ``(batch, time[, num_mixtures])`` out, 0 in the padding.
@@ -70,7 +70,7 @@ class DiagonalGMM(FittedLayer):
     """
 
     _shown = ("num_components", "num_features", "num_mixtures")
-    _checks: ClassVar[Checks] = {"variance_floor": checks.fraction}
+    _checks: ClassVar[Checks] = {"variance_floor": checks.not_negative}
     _fixed = _shown
     weights: Tensor
     means: Tensor

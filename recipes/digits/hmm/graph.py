@@ -162,8 +162,9 @@ class _Builder:
         ]
         return Graph(
             mixtures=np.array(self.mixtures),
-            sources=np.array([arc.origin.node for arc in self.arcs]),
-            targets=np.array([arc.target for arc in self.arcs]),
+            # As unsigned indices, these spare the compiled loops a test for negative ones.
+            sources=np.array([arc.origin.node for arc in self.arcs], np.uint32),
+            targets=np.array([arc.target for arc in self.arcs], np.uint32),
             words=np.array([arc.word for arc in self.arcs]),
             move_arcs=np.array([arc for arc, _ in moves]),
             move_places=np.array([place for _, place in moves]),
