@@ -42,7 +42,7 @@ def visible(folder):
     return sorted(str(p.relative_to(folder)) for p in folder.rglob("*") if p.is_file() and ".torchnorm" not in p.parts)
 
 
-@pytest.mark.parametrize("preset", presets())
+@pytest.mark.parametrize("preset", [name for name in presets() if name != "denoise"])
 def test_presets_in_batches_equal_single_files(preset):
     assert preset in _CONFIG
     assert run(f"extract in --out out --config {preset}") == 0

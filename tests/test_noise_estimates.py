@@ -88,7 +88,7 @@ def decibels(after, before):
 
 @cache
 def speech():
-    """Synthetic, in 5 s with pauses of digital silence. It starts after half a second."""
+    """Two synthetic utterances in 5 s, with digital silence around them."""
     first, second = (read_audio(DATA / "julius" / name)[0] for name in ("a.wav", "c.wav"))
     return torch.cat([pad(first, (8000, 8000)), pad(second, (0, 64000 - len(first) - len(second)))])
 
@@ -107,6 +107,7 @@ def estimator(**options):
 REDUCERS = {
     **{rule: partial(tn.SpectralSubtraction, 4, 0.1, rule) for rule in ("power", "julius")},
     "magnitude": partial(tn.SpectralSubtraction, 1.3, 0.1, "magnitude"),
+    "log mmse": partial(tn.LogMMSE, noise_from="leading"),
     "mmse": estimator,
     "mmse with an snr": partial(estimator, snr_db=10),
 }

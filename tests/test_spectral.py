@@ -139,3 +139,27 @@ def test_mmse_leaves_out_frames_below_the_speech_range(speech_range, keeps_the_p
 def test_pcen_counts_negative_energies_as_zero():
     y = tn.PCEN(smoothing=0.5, gain=1, bias=1, power=1)(torch.tensor([[4.0], [-8.0], [2.0]]))
     assert_close(y, [[1], [0], [1]], 1e-5)  # M is 4, 2 and 2
+
+
+def test_log_mmse_against_the_whole_recursion_with_the_exponential_integral():
+    power = torch.randn(300, 40, dtype=torch.cdouble).abs().square().numpy()
+    power[100:200] *= np.logspace(0, 3, 40)
+    earlier, gains = 0, []
+    for posterior in power:
+        prior = np.maximum(0.96 * earlier + 0.04 * np.maximum(posterior - 1, 0), 1e-3)
+        wiener = prior / (1 + prior)
+        gains.append(np.minimum(wiener * np.exp(scipy.special.exp1(wiener * posterior) / 2), 1))
+        earlier = gains[-1] ** 2 * posterior
+    x, mean = torch.from_numpy(power**0.5), torch.full((40,), (np.pi / 4) ** 0.5)
+    y = tn.LogMMSE(0.05, 0.96, None, noise=mean)(x)
+    misses = np.abs((y / x).numpy() - np.maximum(gains, 0.05))
+    assert misses[:9].max() < 0.003 and misses.mean() < 0.003  # later frames have forgotten a little
+    assert_close(tn.functional.log_mmse(x, None, 0.05, 0.96, None, mean), y, 1e-6)
+
+
+def test_log_mmse_leaves_clean_rows_alone_and_fades_in():
+    x = torch.ones(3, 100, 1, dtype=torch.float64)
+    x[:, 50:] = (2 * 10 ** (torch.tensor([31, 25, 19.0]) / 10) - 1).sqrt()[:, None, None]
+    y = tn.LogMMSE(floor=0.2, clean_snr_db=30)(x)
+    assert torch.equal(y[0], x[0])
+    assert_close(y[:, 0, 0], [1, 0.6, 0.2], 1e-5)

@@ -11,6 +11,7 @@ from .moments.heq import HEQ as HEQ
 from .moments.hocmn import HOCMN as HOCMN
 from .moments.map_cmn import MAPCMN as MAPCMN
 from .moments.sliding import SlidingCMVN as SlidingCMVN
+from .spectral.log_mmse import LogMMSE as LogMMSE
 from .spectral.mmse import MMSEEstimator as MMSEEstimator
 from .spectral.pcen import PCEN as PCEN
 from .spectral.spec_augment import SpecAugment as SpecAugment

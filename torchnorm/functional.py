@@ -14,6 +14,7 @@ from .moments.heq import heq as heq
 from .moments.hocmn import hocmn as hocmn
 from .moments.map_cmn import map_cmn as map_cmn
 from .moments.sliding import sliding_cmvn as sliding_cmvn
+from .spectral.log_mmse import log_mmse as log_mmse
 from .spectral.mmse import mmse_estimate as mmse_estimate
 from .spectral.pcen import pcen as pcen
 from .spectral.spec_augment import spec_augment as spec_augment

@@ -54,6 +54,7 @@ CASES = {
     "spec_augment": Case(lambda: steady(tn.SpecAugment(1, 2, time_warp=2, fill="mean"))),
     "pcen": Case(tn.PCEN, "spectrum"),
     "pcen_learnable": Case(lambda: tn.PCEN(WIDTH, 0.2, initial=1, learnable=True), "spectrum"),
+    "log_mmse": Case(lambda: tn.LogMMSE(0.1, 0.5, 12), "spectrum"),
     "mmse": Case(lambda: tn.MMSEEstimator(noise_frames=6), "spectrum", fit=load_tables),
     "mmse_fixed_snr": Case(lambda: tn.MMSEEstimator(noise_frames=6, snr_db=5), "spectrum", fit=load_tables),
 }
@@ -64,6 +65,7 @@ CHANGES = {
         {"alpha": 0.3, "floor": 0.1, "rule": "magnitude", "learnable": True} | SPECTRAL,
     ),
     tn.MMSEEstimator: ("mmse", {}, {"criterion": "power", "effective_bins": 3.0, "snr_db": 3.0} | SPECTRAL),
+    tn.LogMMSE: ("log_mmse", {}, {"floor": 0.9, "smoothing": 0.1, "clean_snr_db": 9} | SPECTRAL),
     tn.PCEN: (
         "pcen",
         {},
@@ -88,6 +90,7 @@ CHANGES = {
 FUNCTIONS = {
     tn.SpectralSubtraction: (F.spectral_subtraction, {}),
     tn.MMSEEstimator: (F.mmse_estimate, {"noise_rms": ONES, "tables": TABLES}),
+    tn.LogMMSE: (F.log_mmse, {}),
     tn.PCEN: (F.pcen, {}),
     tn.SpecAugment: (F.spec_augment, {}),
 }

@@ -87,6 +87,9 @@ def parser() -> argparse.ArgumentParser:
     denoise = add("denoise", "reduce the noise in a recording")
     denoise.add_argument("input", type=Path, metavar="IN")
     denoise.add_argument("output", type=Path, metavar="OUT", help=".wav, .flac, .ogg or .sph")
+    denoise.add_argument(
+        "--config", help="the preset denoise, or a YAML file of waveform layers, instead of subtraction"
+    )
     denoise.add_argument("--alpha", type=float, default=2.0, help="how much noise to subtract (default: 2)")
     denoise.add_argument("--floor", type=float, default=0.5, help="the least gain of a bin (default: 0.5)")
     denoise.add_argument("--rule", choices=("power", "julius", "magnitude"), default="power", help="(default: power)")

@@ -10,49 +10,20 @@ import torch
 from torch import Tensor, nn
 
 from .._core.batch import FULL_SCALE
-from .._core.chain import Flow, combined, declaration_of, links_of
-from .._core.declaration import Domain
+from .._core.chain import declaration_of
 from .._core.random import Augmentation
 from .._core.sequential import Sequential
 from .._formats.audio.sound_files import audio_bytes
 from .._formats.entries import Entry
-from .._formats.files import FileFormatError, write_bytes
-from ..waveform.add_noise import AddNoise
-from ..waveform.channel import Channel
-from ..waveform.reverb import Reverb
+from .._formats.files import write_bytes
 from ._inputs import Reader, Utterance, find_entries, share_of
 from ._journal import fingerprint, only_run_in
 from ._output import Output
-from ._pipeline import layers_of
-from ._report import progress, say
+from ._report import progress
+from ._waveforms import waveform_chain
 
 _LOUDEST = (FULL_SCALE - 1) / FULL_SCALE
 _RECORD = "draws.jsonl"
-
-
-def _may_give_audio(layer: nn.Module) -> bool:
-    return declaration_of(layer).gives in (Domain.SAMPLES, Domain.UNKNOWN)
-
-
-def _waveform_chain(config: str) -> tuple[list[nn.Module], int | None]:
-    """The layers that work on audio, and the sample rate of their input if they have one."""
-    layers = layers_of(config)
-    count = next((k for k, layer in enumerate(layers) if not _may_give_audio(layer)), len(layers))
-    if not count:
-        kinds = ", ".join(kind.__name__ for kind in (AddNoise, Reverb, Channel))
-        raise FileFormatError(config, f"it would do nothing: it starts with no layer for waveforms, such as {kinds}")
-    if count < len(layers):
-        say(
-            "notice",
-            f"{config}: {type(layers[count]).__name__} and what follows it do not give audio, and are left out",
-        )
-    links = links_of(nn.Sequential(*layers))
-    try:
-        Flow(is_strict=True).through(links)
-    except ValueError as error:
-        raise FileFormatError(config, str(error)) from None
-    rate = combined(links).sample_rate
-    return layers[:count], None if rate is None else round(rate)
 
 
 def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> tuple[Tensor, list[dict[str, Any]]]:
@@ -92,7 +63,7 @@ def _write_one(entry: Entry, utterance: Utterance, layers: Sequence[nn.Module], 
 def run(arguments: Namespace) -> int:
     if arguments.copies < 1:
         raise ValueError(f"--copies must be at least 1, got {arguments.copies}")
-    layers, rate = _waveform_chain(arguments.config)
+    layers, rate = waveform_chain(arguments.config)
     reader = Reader(arguments)
     settings = fingerprint(arguments, ["seed"], nn.ModuleList(layers).train())
     with only_run_in(arguments.out), Output(arguments.out, arguments.format, 0, settings) as output:

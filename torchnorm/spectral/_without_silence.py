@@ -39,13 +39,17 @@ def sounding_frames(magnitudes: Tensor) -> Tensor:
     return levels > _SILENT_SHARE * levels.nan_to_num().amax(1, keepdim=True)
 
 
+def top_of_lowest_part(levels: Tensor, has_sound: Tensor, parts: int) -> Tensor:
+    """``(batch, 1, 1)``: the highest among the lowest ``1 / parts`` of the sounding frames' levels."""
+    count = (has_sound.sum(1, keepdim=True) // parts).clamp_min(1)
+    return torch.where(has_sound, levels, torch.inf).sort(1).values.gather(1, count - 1)
+
+
 def quietest_mean(magnitudes: Tensor) -> Tensor:
     """``(batch, bins)``: the mean of the fifth of the frames whose mean magnitude is lowest, and of any that tie."""
     has_sound = sounding_frames(magnitudes)
-    levels = torch.where(has_sound, levels_of(magnitudes), torch.inf)
-    count = (has_sound.sum(1, keepdim=True) // _QUIETEST_PART).clamp_min(1)
-    highest = levels.sort(1).values.gather(1, count - 1)
-    is_quiet = has_sound & (levels <= highest)
+    levels = levels_of(magnitudes)
+    is_quiet = has_sound & (levels <= top_of_lowest_part(levels, has_sound, _QUIETEST_PART))
     return torch.where(is_quiet, magnitudes, 0).sum(1) / is_quiet.sum(1).clamp_min(1)
 
 

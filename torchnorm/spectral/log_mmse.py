@@ -1,0 +1,171 @@
+"""Ephraim and Malah's log-spectral amplitude estimator, with their decision-directed estimate of the SNR."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.arguments import Checks
+from .._core.batch import Lengths, as_frames
+from .._core.declaration import Declaration
+from .._core.precision import TINY, safe_sqrt
+from .._ops.plain.mmse import LEAST_NOISE, LEAST_NOISE_SHARE
+from .._ops.plain.noise import clean_magnitudes
+from ._noise import Noise, NoiseReducer, noise_for
+from ._without_silence import mean_over_rms, quietest_mean, sounding_frames, top_of_lowest_part
+
+_REMEMBERED_FRAMES = 8
+_LEAST_PRIOR = 1e-3  # -30 dB
+_BACKGROUND_PART = 32  # so few of the frames are quiet even in speech that hardly pauses
+_FADE_DB = 10  # under clean_snr_db, the treatment fades in over so many decibels
+# v exp(E1(v)), with the exponential integral E1, is within 0.5 % of v + _AT_ZERO exp(-_DECAY v).
+_AT_ZERO = math.exp(-0.5772156649)  # Euler's constant
+_DECAY = 0.82
+
+
+def _clean_power(prior: Tensor, posterior: Tensor) -> Tensor:
+    """The square of the estimate, in units of the noise's power.
+
+    With ``w = prior / (1 + prior)`` and ``v = w posterior``, the gain is ``w exp(E1(v) / 2)``. Its square times
+    ``posterior`` is ``w v exp(E1(v))``. No bin is raised.
+    """
+    wiener = prior / (1 + prior)
+    v = wiener * posterior
+    return torch.minimum(wiener * (v + _AT_ZERO * (-_DECAY * v).exp()), posterior)
+
+
+def _decision_directed(posterior: Tensor, smoothing: float) -> Tensor:
+    """Each pass takes in one more earlier frame, for all frames at once, so there is no loop over the frames."""
+    from_this_frame = (1 - smoothing) * (posterior - 1).clamp_min(0)
+    power = _clean_power(from_this_frame.clamp_min(_LEAST_PRIOR), posterior)
+    for _ in range(_REMEMBERED_FRAMES):
+        frame_before = torch.nn.functional.pad(power, (0, 0, 1, -1))
+        power = _clean_power((smoothing * frame_before + from_this_frame).clamp_min(_LEAST_PRIOR), posterior)
+    return power
+
+
+def _noisiness(magnitudes: Tensor, clean_snr_db: float) -> Tensor:
+    """``(batch, 1, 1)``: 0 for a row that counts as clean, and 1 for one that is ``_FADE_DB`` noisier."""
+    has_sound = sounding_frames(magnitudes)
+    powers = magnitudes.square().sum(2, keepdim=True)
+    mean = powers.sum(1, keepdim=True) / has_sound.sum(1, keepdim=True).clamp_min(1)
+    background = torch.minimum(top_of_lowest_part(powers, has_sound, _BACKGROUND_PART), mean)
+    snr_db = 10 * (mean.clamp_min(TINY).log10() - background.clamp_min(TINY).log10())
+    return ((clean_snr_db - snr_db) / _FADE_DB).clamp(0, 1)
+
+
+def _cleaned(magnitudes: Tensor, noise: Tensor, floor: float, smoothing: float, clean_snr_db: float | None) -> Tensor:
+    noise_rms = noise / mean_over_rms(1)
+    unit = torch.maximum(noise_rms.clamp_min(LEAST_NOISE), LEAST_NOISE_SHARE * magnitudes)
+    power = _decision_directed((magnitudes / unit).square(), smoothing)
+    cleaned = torch.maximum(safe_sqrt(power) * unit, floor * magnitudes)
+    if clean_snr_db is None:
+        return cleaned
+    return torch.lerp(magnitudes, cleaned, _noisiness(magnitudes, clean_snr_db))
+
+
+def log_mmse(
+    x: Tensor,
+    lengths: Lengths = None,
+    floor: float = 0.25,
+    smoothing: float = 0.96,
+    clean_snr_db: float | None = 30.0,
+    noise: Tensor | None = None,
+) -> Tensor:
+    """Reduce the noise in spectra with Ephraim and Malah's estimator. Complex input keeps its phase.
+
+    The layer is :class:`torchnorm.LogMMSE`, which has the formula and more ways to find the noise.
+
+    Args:
+        x: The spectra, ``(batch, time, bins)`` or ``(time, bins)``, as magnitudes or as complex values.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        floor: The least gain.
+        smoothing: The weight of the frame before in the estimate of the SNR.
+        clean_snr_db: A row whose power is this far above its background's stays as it is. None treats every row.
+        noise: The noise's mean magnitude, ``(bins,)`` or ``(batch, bins)``. None takes each row's quietest frames.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
+
+    Example:
+        >>> torchnorm.functional.log_mmse(torch.ones(20, 1))[-1]
+        tensor([0.2500])
+    """
+    batch = as_frames(x, lengths, allow_complex=True)
+    floor = checks.fraction("floor", floor)
+    smoothing = checks.fraction("smoothing", smoothing)
+    clean_snr_db = checks.optional_number("clean_snr_db", clean_snr_db)
+    if batch.empty:
+        return x.clone()
+    given = None if noise is None else noise_for(batch.data, checks.finite_tensor("noise", noise, 0))
+
+    def clean(magnitudes: Tensor) -> Tensor:
+        mean = quietest_mean(magnitudes) if given is None else given
+        return _cleaned(magnitudes, mean[:, None], floor, smoothing, clean_snr_db)
+
+    return batch.restore(clean_magnitudes(batch.data, batch.lengths, clean))
+
+
+class LogMMSE(NoiseReducer):
+    """Estimate the logarithm of each clean magnitude with the least squared error, for Gaussian speech and noise.
+
+    It needs no fitting. With a bin's power ``P``, the noise's power ``N`` and the exponential integral ``E1``::
+
+        prior[t] = smoothing (gain[t-1]^2 P[t-1] / N) + (1 - smoothing) max(P[t] / N - 1, 0)
+        w = prior / (1 + prior)
+        gain = min(w exp(E1(w P / N) / 2), 1)
+
+    The result is the magnitude times ``max(gain, floor)``. Complex input keeps its phase. Three things are our choices:
+    the recursion starts afresh 8 frames before each frame, ``E1`` is approximated, and clean rows are left alone.
+
+    Args:
+        floor: The least gain, in [0, 1]. A lower one removes more noise, and distorts the speech more.
+        smoothing: The weight of the frame before in the estimate of the SNR, in [0, 1].
+        clean_snr_db: A row stays as it is if its mean power is this far above that of its quietest 3 % of frames.
+            The treatment fades in over the 10 dB below. None treats every row.
+        noise_frames: As in :class:`SpectralSubtraction`, like ``noise``, ``tracking`` and ``noise_from``.
+
+    Shape:
+        ``(batch, time, bins)`` or ``(time, bins)``, magnitudes or complex, in and out.
+
+    Source:
+        Ephraim and Malah, IEEE Transactions on Acoustics, Speech, and Signal Processing 32(6), 1984, and 33(2), 1985.
+
+    Example:
+        >>> hiss = 0.1 * torch.randn(16000)
+        >>> bool(torchnorm.Denoise(torchnorm.LogMMSE())(hiss).std() < 0.04)
+        True
+    """
+
+    _streaming_hint = "use SpectralSubtraction with noise_from='minimum'"
+    _shown = ("floor", "smoothing", "clean_snr_db", "noise_from")
+    _checks: ClassVar[Checks] = {
+        **NoiseReducer._checks,
+        "floor": checks.fraction,
+        "smoothing": checks.fraction,
+        "clean_snr_db": checks.optional_number,
+    }
+    floor: float
+    smoothing: float
+    clean_snr_db: float | None
+
+    def __init__(
+        self,
+        floor: float = 0.25,
+        smoothing: float = 0.96,
+        clean_snr_db: float | None = 30.0,
+        noise_frames: int = 28,
+        noise: Noise = None,
+        tracking: float | None = None,
+        noise_from: str = "quietest",
+    ) -> None:
+        super().__init__()
+        self._set_arguments(locals())
+
+    def _declaration(self) -> Declaration:
+        return super()._declaration()._replace(delay=None)
+
+    def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
+        return _cleaned(magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db)
