@@ -315,6 +315,7 @@ def test_scoring_counts_insertions_and_weights_the_sets():
     conditions = [condition("A", 0, 0), condition("A", -5, 2), condition("B", 20, 1), condition("C", 10, 2)]
     score = evaluate_folds([(lambda batch, _: [[answers[k] for k in batch.audio[:, 0]]], conditions)], [0])[0]
     assert score["average"] == pytest.approx(0.4 * 100 + 0.4 * 50 + 0.2 * 0)
+    assert score["kinds"] == [0.4 * 50, 0.2 * 100, 0]
     coin = {"strings": [[1] * 400, [0, 1] * 200]}
     assert interval(resampled_error_rates([coin])) == pytest.approx((50 - 4.9, 50 + 4.9), abs=0.6)
 
