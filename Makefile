@@ -39,7 +39,7 @@ $(BIN)/pip:
 
 EXTRAS_recipes := [recipes]
 EXTRAS_docs := [docs]
-EXTRAS_all := [recipes,bench,test,docs]
+EXTRAS_all := [recipes,pretrained,bench,test,docs]
 .venv/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".$(EXTRAS_$*)"
 	touch $@
