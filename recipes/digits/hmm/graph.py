@@ -85,6 +85,8 @@ class Graph(NamedTuple):
     targets: np.ndarray
     words: np.ndarray
     """For each arc, the nodes that it joins, and the word that it starts or ``NO_WORD``."""
+    first_arcs: np.ndarray
+    """The arcs are sorted by their sources. Those that leave a node start at its entry, and end at the next one."""
     move_arcs: np.ndarray
     move_places: np.ndarray
     """For each move that some arc makes, that arc, and the move's place in the flattened table."""
@@ -155,6 +157,8 @@ class _Builder:
         return [unit.exit, *(origin.then(self.layout.gate, Move.JUMP) for origin in after)]
 
     def graph(self) -> Graph:
+        self.arcs.sort(key=lambda arc: arc.origin.node)
+        sources = [arc.origin.node for arc in self.arcs]
         moves = [
             (number, state * len(Move) + move)
             for number, arc in enumerate(self.arcs)
@@ -163,9 +167,10 @@ class _Builder:
         return Graph(
             mixtures=np.array(self.mixtures),
             # As unsigned indices, these spare the compiled loops a test for negative ones.
-            sources=np.array([arc.origin.node for arc in self.arcs], np.uint32),
+            sources=np.array(sources, np.uint32),
             targets=np.array([arc.target for arc in self.arcs], np.uint32),
             words=np.array([arc.word for arc in self.arcs]),
+            first_arcs=np.searchsorted(sources, range(len(self.mixtures) + 1)).astype(np.uint32),
             move_arcs=np.array([arc for arc, _ in moves]),
             move_places=np.array([place for _, place in moves]),
         )

@@ -1,4 +1,4 @@
-"""The searches through a graph, for one utterance, without pruning. They are plain loops, which numba compiles.
+"""The searches through a graph, for one utterance. They are plain loops, which numba compiles.
 
 ``scores[t, m]`` is frame ``t``'s log-likelihood under mixture ``m``, and ``weights`` are the arcs' log-probabilities.
 A path through ``T`` frames takes ``T + 1`` *steps*: step ``t`` follows an arc to the node of frame ``t``, and the last
@@ -44,27 +44,35 @@ def _log_add(a: float, b: float) -> float:
 
 
 @numba.njit
+def _best_ways_on(graph: Graph, weights: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """``(steps + 1, nodes)``: the score of the best way to ``END`` from a node, after so many steps."""
+    steps, nodes = gains.shape
+    best = np.full((steps + 1, nodes), -np.inf)
+    best[steps, END] = 0
+    for t in range(steps - 1, -1, -1):
+        onward = gains[t] + best[t + 1]
+        for node in range(nodes):
+            highest = -np.inf
+            for arc in range(graph.first_arcs[node], graph.first_arcs[node + 1]):
+                candidate = weights[arc] + onward[graph.targets[arc]]
+                highest = candidate if candidate > highest else highest
+            best[t, node] = highest
+    return best
+
+
+@numba.njit
 def best_path(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Viterbi's search. It gives the arc of each step, or nothing if the utterance is too short for any path."""
     gains = _arrivals(scores, graph.mixtures)
-    steps, nodes = gains.shape
-    came_by = np.zeros((steps, nodes), np.int32)
-    best = np.full(nodes, -np.inf)
-    best[START] = 0
-    for t in range(steps):
-        reached = np.full(nodes, -np.inf)
-        for arc in range(len(weights)):
-            candidate = best[graph.sources[arc]] + weights[arc]
-            if candidate > reached[graph.targets[arc]]:
-                reached[graph.targets[arc]] = candidate
-                came_by[t, graph.targets[arc]] = arc
-        for node in range(nodes):
-            best[node] = reached[node] + gains[t, node]
-    path = np.empty(steps if best[END] > -np.inf else 0, np.int64)
-    node = END
-    for t in range(len(path) - 1, -1, -1):
-        path[t] = came_by[t, node]
-        node = graph.sources[path[t]]
+    best = _best_ways_on(graph, weights, gains)
+    path = np.empty(len(gains) if best[0, START] > -np.inf else 0, np.int64)
+    node = START
+    for t in range(len(path)):
+        for arc in range(graph.first_arcs[node], graph.first_arcs[node + 1]):
+            target = graph.targets[arc]
+            if weights[arc] + (gains[t, target] + best[t + 1, target]) == best[t, node]:
+                path[t] = arc
+        node = graph.targets[path[t]]
     return path
 
 
@@ -75,6 +83,9 @@ def forward_backward(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> E
     ``before[t, n]`` sums all ways from ``START`` to node ``n`` in ``t`` steps, and ``after[t, n]`` all ways on from
     there to ``END``. So step ``t`` takes an arc with the probability
     ``exp(before[t, source] + weight + gain[t, target] + after[t + 1, target] - total)``.
+
+    Sums of probabilities are slow, and maxima are fast. So the best ways on are found first, and the sums leave out
+    the arcs from which even the best way is negligible beside the best path.
     """
     gains = _arrivals(scores, graph.mixtures)
     steps, nodes = gains.shape
@@ -82,11 +93,15 @@ def forward_backward(graph: Graph, weights: np.ndarray, scores: np.ndarray) -> E
     targets = graph.targets
     before = np.full((steps + 1, nodes), -np.inf)
     before[0, START] = 0
+    best = _best_ways_on(graph, weights, gains)
+    least = best[0, START] + _NEGLIGIBLE
     for t in range(steps):
-        for arc in range(len(weights)):
-            source = sources[arc]
-            target = targets[arc]
-            before[t + 1, target] = _log_add(before[t + 1, target], before[t, source] + weights[arc] + gains[t, target])
+        for source in range(nodes):
+            if before[t, source] + best[t, source] > least:
+                for arc in range(graph.first_arcs[source], graph.first_arcs[source + 1]):
+                    target = targets[arc]
+                    arriving = before[t, source] + weights[arc] + gains[t, target]
+                    before[t + 1, target] = _log_add(before[t + 1, target], arriving)
     total = before[steps, END]
 
     occupancy = np.zeros_like(scores)
