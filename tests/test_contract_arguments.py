@@ -92,10 +92,10 @@ def test_arrays_and_whole_floats_are_the_same_arguments(kind):
     parameters = inspect.signature(function).parameters if function else {}
     x = CASES[name].input(2, 40)
     for argument, value in (needed | changes).items():
-        if argument in FIXED - {"odd", "even"}:
-            continue
         for spelling in other_spellings(value):
-            if argument in changes:
+            if argument in FIXED - {"odd", "even"}:  # another width does not fit the input
+                assert repr(kind(**arguments | {argument: spelling})) == repr(kind(**arguments | {argument: value}))
+            elif argument in changes:
                 layers = [kind(**arguments | {argument: each}) for each in (spelling, value)]
                 assert_close(*(output(layer, CASES[name]) for layer in layers), 1e-6)
             if argument in parameters and not (argument in changes and argument in needed):

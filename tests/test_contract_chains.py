@@ -152,11 +152,22 @@ def test_other_modules_get_zeros_in_the_padding_and_leave_zeros():
             assert_close(y, torch.cat([smoothed(x[:rows, :5]), 0 * x[:rows, 5:]], 1), 1e-6)
 
 
-@pytest.mark.parametrize(
-    "module",
-    [Apply(tn.CMVN()), Apply(nn.Sequential(tn.ARMA())), T.SlidingWindowCmn(), Apply(nn.InstanceNorm1d(98))],
-    ids=["holds CMVN", "holds a chain", "torchaudio", "PyTorch"],
-)
+class Positional(nn.ModuleList):
+    def forward(self, *inputs):
+        return self[0](*inputs)
+
+
+MISLED = {
+    "holds CMVN": Apply(tn.CMVN()),
+    "holds a chain": Apply(nn.Sequential(tn.ARMA())),
+    "calls a function": Apply(tn.functional.cmvn),
+    "takes no keywords": Positional([tn.CMVN()]),
+    "torchaudio": T.SlidingWindowCmn(),
+    "PyTorch": Apply(nn.InstanceNorm1d(98)),
+}
+
+
+@pytest.mark.parametrize("module", MISLED.values(), ids=MISLED)
 def test_a_module_that_would_work_on_the_padding_is_named(module):
     for chain in (tn.Sequential(tn.KaldiFrontEnd(), module), tn.KaldiFrontEnd(normalize=module)):
         chain(AUDIO)

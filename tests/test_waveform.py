@@ -57,6 +57,11 @@ def test_snr_by_active_level_on_every_path(every_path):
     assert abs(p56(x.double().numpy(), 2000) - decibels(added) - 5) < 0.1
 
 
+def test_a_row_under_the_lowest_threshold_of_activity_gets_its_snr():
+    x = 1e-7 * torch.randn(1, 8000)
+    assert_close(snrs_of(tn.AddNoise(torch.randn(700), 5, level="active")(x), x), [5], 1e-3)
+
+
 def test_snr_in_the_telephone_band():
     time = torch.arange(16000) / 8000
     speech, inside, hum = (0.1 * torch.sin(2 * torch.pi * hertz * time) for hertz in (1000, 2000, 30))
@@ -135,7 +140,7 @@ def test_no_row_stays_clean_where_the_noise_has_digital_silence(source, tmp_path
 
 def test_stretches_that_avoid_a_silence_still_cover_all_the_sound():
     ramp, x = torch.arange(1.0, 1001), torch.full((4000, 2), 0.1, dtype=torch.float64)
-    added = tn.AddNoise(torch.cat([ramp[:400], torch.zeros(9000), ramp[400:]]), 0)(x) - x
+    added = tn.AddNoise(torch.cat([ramp[:400], torch.zeros(9000), ramp[400:]]), 0)(x, [2] * 4000) - x
     starts = (added[:, 0] / (added[:, 1] - added[:, 0]))[added.all(1)]
     assert len(starts) > 3950 and scipy.stats.kstest(starts, "uniform", (0, 1000)).pvalue > 0.01
 

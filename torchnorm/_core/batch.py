@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextvars import ContextVar
 from numbers import Integral
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ _FRACTIONS = (
     "lengths must be integer counts, not fractions; convert relative lengths with (lengths * size).round().long(), "
     "where size is the padded length"
 )
+
+withheld_lengths: ContextVar[str | None] = ContextVar("withheld_lengths", default=None)
+"""While a chain runs a module that takes no lengths on a padded batch: the warning, should it call our functions."""
 
 
 class Batch(NamedTuple):
@@ -92,6 +96,8 @@ def _check_range(values: Sequence[int], data: Tensor) -> None:
 def checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
     rows, size = data.shape[:2]
     if lengths is None:
+        if not is_tracing() and (warning := withheld_lengths.get()):
+            checks.warn(warning)
         return torch.full((rows,), size, dtype=torch.int64, device=data.device)
     if isinstance(lengths, Tensor):
         if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:

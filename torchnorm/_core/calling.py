@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from . import foreign
-from .batch import Lengths, checked_lengths
-from .chain import Flow, flattened, links_of
+from .batch import Lengths, checked_lengths, withheld_lengths
+from .chain import Flow, links_of
 from .checks import warn
 from .declaration import Domain
-from .internals import is_readable
+from .internals import is_readable, is_tracing
 from .layer import Layer, State
 from .streaming import named, part_of
 
@@ -72,22 +72,28 @@ class _Rows(NamedTuple):
 
 
 def _name(module: nn.Module) -> str:
-    names = ", ".join(type(part).__name__ for part in flattened(module))
-    return f"Sequential({names})" if foreign.is_chain(foreign.unwrapped(module)) else names
+    module = foreign.unwrapped(module)
+    if isinstance(module, nn.Sequential):
+        return f"Sequential({', '.join(map(_name, module.children()))})"
+    return type(module).__name__
 
 
-def _warn_if_misled_by_padding(module: nn.Module) -> None:
-    if foreign.takes_lengths(module):
-        if foreign.takes_fractions(module):
-            warn(f"{_name(module)} reads lengths as fractions: wrap it in a module that divides them by the size")
-        return
-    for part in module.modules():
-        if foreign.reads_padding(part):
-            warn(
-                f"{_name(module)} takes no lengths, so {type(part).__name__} works on the padding too: "
-                "give its forward a lengths argument and pass that on, or use torchnorm's layers in its place"
-            )
-            return
+def _without_lengths(module: nn.Module, rows: _Rows) -> Any:
+    """Call a module that takes none, and warn if something inside it needs them."""
+    x = rows.masked(rows.x)
+    if not rows.may_have_padding():
+        return module(x)
+    remedy = "give its forward a lengths argument and pass that on, or use torchnorm's layers in its place"
+    misled = [type(part).__name__ for part in module.modules() if foreign.reads_padding(part)]
+    if misled:
+        warn(f"{_name(module)} takes no lengths, so {misled[0]} works on the padding too: {remedy}")
+    if misled or is_tracing() or any(isinstance(part, Layer) for part in module.modules()):
+        return module(x)
+    token = withheld_lengths.set(f"{_name(module)} takes no lengths, but calls torchnorm on a padded batch: {remedy}")
+    try:
+        return module(x)
+    finally:
+        withheld_lengths.reset(token)
 
 
 def _new_counts(module: nn.Module, rows: _Rows, y: Tensor, are_needed: bool) -> Tensor | None:
@@ -117,11 +123,11 @@ def _call(module: nn.Module, given: Passed, flow: Flow, later: Sequence[nn.Modul
     # A single layer of ours needs no watching, and nothing does without lengths.
     is_trusted = lengths is None or (isinstance(inner, Layer) and not foreign.is_chain(inner))
     rows = None if is_trusted else _Rows.of(x, lengths, flow.domain)
-    if rows is not None and not isinstance(inner, Layer) and rows.may_have_padding():
-        _warn_if_misled_by_padding(inner)
     takes_lengths = foreign.takes_lengths(inner)
+    if takes_lengths and rows is not None and foreign.takes_fractions(inner) and rows.may_have_padding():
+        warn(f"{_name(inner)} reads lengths as fractions: wrap it in a module that divides them by the padded length")
     if not takes_lengths:
-        y = module(x if rows is None else rows.masked(x))
+        y = module(x) if rows is None else _without_lengths(module, rows)
     elif isinstance(inner, torch.fx.GraphModule):  # an exported program takes no keywords
         y = module(x, lengths if rows is None else rows.counts)
     else:
@@ -143,7 +149,7 @@ def _call(module: nn.Module, given: Passed, flow: Flow, later: Sequence[nn.Modul
 
 def _run_pytorchs_chain(module: nn.Module, chain: nn.Module, given: Passed, flow: Flow) -> Passed:
     """It passes no lengths on, so its modules are called from here. The only wrapper to skip is the compiler."""
-    if module is chain or ("torch.OptimizedModule" in foreign.classes_of(module) and chain in module.children()):
+    if module is chain or (foreign.is_compiled(module) and chain in module.children()):
         return run(list(chain._modules.values()), given, flow)
     if given.lengths is not None:
         warn(f"{_name(chain)} is PyTorch's, and passes no lengths to its layers: wrap a torchnorm.Sequential instead")

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from .declaration import Declaration, Domain, resampling
 from .layer import Layer, State
 
-_STARRED = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+_ANY_ARGUMENTS = [inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD]
 _GIVE_TIME_LAST = {f"torchaudio.{name}" for name in ("Spectrogram", "MelSpectrogram", "MFCC", "LFCC")}
 _LOOK_ACROSS_TIME = {
     *(f"torch.{name}" for name in ("InstanceNorm1d", "InstanceNorm2d", "GroupNorm", "MultiheadAttention")),
@@ -29,6 +29,10 @@ def classes_of(module: nn.Module) -> set[str]:
     return {f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(module).__mro__}
 
 
+def is_compiled(module: nn.Module) -> bool:
+    return "torch.OptimizedModule" in classes_of(module)
+
+
 def unwrapped(module: nn.Module) -> nn.Module:
     """The module inside ``torch.compile``, DDP, FSDP, activation checkpointing or weight averaging.
 
@@ -37,7 +41,8 @@ def unwrapped(module: nn.Module) -> nn.Module:
     if isinstance(module, (Layer, torch.jit.ScriptModule)) or len(children := list(module.children())) != 1:
         return module
     _, *parameters = inspect.signature(type(module).forward).parameters.values()
-    return unwrapped(children[0]) if all(parameter.kind in _STARRED for parameter in parameters) else module
+    passes_all_on = [parameter.kind for parameter in parameters] == _ANY_ARGUMENTS
+    return unwrapped(children[0]) if passes_all_on or is_compiled(module) else module
 
 
 def is_chain(module: nn.Module) -> bool:

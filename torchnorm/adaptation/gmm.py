@@ -84,10 +84,10 @@ class DiagonalGMM(FittedLayer):
         self.num_features = checks.integer("num_features", num_features, 1)
         self.num_mixtures = checks.optional_integer("num_mixtures", num_mixtures, 1)
         self.variance_floor = variance_floor
-        shape = (num_components,) if num_mixtures is None else (num_mixtures, num_components)
+        shape = (self.num_components,) if self.num_mixtures is None else (self.num_mixtures, self.num_components)
         self._statistic("weights", 0, shape)
-        self._statistic("means", 0, (*shape, num_features))
-        self._statistic("variances", 1, (*shape, num_features))
+        self._statistic("means", 0, (*shape, self.num_features))
+        self._statistic("variances", 1, (*shape, self.num_features))
 
     @classmethod
     def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:

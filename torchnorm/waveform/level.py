@@ -45,7 +45,8 @@ def active_level(x: Tensor, lengths: Lengths = None, sample_rate: float = 16000)
     measured = ACTIVITY(batch.data, batch.lengths, Activity(step, pole, hangover))
     # For each threshold: how many samples were active, and the level that the energy gives over so many.
     active = measured[:, :ENERGY].detach()
-    power = measured[:, ENERGY:] / active.clamp_min(1)
+    never_active = active[:, :1] == 0  # such a faint row is measured over its whole length
+    power = measured[:, ENERGY:] / torch.where(never_active, batch.lengths[:, None], active).clamp_min(1)
     levels = (10 * power.clamp_min(TINY).log10()).clamp_min(SILENT_LEVEL)
     # The level sought lies the margin above its own threshold: interpolate where that is first reached.
     excess = levels - 20 * thresholds_like(levels).log10() - _MARGIN_DB
