@@ -69,8 +69,8 @@ def _cleaned(magnitudes: Tensor, noise: Tensor, floor: float, smoothing: float, 
 def log_mmse(
     x: Tensor,
     lengths: Lengths = None,
-    floor: float = 0.25,
-    smoothing: float = 0.96,
+    floor: float = 0.2,
+    smoothing: float = 0.9,
     clean_snr_db: float | None = 30.0,
     noise: Tensor | None = None,
 ) -> Tensor:
@@ -91,7 +91,7 @@ def log_mmse(
 
     Example:
         >>> torchnorm.functional.log_mmse(torch.ones(20, 1))[-1]
-        tensor([0.2500])
+        tensor([0.2000])
     """
     batch = as_frames(x, lengths, allow_complex=True)
     floor = checks.fraction("floor", floor)
@@ -118,7 +118,8 @@ class LogMMSE(NoiseReducer):
         gain = min(w exp(E1(w P / N) / 2), 1)
 
     The result is the magnitude times ``max(gain, floor)``. Complex input keeps its phase. Three things are our choices:
-    the recursion starts afresh 8 frames before each frame, ``E1`` is approximated, and clean rows are left alone.
+    the recursion starts afresh 8 frames before each frame, ``E1`` is approximated, and clean rows are left alone. The
+    defaults suit a recognizer; for listening, the paper has a ``smoothing`` of 0.98.
 
     Args:
         floor: The least gain, in [0, 1]. A lower one removes more noise, and distorts the speech more.
@@ -135,7 +136,7 @@ class LogMMSE(NoiseReducer):
 
     Example:
         >>> hiss = 0.1 * torch.randn(16000)
-        >>> bool(torchnorm.Denoise(torchnorm.LogMMSE())(hiss).std() < 0.04)
+        >>> bool(torchnorm.Denoise(torchnorm.LogMMSE())(hiss).std() < 0.05)
         True
     """
 
@@ -153,8 +154,8 @@ class LogMMSE(NoiseReducer):
 
     def __init__(
         self,
-        floor: float = 0.25,
-        smoothing: float = 0.96,
+        floor: float = 0.2,
+        smoothing: float = 0.9,
         clean_snr_db: float | None = 30.0,
         noise_frames: int = 28,
         noise: Noise = None,
