@@ -117,6 +117,15 @@ def test_what_stored_state_depends_on_cannot_be_changed_under_it():
         estimator(ONES[None])
 
 
+def test_a_subclass_may_set_attributes_before_it_calls_the_constructor():
+    class Named(tn.LogMel):
+        def __init__(self):
+            self.title = "mine"
+            super().__init__(n_mels=40)
+
+    assert (Named().title, Named().num_features) == ("mine", 40)
+
+
 def test_a_constant_that_is_changed_in_place_takes_effect():
     layer, x = tn.SpectralSubtraction(1.0, noise=[3.0]), torch.tensor([[5.0]])
     assert_close(layer(x), [[4]], 1e-7)

@@ -77,7 +77,8 @@ class Layer(CheckedModule):
         if isinstance(value, Constant) and isinstance(old := vars(self).get(name), Constant):
             value.place(old.device)
         super()._assign(name, value)
-        self._starting_values.note_assigned(self, name, value)
+        if "_starting_values" in vars(self):  # a subclass may set attributes before it calls __init__
+            self._starting_values.note_assigned(self, name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         drop_compilers_prefix(state_dict, prefix)

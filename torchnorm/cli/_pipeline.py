@@ -49,7 +49,7 @@ def layers_of(config: str) -> list[nn.Module]:
     return [KaldiFrontEnd.from_conf(path) if is_kaldi_config(path) else _from_htk(path)]
 
 
-def count_on_waveforms(layers: Sequence[nn.Module]) -> int:
+def _count_on_waveforms(layers: Sequence[nn.Module]) -> int:
     """How many leading layers are known to give waveforms, with any unknown modules before the last of them."""
     gives = [declaration_of(layer).gives for layer in layers]
     return max((place + 1 for place, domain in enumerate(gives) if domain is Domain.SAMPLES), default=0)
@@ -86,12 +86,12 @@ class Pipeline:
         self._takes_audio = self._conversion is None
         parts = layers_of(config) if config is not None and self._takes_audio else []
         if not any(isinstance(part, Engine) for part in parts):
-            parts.insert(count_on_waveforms(parts), load_config("mfcc") if julius is None else julius.front_end)
+            parts.insert(_count_on_waveforms(parts), load_config("mfcc") if julius is None else julius.front_end)
         at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, Engine))
         self.before = Sequential(*parts[:at])
         self.after = Sequential(*parts[at + 1 :])
-        self._samples_for_one = declaration_of(self.before).stride  # that the front end gets
-        self._stride = declaration_of(self.after).stride
+        self._stride_before = declaration_of(self.before).stride
+        self._stride_after = declaration_of(self.after).stride
         self.modules = nn.ModuleList([*parts, *([julius] if julius else [])]).eval().to(device)
         self._is_hcopy = isinstance(self.front_end, FrontEnd) and self.front_end.whole_period
         if self._is_hcopy:
@@ -108,7 +108,7 @@ class Pipeline:
     def rate_for(self, own_rate: int) -> int:
         """The rate that audio is brought to."""
         at_front_end = self.julius.sample_rate if self.julius else self.front_end.sample_rate
-        rate = round(at_front_end * self._samples_for_one)
+        rate = round(at_front_end * self._stride_before)
         is_same = self._is_hcopy and abs(own_rate / rate - 1) < SAME_RATE
         return own_rate if is_same or self._takes_any_rate else rate
 
@@ -126,7 +126,7 @@ class Pipeline:
             raise ValueError(f"it holds audio, but the TARGETKIND of {self.config} can only be made from features")
         design = self.front_end_for(utterance)._design
         needed = max(design.framing.size - design.edges.left - design.edges.right, design.least_samples, 1)
-        needed = math.ceil(needed * self._samples_for_one)
+        needed = math.ceil(needed * self._stride_before)
         if len(utterance.data) < needed:
             raise ValueError(f"its {len(utterance.data)} samples are shorter than one frame of {needed}")
 
@@ -179,9 +179,9 @@ class Pipeline:
         if not utterance.is_audio:
             is_only_converted = self._conversion is not None and front.normalize is None and not len(self.after)
             kind = self._kind_of_features(utterance) if is_only_converted or width == utterance.data.shape[1] else None
-            return kind or "USER", self._stride * 1000 / utterance.rate
+            return kind or "USER", self._stride_after * 1000 / utterance.rate
         has_kind = isinstance(front, FrontEnd) and width == front._design.num_features
         shift_ms = 1000 * front._design.framing.shift / front.sample_rate
         if isinstance(front, FrontEnd) and self._is_hcopy:
             shift_ms = front.shift_ms  # HCopy writes TARGETRATE, even where that is no whole number of samples
-        return str((self.julius or front).kind) if has_kind else "USER", self._stride * shift_ms
+        return str((self.julius or front).kind) if has_kind else "USER", self._stride_after * shift_ms
