@@ -11,7 +11,7 @@ from ..records import write_json_lines
 from . import figures
 from .config import Experiment, experiment, read_settings, read_tables
 from .records import Records, Result, best_of
-from .report import aurora_table, error_kinds
+from .report import aurora_table
 from .run import Sources, is_done, run
 from .scoring import interval, resampled_error_rates
 from .sweep import sweep, write_comparison
@@ -32,8 +32,8 @@ def _section(result: Result) -> str:
     scores = [result["test"]]
     low, high = interval(100 - resampled_error_rates(scores))
     summary = f"Average: {scores[0]['average']:.2f} (95 % interval {low:.1f} to {high:.1f})."
-    if None not in (kinds := error_kinds(scores)):
-        summary += " Insertions {:.2f}, deletions {:.2f}, substitutions {:.2f}.".format(*kinds)
+    if "kinds" in scores[0]:
+        summary += " Insertions {:.2f}, deletions {:.2f}, substitutions {:.2f}.".format(*scores[0]["kinds"])
     return f"{aurora_table(scores)}\n{summary}\n"
 
 

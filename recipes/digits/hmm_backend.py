@@ -103,7 +103,7 @@ def as_features(condition: Condition, front: FrontEnd) -> Condition:
     @torch.no_grad()
     def load() -> list[Utterance]:
         utterances = condition.load()
-        rows = {}
+        rows: dict[str, Tensor] = {}
         for batch in batches(utterances):
             features, counts = front(batch.audio, batch.lengths)
             rows |= {name: row[:count] for name, row, count in zip(batch.names, features, counts, strict=True)}

@@ -88,7 +88,7 @@ def _gain(outcome: Outcome, baseline: Outcome | None) -> str | None:
     return f"{gain} than {baseline.row.name}" if outcome.row.compared_with else gain
 
 
-def error_kinds(scores: Sequence[Score]) -> list[float | None]:
+def _error_kinds(scores: Sequence[Score]) -> list[float | None]:
     """Insertions, deletions and substitutions. Records of version 0.2 have none."""
     if not all("kinds" in score for score in scores):
         return [None] * len(ERROR_KINDS)
@@ -109,7 +109,7 @@ def _lines(outcome: Outcome, baseline: Outcome | None) -> list[list[str | float 
         *(accuracy(scores, label, AVERAGED_SNRS) for label in SET_WEIGHTS),
         outcome.average,
         "{:.1f} to {:.1f}".format(*interval(100 - resampled_error_rates(scores))),
-        *error_kinds(scores),
+        *_error_kinds(scores),
         ", ".join(f"{score['average']:.1f}" for score in scores) if len(outcome.row.seeds) > 1 else None,
         _gain(outcome, baseline),
         None if outcome.is_tuned else outcome.row.published,

@@ -36,7 +36,7 @@ def _line(label: str, by_treatment: Sequence[Sequence[Record]]) -> list[str | fl
     line: list[str | float | None] = [label, error_rate(untreated)]
     for treated in others:
         gain = fewer_errors(treated, untreated)
-        line += [error_rate(treated), gain and "{:.0f} ({:.0f} to {:.0f})".format(*gain)]
+        line += [error_rate(treated), gain and "{:z.0f} ({:z.0f} to {:z.0f})".format(*gain)]
     return line
 
 
