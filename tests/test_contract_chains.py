@@ -187,6 +187,11 @@ def test_a_wrapper_that_cannot_be_skipped_and_lengths_that_mean_fractions_are_na
         tn.Sequential(tn.KaldiFrontEnd(), norm)(AUDIO, LENGTHS)
 
 
+def test_the_lengths_come_out_of_a_wrapped_chain_of_pytorchs():
+    y, counts = tn.Sequential(checkpoint_wrapper(nn.Sequential(tn.KaldiFrontEnd())), tn.CMVN())(AUDIO)
+    assert torch.equal(y, tn.CMVN()(tn.KaldiFrontEnd()(AUDIO)[0])) and counts.tolist() == [y.shape[1]] * len(y)
+
+
 def test_a_change_of_the_time_axis_is_followed_where_it_can_be_and_named_elsewhere():
     front, halve = tn.KaldiFrontEnd(), Apply(lambda x: x[:, ::2])
     assert tn.Sequential(T.Resample(8000, 16000), front)(AUDIO[:, :8000], [8000, 4000])[1].tolist() == [98, 48]

@@ -153,7 +153,8 @@ def _run_pytorchs_chain(module: nn.Module, chain: nn.Module, given: Passed, flow
         return run(list(chain._modules.values()), given, flow)
     if given.lengths is not None:
         warn(f"{_name(chain)} is PyTorch's, and passes no lengths to its layers: wrap a torchnorm.Sequential instead")
-    return given._replace(x=module(given.x))
+    y = module(given.x)
+    return Passed(y[0], y[1], True) if isinstance(y, tuple) else given._replace(x=y)
 
 
 def run(modules: Sequence[nn.Module | None], passed: Passed, flow: Flow) -> Passed:
