@@ -179,3 +179,9 @@ def test_an_overloaded_mix_in_int16_is_scaled_and_not_clipped():
     x, noise = torch.full((500,), 29491, dtype=torch.int16), torch.linspace(-1, 1, 500)
     mix = x.double() * (1 + noise / noise.square().mean().sqrt())
     assert (add_noise(x, noise=noise, snr=0) - mix * 32767 / mix.max()).abs().max() < 0.6
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_tap_for_each_of_many_rows_is_a_gain():
+    x, gains = 0.1 * torch.randn(70, 100), torch.linspace(0.1, 1, 70)[:, None]
+    assert_close(tn.functional.channel(x, impulse_response=gains), gains * x, 1e-5)

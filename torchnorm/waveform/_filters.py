@@ -18,9 +18,11 @@ _TILT_PIVOT = 1000
 _TILT_FLAT_BELOW = 100  # a tilt in octaves has no end toward 0 Hz
 
 
-def checked_responses(name: str, value: Any) -> Tensor:
+def checked_responses(name: str, value: Any, rows: int | None = None) -> Tensor:
     """Impulse responses as ``(taps,)`` or ``(count, taps)``. Each may have an axis for its one channel."""
-    taps = without_channel_axis(checks.finite_tensor(name, value))
+    taps = checks.finite_tensor(name, value)
+    if taps.ndim != 2 or taps.shape[0] != rows:  # a few taps for each row are not samples by channels
+        taps = without_channel_axis(taps)
     if taps.ndim not in (1, 2) or not taps.shape[-1]:
         raise ValueError(f"{name} must be (taps,) or (count, taps), got shape {tuple(taps.shape)}")
     if not checks.has_sound(taps):

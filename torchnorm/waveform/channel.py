@@ -48,7 +48,7 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
         tensor([0.5000, 0.7500])
     """
     batch = as_waveforms(x, lengths)
-    impulse_response = checked_responses("impulse_response", impulse_response)
+    impulse_response = checked_responses("impulse_response", impulse_response, batch.data.shape[0])
     delay = checks.integer("delay", delay, 0, impulse_response.shape[-1] - 1)
     if batch.empty:
         return x.clone()

@@ -56,7 +56,7 @@ def reverb(
     """
     batch = as_waveforms(x, lengths)
     rows = batch.data.shape[0]
-    impulse_response = checked_responses("impulse_response", impulse_response)
+    impulse_response = checked_responses("impulse_response", impulse_response, batch.data.shape[0])
     shape = tuple(impulse_response.shape)
     if shape[:-1] not in ((), (1,), (rows,)):
         raise ValueError(f"impulse_response must be (taps,) or (batch, taps) for {rows} rows, got shape {shape}")
