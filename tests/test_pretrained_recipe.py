@@ -31,6 +31,12 @@ def test_the_preset_cleans_a_noisy_row_and_leaves_a_clean_one_beside_it():
     assert_close(y[1], clean, 1e-5)
 
 
+def test_the_preset_leaves_babble_alone(shared):
+    words, babble = read_audio(DATA / "julius" / "b.wav")[0], read_audio(shared / "noise" / "babble.flac")[0]
+    noisy = tn.functional.add_noise(words, noise=babble[: len(words)], snr=5)
+    assert_close(tn.io.load_config("denoise")(noisy), noisy, 1e-5)
+
+
 def test_the_command_runs_the_preset_at_the_files_rate_and_a_file_at_its_own(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_audio("in.wav", 0.1 * noise(8000), 8000)

@@ -65,7 +65,7 @@ CHANGES = {
         {"alpha": 0.3, "floor": 0.1, "rule": "magnitude", "learnable": True} | SPECTRAL,
     ),
     tn.MMSEEstimator: ("mmse", {}, {"criterion": "power", "effective_bins": 3.0, "snr_db": 3.0} | SPECTRAL),
-    tn.LogMMSE: ("log_mmse", {}, {"floor": 0.9, "smoothing": 0.1, "clean_snr_db": 9} | SPECTRAL),
+    tn.LogMMSE: ("log_mmse", {}, {"floor": 0.9, "smoothing": 0.1, "clean_snr_db": 9, "steady_only": False} | SPECTRAL),
     tn.PCEN: (
         "pcen",
         {},

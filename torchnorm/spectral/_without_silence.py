@@ -45,12 +45,20 @@ def top_of_lowest_part(levels: Tensor, has_sound: Tensor, parts: int) -> Tensor:
     return torch.where(has_sound, levels, torch.inf).sort(1).values.gather(1, count - 1)
 
 
-def quietest_mean(magnitudes: Tensor) -> Tensor:
-    """``(batch, bins)``: the mean of the fifth of the frames whose mean magnitude is lowest, and of any that tie."""
+def quietest_frames(magnitudes: Tensor) -> Tensor:
+    """``(batch, time, 1)``: the fifth of the frames whose mean magnitude is lowest, and any that tie."""
     has_sound = sounding_frames(magnitudes)
     levels = levels_of(magnitudes)
-    is_quiet = has_sound & (levels <= top_of_lowest_part(levels, has_sound, _QUIETEST_PART))
-    return torch.where(is_quiet, magnitudes, 0).sum(1) / is_quiet.sum(1).clamp_min(1)
+    return has_sound & (levels <= top_of_lowest_part(levels, has_sound, _QUIETEST_PART))
+
+
+def mean_of_frames(x: Tensor, is_chosen: Tensor) -> Tensor:
+    """``(batch, bins)``."""
+    return torch.where(is_chosen, x, 0).sum(1) / is_chosen.sum(1).clamp_min(1)
+
+
+def quietest_mean(magnitudes: Tensor) -> Tensor:
+    return mean_of_frames(magnitudes, quietest_frames(magnitudes))
 
 
 def smoothed_power(magnitudes: Tensor, lengths: Tensor, earlier: Tensor | None = None) -> Tensor:

@@ -14,12 +14,22 @@ from .._core.precision import TINY, safe_sqrt
 from .._ops.plain.mmse import LEAST_NOISE, LEAST_NOISE_SHARE
 from .._ops.plain.noise import clean_magnitudes
 from ._noise import Noise, NoiseReducer, noise_for
-from ._without_silence import mean_over_rms, quietest_mean, sounding_frames, top_of_lowest_part
+from ._without_silence import (
+    mean_of_frames,
+    mean_over_rms,
+    quietest_frames,
+    quietest_mean,
+    sounding_frames,
+    top_of_lowest_part,
+)
 
 _REMEMBERED_FRAMES = 8
 _LEAST_PRIOR = 1e-3  # -30 dB
 _BACKGROUND_PART = 32  # so few of the frames are quiet even in speech that hardly pauses
 _FADE_DB = 10  # under clean_snr_db, the treatment fades in over so many decibels
+# The mean of a background's magnitudes over their RMS. It is 0.89 in Gaussian noise, and under 0.8 where people talk.
+_UNSTEADY = 0.78
+_STEADY = 0.82
 # v exp(E1(v)), with the exponential integral E1, is within 0.5 % of v + _AT_ZERO exp(-_DECAY v).
 _AT_ZERO = math.exp(-0.5772156649)  # Euler's constant
 _DECAY = 0.82
@@ -56,14 +66,24 @@ def _noisiness(magnitudes: Tensor, clean_snr_db: float) -> Tensor:
     return ((clean_snr_db - snr_db) / _FADE_DB).clamp(0, 1)
 
 
-def _cleaned(magnitudes: Tensor, noise: Tensor, floor: float, smoothing: float, clean_snr_db: float | None) -> Tensor:
+def _steadiness(magnitudes: Tensor) -> Tensor:
+    """``(batch, 1, 1)``: 0 for a row whose quietest frames differ as voices do, and 1 for one with steady noise."""
+    is_quiet = quietest_frames(magnitudes)
+    mean = mean_of_frames(magnitudes, is_quiet).sum(1)
+    rms = safe_sqrt(mean_of_frames(magnitudes.square(), is_quiet)).sum(1)
+    return ((mean / rms.clamp_min(TINY) - _UNSTEADY) / (_STEADY - _UNSTEADY)).clamp(0, 1)[:, None, None]
+
+
+def _cleaned(
+    magnitudes: Tensor, noise: Tensor, floor: float, smoothing: float, clean_snr_db: float | None, steady_only: bool
+) -> Tensor:
     noise_rms = noise / mean_over_rms(1)
     unit = torch.maximum(noise_rms.clamp_min(LEAST_NOISE), LEAST_NOISE_SHARE * magnitudes)
     power = _decision_directed((magnitudes / unit).square(), smoothing)
     cleaned = torch.maximum(safe_sqrt(power) * unit, floor * magnitudes)
-    if clean_snr_db is None:
-        return cleaned
-    return torch.lerp(magnitudes, cleaned, _noisiness(magnitudes, clean_snr_db))
+    if clean_snr_db is not None:
+        cleaned = torch.lerp(magnitudes, cleaned, _noisiness(magnitudes, clean_snr_db))
+    return torch.lerp(magnitudes, cleaned, _steadiness(magnitudes)) if steady_only else cleaned
 
 
 def log_mmse(
@@ -73,6 +93,7 @@ def log_mmse(
     smoothing: float = 0.9,
     clean_snr_db: float | None = 30.0,
     noise: Tensor | None = None,
+    steady_only: bool = True,
 ) -> Tensor:
     """Reduce the noise in spectra with Ephraim and Malah's estimator. Complex input keeps its phase.
 
@@ -85,6 +106,7 @@ def log_mmse(
         smoothing: The weight of the frame before in the estimate of the SNR.
         clean_snr_db: A row whose power is this far above its background's stays as it is. None treats every row.
         noise: The noise's mean magnitude, ``(bins,)`` or ``(batch, bins)``. None takes each row's quietest frames.
+        steady_only: Whether a row with an unsteady background, such as other voices, stays as it is.
 
     Returns:
         A tensor of the shape and dtype of ``x``, with 0 in the padding.
@@ -97,13 +119,14 @@ def log_mmse(
     floor = checks.fraction("floor", floor)
     smoothing = checks.fraction("smoothing", smoothing)
     clean_snr_db = checks.optional_number("clean_snr_db", clean_snr_db)
+    steady_only = checks.flag("steady_only", steady_only)
     if batch.empty:
         return x.clone()
     given = None if noise is None else noise_for(batch.data, checks.finite_tensor("noise", noise, 0))
 
     def clean(magnitudes: Tensor) -> Tensor:
         mean = quietest_mean(magnitudes) if given is None else given
-        return _cleaned(magnitudes, mean[:, None], floor, smoothing, clean_snr_db)
+        return _cleaned(magnitudes, mean[:, None], floor, smoothing, clean_snr_db, steady_only)
 
     return batch.restore(clean_magnitudes(batch.data, batch.lengths, clean))
 
@@ -118,7 +141,7 @@ class LogMMSE(NoiseReducer):
         gain = min(w exp(E1(w P / N) / 2), 1)
 
     The result is the magnitude times ``max(gain, floor)``. Complex input keeps its phase. Three things are our choices:
-    the recursion starts afresh 8 frames before each frame, ``E1`` is approximated, and clean rows are left alone. The
+    the recursion starts afresh 8 frames before each frame, ``E1`` is approximated, and some rows are left alone. The
     defaults suit a recognizer; for listening, the paper has a ``smoothing`` of 0.98.
 
     Args:
@@ -127,6 +150,8 @@ class LogMMSE(NoiseReducer):
         clean_snr_db: A row stays as it is if its mean power is this far above that of its quietest 3 % of frames.
             The treatment fades in over the 10 dB below. None treats every row.
         noise_frames: As in :class:`SpectralSubtraction`, like ``noise``, ``tracking`` and ``noise_from``.
+        steady_only: Leave a row alone if the bins of its quietest frames vary much more than those of steady noise. The
+            estimator cannot remove voices, and trying harms some recognizers.
 
     Shape:
         ``(batch, time, bins)`` or ``(time, bins)``, magnitudes or complex, in and out.
@@ -147,10 +172,12 @@ class LogMMSE(NoiseReducer):
         "floor": checks.fraction,
         "smoothing": checks.fraction,
         "clean_snr_db": checks.optional_number,
+        "steady_only": checks.flag,
     }
     floor: float
     smoothing: float
     clean_snr_db: float | None
+    steady_only: bool
 
     def __init__(
         self,
@@ -161,6 +188,7 @@ class LogMMSE(NoiseReducer):
         noise: Noise = None,
         tracking: float | None = None,
         noise_from: str = "quietest",
+        steady_only: bool = True,
     ) -> None:
         super().__init__()
         self._set_arguments(locals())
@@ -169,4 +197,4 @@ class LogMMSE(NoiseReducer):
         return super()._declaration()._replace(delay=None)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
-        return _cleaned(magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db)
+        return _cleaned(magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db, self.steady_only)
