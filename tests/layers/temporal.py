@@ -11,6 +11,7 @@ CASES = {
     "rasta_learnable": normalizer(lambda: tn.RASTA(0.9, learnable=True)),
     "arma": Case(tn.ARMA),
     "deltas": Case(lambda: tn.Deltas(2, (3, 2))),
+    "deltas_kaldi": Case(lambda: tn.Deltas(edges="kaldi")),
     "fir": Case(lambda: tn.TemporalFilter(WIDTH, 7), fit=fit_pca),
     "fir_learnable": Case(lambda: tn.TemporalFilter(WIDTH, 5, learnable=True), fit=fit_pca),
     "stack": Case(lambda: tn.Stack(5, 2)),
@@ -19,7 +20,7 @@ CASES = {
 CHANGES = {
     tn.RASTA: ("rasta", {}, {"pole": 0.5, "learnable": True}),
     tn.ARMA: ("arma", {}, {"order": 1}),
-    tn.Deltas: ("deltas", {}, {"order": 1, "window": (3, 1)}),
+    tn.Deltas: ("deltas", {}, {"order": 1, "window": (3, 1), "edges": "kaldi"}),
     tn.TemporalFilter: ("fir", {"num_features": WIDTH}, {"num_features": 3, "length": 5, "learnable": True}),
     tn.Stack: ("stack", {"frames": 3}, {"frames": 4, "stride": 2, "before": 0, "drop_last": True}),
 }

@@ -1,6 +1,7 @@
-"""Regression coefficients over time, as in HTK."""
+"""Regression coefficients over time, as in HTK and Kaldi."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -12,6 +13,8 @@ from .._core.declaration import Declaration, multiplied_width
 from .._core.layer import Layer, State
 from .._core.streaming import stream_with_context
 from .._ops.plain.deltas import DELTAS, DeltaWindows
+
+_checked_edges = partial(checks.choice, allowed=("htk", "kaldi"))
 
 
 def _checked_window(name: str, window: int | Sequence[int]) -> int | Sequence[int]:
@@ -30,7 +33,9 @@ def _windows(order: int, window: int | Sequence[int]) -> list[int]:
     return [int(half) for half in windows[:order]]
 
 
-def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Sequence[int] = 2) -> Tensor:
+def deltas(
+    x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Sequence[int] = 2, edges: str = "htk"
+) -> Tensor:
     """Append the deltas of each column, and the deltas of those.
 
     The layer is :class:`torchnorm.Deltas`, which has the formula.
@@ -40,6 +45,7 @@ def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Seq
         lengths: The number of valid frames in each row. None means that there is no padding.
         order: 1 appends the deltas, and 2 also the accelerations.
         window: The number of frames on each side: one value, or one for each order.
+        edges: ``"htk"`` or ``"kaldi"``, which differ in the accelerations near the ends of a row.
 
     Returns:
         ``([batch,] time, (order + 1) * features)``, with 0 in the padding.
@@ -49,7 +55,8 @@ def deltas(x: Tensor, lengths: Lengths = None, order: int = 2, window: int | Seq
         tensor([0.5000, 1.0000, 1.0000, 0.5000])
     """
     batch = given_frames(x, lengths)
-    return batch.restore(DELTAS(batch.data, batch.lengths, DeltaWindows(tuple(_windows(order, window)))))
+    settings = DeltaWindows(tuple(_windows(order, window)), from_statics=_checked_edges("edges", edges) == "kaldi")
+    return batch.restore(DELTAS(batch.data, batch.lengths, settings))
 
 
 class Deltas(Layer):
@@ -58,29 +65,32 @@ class Deltas(Layer):
     Args:
         order: 1 appends deltas, 2 also accelerations.
         window: The highest k: one value, or one for each order.
+        edges: ``"htk"`` repeats the edge frames of each order for the next one. ``"kaldi"`` repeats only those of the
+            input. The deltas are the same, and the accelerations differ in ``window`` frames at each end.
 
     Shape:
-        ``(..., time, features)`` in, ``(..., time, (order + 1) * features)`` out.
+        ``(batch, time, features)`` or ``(time, features)`` in, and ``order + 1`` times as many columns out.
 
     Source:
-        The regression coefficients of HTK 3.4.1.
+        The regression coefficients of HTK 3.4.1, and Kaldi's ``add-deltas``.
 
     Example:
         >>> torchnorm.Deltas()(torch.randn(50, 13)).shape
         torch.Size([50, 39])
     """
 
-    _shown = ("order", "window")
-    _checks: ClassVar[Checks] = {"order": checks.integer, "window": _checked_window}
+    _shown = ("order", "window", "edges")
+    _checks: ClassVar[Checks] = {"order": checks.integer, "window": _checked_window, "edges": _checked_edges}
 
-    def __init__(self, order: int = 2, window: int | Sequence[int] = 2) -> None:
+    def __init__(self, order: int = 2, window: int | Sequence[int] = 2, edges: str = "htk") -> None:
         super().__init__()
         _windows(order, window)
         self.order = order
         self.window = window
+        self.edges = edges
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        return deltas(x, lengths, self.order, self.window)
+        return deltas(x, lengths, self.order, self.window, self.edges)
 
     def _declaration(self) -> Declaration:
         return Declaration(width=multiplied_width(self.order + 1), delay=sum(_windows(self.order, self.window)))

@@ -21,11 +21,21 @@ class DeltaWindows(NamedTuple):
     """The highest ``k`` of each order."""
     dropped: int = 0
     """So many of the last static columns are left out of the result, as by HTK's ``_N``."""
+    from_statics: bool = False
+    """Each order is one longer filter of the statics, as in Kaldi. That differs only near the ends of a row."""
 
 
 def regression_taps(half: int) -> tuple[float, ...]:
     norm = half * (half + 1) * (2 * half + 1) / 3  # 2 (1^2 + ... + half^2)
     return tuple(k / norm for k in range(-half, half + 1))
+
+
+def _in_series(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
+    taps = [0.0] * (len(first) + len(second) - 1)
+    for j, a in enumerate(first):
+        for k, b in enumerate(second):
+            taps[j + k] += a * b
+    return tuple(taps)
 
 
 def output_shape(x: Tensor, settings: DeltaWindows) -> tuple[int, ...]:
@@ -36,9 +46,12 @@ def output_shape(x: Tensor, settings: DeltaWindows) -> tuple[int, ...]:
 def definition(x: Tensor, lengths: Tensor, settings: DeltaWindows) -> Tensor:
     statics = x[..., : -settings.dropped] if settings.dropped else x
     blocks = [zero_padding(statics, lengths)]
+    taps: tuple[float, ...] = (1.0,)
     for half in settings.halves:
-        x = LINEAR_FILTER(x, lengths, LinearFilter(regression_taps(half), origin=half, zero_sum=True))
-        blocks.append(x)
+        taps = _in_series(taps, regression_taps(half)) if settings.from_statics else regression_taps(half)
+        blocks.append(LINEAR_FILTER(x, lengths, LinearFilter(taps, origin=len(taps) // 2, zero_sum=True)))
+        if not settings.from_statics:
+            x = blocks[-1]
     return joined(*blocks)
 
 

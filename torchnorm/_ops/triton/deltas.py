@@ -111,4 +111,8 @@ def _backward(
     return settings
 
 
-KERNEL: Kernel[DeltaWindows] = Kernel(_forward, _backward, accepts=lambda x, settings: bool(settings.halves))
+def _accepts(x: Tensor, settings: DeltaWindows) -> bool:
+    return bool(settings.halves) and not settings.from_statics
+
+
+KERNEL: Kernel[DeltaWindows] = Kernel(_forward, _backward, accepts=_accepts)
