@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._core.precision import EPS
-from ..plain.sliding import SlidingWindow
+from ..plain.sliding import FRAMES, MEAN, VAR, SlidingWindow
 from ..records import Kernel
 from .compiler import inlined, loop
 from .lanes import lanes_like, larger, load, sqrt, store, where
@@ -84,6 +84,38 @@ def _start_group(x: Any, row: int, pivot: int, leftmost: int, origins: Any, sums
 
 
 @inlined
+def _fill_from_priors(priors: Any, missing: int, origins: Any, sums: Any) -> float:
+    """They take the place of the frames before the first pivot, which has none. Returns how many they stand for."""
+    sums[0] = 0
+    filled = 0.0
+    for k in range(len(priors)):
+        taken = min(missing - filled, priors[k, FRAMES, 0])
+        filled += taken
+        for strip in range(len(origins)):
+            column = column_of(strip, priors.shape[2])
+            gap = lanes_like(load(priors, (k, MEAN, column)) * _SHRINK - load(origins, (strip, 0)), sums)
+            square = gap * gap + lanes_like(load(priors, (k, VAR, column)), sums) * _SHRINK**2
+            store(sums, (0, strip, _TOTAL, 0), load(sums, (0, strip, _TOTAL, 0)) + gap * taken)
+            store(sums, (0, strip, _SQUARES, 0), load(sums, (0, strip, _SQUARES, 0)) + square * taken)
+    return filled
+
+
+@inlined
+def _move_on(
+    x: Any, row: int, window: Window, priors: Any, bounds: tuple[int, int], reached: int, origins: Any, sums: Any
+) -> float:
+    """Bring the sums, which go as far as ``reached``, to the window of ``bounds``. Returns 1 over its frames."""
+    start, end = bounds
+    for later in range(reached, end):
+        _add_frame(x, row, later, origins, sums, len(sums) - 1, len(sums) - 1)
+    frames = float(end - start)
+    if priors is not None:  # noqa: SIM102, as numba drops this branch only if it stands alone
+        if start == 0:
+            frames += _fill_from_priors(priors[row % len(priors)], window.before + 1 - end, origins, sums)
+    return 1.0 / frames
+
+
+@inlined
 def _shift_and_variance(sums: Any, before: int, strip: int, share: float, x: Any) -> tuple[Any, Any]:
     """The shift is the mean of the gaps."""
     after = len(sums) - 1
@@ -93,7 +125,9 @@ def _shift_and_variance(sums: Any, before: int, strip: int, share: float, x: Any
 
 
 @loop
-def _normalize(x: Any, lengths: Any, window: Window, precision: Any, y: Any, first: int, stop: int) -> None:
+def _normalize(
+    x: Any, lengths: Any, window: Window, priors: Any, precision: Any, y: Any, first: int, stop: int
+) -> None:
     origins = room(x, strip_count(x.shape[2]))
     sums = _pairs(precision, min(window.before + window.after + 1, x.shape[1]) + 1, len(origins))
     for row in range(first, stop):
@@ -105,10 +139,8 @@ def _normalize(x: Any, lengths: Any, window: Window, precision: Any, y: Any, fir
             reached = pivot
             for t in range(low, high):
                 start, end = _bounds(t, count, window)
-                for later in range(reached, end):
-                    _add_frame(x, row, later, origins, sums, len(sums) - 1, len(sums) - 1)
+                share = _move_on(x, row, window, priors, (start, end), reached, origins, sums)
                 reached = end
-                share = 1.0 / (end - start)
                 for strip in range(len(origins)):
                     shift, var = _shift_and_variance(sums, pivot - start, strip, share, x)
                     deviation = _gap(x, row, t, strip, origins) - shift
@@ -145,7 +177,7 @@ def _send_back(
 
 @loop
 def _normalize_backward(
-    x: Any, lengths: Any, window: Window, precision: Any, grad: Any, grad_x: Any, first: int, stop: int
+    x: Any, lengths: Any, window: Window, priors: Any, precision: Any, grad: Any, grad_x: Any, first: int, stop: int
 ) -> None:
     width = x.shape[2]
     span = window.before + window.after + 1
@@ -162,10 +194,8 @@ def _normalize_backward(
             reached = pivot
             for t in range(low, high):
                 start, end = _bounds(t, count, window)
-                for later in range(reached, end):
-                    _add_frame(x, row, later, origins, sums, len(sums) - 1, len(sums) - 1)
+                share = _move_on(x, row, window, priors, (start, end), reached, origins, sums)
                 reached = end
-                share = 1.0 / (end - start)
                 for strip in range(len(origins)):
                     g = load(grad, (row, t, column_of(strip, width)))
                     shift, var = _shift_and_variance(sums, pivot - start, strip, share, x)
@@ -194,22 +224,28 @@ def _precision(x: Tensor, window: Window) -> np.ndarray:
     return np.empty((), np.float32 if is_short and x.element_size() == 4 else np.float64)
 
 
-def normalize(x: Tensor, lengths: Tensor, window: Window, y: Tensor) -> None:
-    run_on_frames(_normalize, [x, lengths, window, _precision(x, window)], [y], _COST)
+def normalize(x: Tensor, lengths: Tensor, window: Window, y: Tensor, priors: Tensor | None = None) -> None:
+    run_on_frames(_normalize, [x, lengths, window, priors, _precision(x, window)], [y], _COST)
 
 
-def normalize_backward(x: Tensor, lengths: Tensor, window: Window, grad: Tensor, grad_x: Tensor) -> None:
-    run_on_frames(_normalize_backward, [x, lengths, window, _precision(x, window), grad], [grad_x], _COST)
+def normalize_backward(
+    x: Tensor, lengths: Tensor, window: Window, grad: Tensor, grad_x: Tensor, priors: Tensor | None = None
+) -> None:
+    run_on_frames(_normalize_backward, [x, lengths, window, priors, _precision(x, window), grad], [grad_x], _COST)
+
+
+def _moved_back(window: SlidingWindow) -> Window:
+    return Window(window.before, window.after, window.least, window.norm_vars, is_cut=False)
 
 
 def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> None:
-    normalize(x, lengths, Window(*window, is_cut=False), y)
+    normalize(x, lengths, _moved_back(window), y, window.priors)
 
 
 def _backward(
     x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor, learn: bool
 ) -> SlidingWindow:
-    normalize_backward(x, lengths, Window(*window, is_cut=False), grad, grad_x)
+    normalize_backward(x, lengths, _moved_back(window), grad, grad_x, window.priors)
     return window
 
 

@@ -9,6 +9,8 @@ It sends a straight line in ``x[j]`` back to each frame ``j`` of that window::
     dx[j] = g[j] r[j] - sum over the t whose window holds j of (offset[t] + slope[t] (x[j] - m[t]))
     offset = g r / n
     slope = offset y r,  or 0 where the variance is floored or not used
+
+*Priors* fill up a window that is not yet full. They count in ``n``, ``m`` and ``var``, and the formulas stay the same.
 """
 
 from typing import NamedTuple
@@ -22,6 +24,9 @@ from ..._core.precision import EPS
 from ..operation import CPU, TRITON, Operation
 from .cmvn import floored_deviation, overflow_guard
 
+FRAMES, MEAN, VAR = range(3)
+"""Places in a prior: the most frames that it stands for, and their mean and variance."""
+
 
 class SlidingWindow(NamedTuple):
     """Frame ``t`` uses frames ``t - before`` to ``t + after``. A window that passes the row's end is moved back."""
@@ -31,6 +36,8 @@ class SlidingWindow(NamedTuple):
     least: int
     """Every window reaches at least to the end of so many frames."""
     norm_vars: bool
+    priors: Tensor | None = None
+    """``(1 or batch, priors, 3, columns)``, used in turn. Only for a window that ends at its own frame."""
 
 
 class _Sums(NamedTuple):
@@ -74,11 +81,20 @@ def definition(x: Tensor, lengths: Tensor, window: SlidingWindow) -> Tensor:
 
     left = sums(-1, span, block * span - start)
     right = sums(1, max(span, window.least), end - 1 - block * span)
+    origin = take_frames(origins[:, :, 0], block)
     count = (end - start)[:, :, None]
-    shift = (left.total + right.total) / count
-    y = x - take_frames(origins[:, :, 0], block) - shift * guard
+    total = left.total + right.total
+    squares = left.squares + right.squares
+    for prior in () if window.priors is None else window.priors[:, None].unbind(2):
+        taken = torch.minimum(span - count, prior[:, :, FRAMES])
+        gap = (prior[:, :, MEAN] - origin) / guard
+        count = count + taken
+        total = total + taken * gap
+        squares = squares + taken * (gap.square() + prior[:, :, VAR] / guard / guard)
+    shift = total / count
+    y = x - origin - shift * guard
     if window.norm_vars:
-        y = y / floored_deviation((left.squares + right.squares) / count - shift.square(), guard, EPS)
+        y = y / floored_deviation(squares / count - shift.square(), guard, EPS)
     return zero_padding(y, lengths)
 
 

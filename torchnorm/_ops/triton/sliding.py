@@ -18,6 +18,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..plain import sliding
 from ..plain.sliding import SlidingWindow
 from ..records import Kernel
 from .cmvn import LARGEST_SQUARED
@@ -32,6 +33,7 @@ from .tiles import (
     find_tile,
     frames_from,
     read,
+    read_columns,
     slot,
     tile_for,
     tiles_in_strip,
@@ -42,6 +44,8 @@ from .tiles import (
 
 _LEAST_DEVIATION = tl.constexpr(EPS.value**0.5)
 _FARTHEST = 1 << 30  # frames; no row is longer, and sums of two such numbers fit 32 bits
+_FRAMES, _MEAN, _VAR = map(tl.constexpr, (sliding.FRAMES, sliding.MEAN, sliding.VAR))
+_PRIORS = tl.constexpr(2)
 
 
 class _Range(NamedTuple):
@@ -105,7 +109,30 @@ def _sides(left: tl.tensor, right: tl.tensor) -> tl.tensor:
 
 
 @helper
-def _measure(x: tl.tensor, strip: Strip, WINDOW: tl.constexpr, TILE: tl.constexpr) -> _Windows:
+def _prior_sums(
+    priors: tl.tensor, strip: Strip, missing: tl.tensor, origin: tl.tensor, guard: tl.tensor, TILE: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
+    """How many of the ``missing`` frames the priors stand for, and then the results of ``_core_sums`` for those."""
+    filled = zeros(TILE)
+    sums = zeros(TILE)
+    squares = zeros(TILE)
+    peaks = zeros(TILE)
+    for k in tl.static_range(_PRIORS):
+        prior = priors + k * 3 * TILE.width
+        taken = tl.minimum(missing - filled, read_columns(prior + _FRAMES * TILE.width, strip, 0))
+        gap = tl.where(taken > 0, read_columns(prior + _MEAN * TILE.width, strip, 0) - origin, 0)
+        var = read_columns(prior + _VAR * TILE.width, strip, 0)
+        filled += taken
+        sums += taken * gap
+        squares += taken * ((gap / guard) * (gap / guard) + var / guard / guard)
+        peaks = tl.maximum(peaks, tl.abs(gap))
+    return filled, sums, squares, peaks
+
+
+@helper
+def _measure(
+    x: tl.tensor, priors: tl.tensor, prior_rows: tl.tensor, strip: Strip, WINDOW: tl.constexpr, TILE: tl.constexpr
+) -> _Windows:
     t = frames_from(strip.first, TILE)
     last = tl.minimum(strip.first + TILE.frames, strip.count) - 1
     own = _window_of(tl.minimum(t, last), strip.count, WINDOW)
@@ -118,8 +145,17 @@ def _measure(x: tl.tensor, strip: Strip, WINDOW: tl.constexpr, TILE: tl.constexp
 
     guard = column_zeros(TILE) + 1
     core_sum, core_squares, peaks = _core_sums(x, strip, core, origin, guard, TILE)
-    share = 1 / (own.end - own.start).to(TILE.dtype)
-    shift = (core_sum + _sides(left, right)) * share
+    frames = (own.end - own.start).to(TILE.dtype)
+    sums = core_sum + _sides(left, right)
+    if priors is not None:
+        own_priors = priors + strip.row % prior_rows * (_PRIORS * 3 * TILE.width)
+        missing = WINDOW.before + 1 - frames
+        filled, prior_sum, prior_squares, prior_peaks = _prior_sums(own_priors, strip, missing, origin, guard, TILE)
+        frames += filled
+        sums += prior_sum
+        peaks = tl.maximum(peaks, prior_peaks)
+    share = 1 / frames
+    shift = sums * share
     scale = zeros(TILE) + 1
     floored = scale > 0
     if WINDOW.norm_vars:
@@ -128,6 +164,9 @@ def _measure(x: tl.tensor, strip: Strip, WINDOW: tl.constexpr, TILE: tl.constexp
             guard = at_least(peak / LARGEST_SQUARED, 1)
             core_sum, core_squares, peaks = _core_sums(x, strip, core, origin, guard, TILE)
         squares = core_squares + _sides((left / guard) * (left / guard), (right / guard) * (right / guard))
+        if priors is not None:
+            filled, prior_sum, prior_squares, prior_peaks = _prior_sums(own_priors, strip, missing, origin, guard, TILE)
+            squares += prior_squares
         deviation = tl.sqrt(at_least(squares * share - (shift / guard) * (shift / guard), 0)) * guard
         floored = deviation < _LEAST_DEVIATION
         scale = 1 / at_least(deviation, _LEAST_DEVIATION)
@@ -137,13 +176,20 @@ def _measure(x: tl.tensor, strip: Strip, WINDOW: tl.constexpr, TILE: tl.constexp
 
 @kernel
 def _normalize(
-    x: tl.tensor, lengths: tl.tensor, y: tl.tensor, frames: tl.int32, WINDOW: tl.constexpr, TILE: tl.constexpr
+    x: tl.tensor,
+    lengths: tl.tensor,
+    priors: tl.tensor,
+    y: tl.tensor,
+    prior_rows: tl.int32,
+    frames: tl.int32,
+    WINDOW: tl.constexpr,
+    TILE: tl.constexpr,
 ) -> None:
     """No race: a program writes only its own tile of ``y``, and reads nothing that the launch writes."""
     strip = find_tile(lengths, frames, TILE)
     result = zeros(TILE)
     if strip.first < strip.count:
-        result = _measure(x, strip, WINDOW, TILE).output
+        result = _measure(x, priors, prior_rows, strip, WINDOW, TILE).output
     write(y, strip, frames_from(strip.first, TILE), result)
 
 
@@ -151,12 +197,14 @@ def _normalize(
 def _send_back(
     x: tl.tensor,
     lengths: tl.tensor,
+    priors: tl.tensor,
     grad: tl.tensor,
     to_self: tl.tensor,
     to_left: tl.tensor,
     to_right: tl.tensor,
     core_offsets: tl.tensor,
     core_slopes: tl.tensor,
+    prior_rows: tl.int32,
     frames: tl.int32,
     WINDOW: tl.constexpr,
     TILE: tl.constexpr,
@@ -168,7 +216,7 @@ def _send_back(
     strip = find_tile(lengths, frames, TILE)
     if strip.first < strip.count:
         t = frames_from(strip.first, TILE)
-        windows = _measure(x, strip, WINDOW, TILE)
+        windows = _measure(x, priors, prior_rows, strip, WINDOW, TILE)
         direct = read(grad, strip, t) * windows.scale
         slope = tl.where(
             windows.floored | (t >= strip.count), 0, direct * windows.share * windows.output * windows.scale
@@ -236,9 +284,14 @@ def _bounded(window: SlidingWindow) -> SlidingWindow:
     return SlidingWindow(before, after, least, window.norm_vars)
 
 
+def _prior_rows(window: SlidingWindow) -> int:
+    return 1 if window.priors is None else len(window.priors)
+
+
 def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> None:
     tile = _tile(x, window)
-    launch(_normalize, tile.tile_count(x), tile.warps(), x, lengths, y, x.shape[1], _bounded(window), tile)
+    options = (_prior_rows(window), x.shape[1], _bounded(window), tile)
+    launch(_normalize, tile.tile_count(x), tile.warps(), x, lengths, window.priors, y, *options)
 
 
 def _backward(
@@ -249,7 +302,8 @@ def _backward(
     to_frames = [scratch(x) for _ in ("self", "left", "right")]
     to_cores = [scratch(x, rows, tile.tiles_in_strip(x), width) for _ in ("offsets", "slopes")]
     options = (frames, _bounded(window), tile)
-    launch(_send_back, tile.tile_count(x), tile.warps(), x, lengths, grad, *to_frames, *to_cores, *options)
+    tensors = (x, lengths, window.priors, grad, *to_frames, *to_cores)
+    launch(_send_back, tile.tile_count(x), tile.warps(), *tensors, _prior_rows(window), *options)
     launch(_collect, tile.tile_count(x), tile.warps(), x, lengths, *to_frames, *to_cores, grad_x, *options)
     return window
 
