@@ -10,6 +10,7 @@ from .moments.global_cmvn import GlobalCMVN as GlobalCMVN
 from .moments.heq import HEQ as HEQ
 from .moments.hocmn import HOCMN as HOCMN
 from .moments.map_cmn import MAPCMN as MAPCMN
+from .moments.online import OnlineCMVN as OnlineCMVN
 from .moments.sliding import SlidingCMVN as SlidingCMVN
 from .spectral.log_mmse import LogMMSE as LogMMSE
 from .spectral.mmse import MMSEEstimator as MMSEEstimator
@@ -29,3 +30,4 @@ from .waveform.resample import Resample as Resample
 from .waveform.reverb import Reverb as Reverb
 from .waveform.sound_bank import SoundBank as SoundBank
 from .waveform.speed import SpeedPerturb as SpeedPerturb
+from .waveform.standardize import Standardize as Standardize

@@ -13,6 +13,7 @@ from .moments.global_cmvn import global_cmvn as global_cmvn
 from .moments.heq import heq as heq
 from .moments.hocmn import hocmn as hocmn
 from .moments.map_cmn import map_cmn as map_cmn
+from .moments.online import online_cmvn as online_cmvn
 from .moments.sliding import sliding_cmvn as sliding_cmvn
 from .spectral.log_mmse import log_mmse as log_mmse
 from .spectral.mmse import mmse_estimate as mmse_estimate
@@ -32,6 +33,7 @@ from .waveform.remove_dc import remove_dc as remove_dc
 from .waveform.resample import resample as resample
 from .waveform.reverb import reverb as reverb
 from .waveform.speed import speed_perturb as speed_perturb
+from .waveform.standardize import standardize as standardize
 
 if not _TYPE_CHECKING:
     __all__ = _exports.public_names(globals())

@@ -23,6 +23,18 @@ def fixed(x):
     return [tensor.to(x.device) for tensor in moments(None, x.shape[2])]
 
 
+def fit_and_hear(layer, corpus):
+    layer.fit(corpus).update(corpus[0][0][0, :4] + 1)
+
+
+def online(x, lengths, scaled):
+    """Each row has its own speaker."""
+    mean, var = fixed(x)
+    rows = torch.arange(len(x), device=x.device)[:, None]
+    speaker = {"speaker_mean": mean + rows, "speaker_var": var + rows, "speaker_frames": 7.5 * rows[:, 0]}
+    return F.online_cmvn(x, lengths, mean=mean, var=var + 1 if scaled else None, window=40, global_frames=9, **speaker)
+
+
 CASES = {
     "cmvn": normalizer(tn.CMVN),
     "cmn_partial": Case(lambda: tn.CMVN(norm_vars=False, mean_dims=2)),
@@ -30,6 +42,7 @@ CASES = {
     "sliding_long_start": normalizer(lambda: tn.SlidingCMVN(5, 12, norm_vars=False)),
     "sliding_centred": normalizer(lambda: tn.SlidingCMVN(8, center=True)),
     "global": Case(lambda: tn.GlobalCMVN(WIDTH), fit=fit),
+    "online": Case(lambda: tn.OnlineCMVN(WIDTH, 12, 6, 5, norm_vars=True), fit=fit_and_hear),
     "map_cold": normalizer(lambda: tn.MAPCMN(WIDTH)),
     "map_updated": Case(lambda: tn.MAPCMN(WIDTH, weight=10, norm_vars=True, mean_dims=3), fit=update),
     "hocmn": normalizer(tn.HOCMN),
@@ -47,6 +60,11 @@ CHANGES = {
         {"window": 5, "min_window": 8, "center": True, "norm_vars": False},
     ),
     tn.GlobalCMVN: ("global", {"num_features": WIDTH}, {"num_features": 3, "norm_vars": False, "mean_dims": 2}),
+    tn.OnlineCMVN: (
+        "online",
+        {"num_features": WIDTH},
+        {"num_features": 3, "window": 9, "speaker_frames": 2, "global_frames": 3, "norm_vars": True},
+    ),
     tn.MAPCMN: (
         "map_cold",
         {"num_features": WIDTH, "norm_vars": True},
@@ -71,6 +89,7 @@ FUNCTIONS = {
     tn.CMVN: (F.cmvn, {}),
     tn.SlidingCMVN: (F.sliding_cmvn, {}),
     tn.GlobalCMVN: (F.global_cmvn, {"mean": ONES}),
+    tn.OnlineCMVN: (F.online_cmvn, {"mean": ONES}),
     tn.MAPCMN: (F.map_cmn, {}),
     tn.HOCMN: (F.hocmn, {}),
     tn.HEQ: (F.heq, {}),
@@ -88,6 +107,8 @@ CALLS = {
     "sliding": Call(lambda x, n: F.sliding_cmvn(x, n, 20, 34), {"sliding_cmvn"}),
     "sliding_centred": Call(lambda x, n: F.sliding_cmvn(x, n, 64, center=True), {"sliding_cmvn"}),
     "sliding_mean": Call(lambda x, n: F.sliding_cmvn(x, n, 33, 5, norm_vars=False), {"sliding_cmvn"}),
+    "online": Call(lambda x, n: online(x, n, scaled=True), {"sliding_cmvn"}),
+    "online_mean": Call(lambda x, n: online(x, n, scaled=False), {"sliding_cmvn"}),
     "map": Call(lambda x, n: F.map_cmn(x, n, var=fixed(x)[1] + 1, mean_dims=(x.shape[2] + 1) // 2), {"map_cmn"}),
     "map_learned": Call(
         lambda x, n, mean, var, weight: F.map_cmn(x, n, mean, var + 0.1, weight, (len(mean) + 1) // 2),

@@ -20,6 +20,7 @@ def speed(x, lengths, width):
 CASES = {
     "remove_dc": Case(tn.RemoveDC, "waveform", True),
     "remove_dc_leading": Case(lambda: tn.RemoveDC(20), "waveform", True),
+    "standardize": Case(tn.Standardize, "waveform", True),
     "denoise": Case(lambda: tn.Denoise(tn.SpectralSubtraction(noise_frames=4), 1000, 16, 6), "waveform"),
     "channel": Case(lambda: tn.Channel("random", 1000, tilt=2, gain=-3), "waveform"),
     "channel_given": Case(lambda: tn.Channel(impulse_response=[0.8, 0.0, -0.3]), "waveform"),
@@ -30,6 +31,7 @@ CASES = {
     "resample": Case(lambda: tn.Resample(1000, 1500), "waveform"),
 }
 CHANGES = {
+    tn.Standardize: ("standardize", {}, {"eps": 0.1, "sample_rate": 8000}),
     tn.RemoveDC: ("remove_dc", {}, {"max_samples": 9}),
     tn.Denoise: (
         "denoise",
@@ -71,6 +73,7 @@ CHANGES = {
     tn.SpeedPerturb: ("speed", {}, {"factors": [0.7, 2], "continuous": True, "p": 0.0, "generator": seeded}),
 }
 FUNCTIONS = {
+    tn.Standardize: (F.standardize, {}),
     tn.RemoveDC: (F.remove_dc, {}),
     tn.Denoise: (F.denoise, {"spectral": lambda magnitudes, counts: magnitudes}),
     tn.Channel: (F.channel, {"impulse_response": ONES}),

@@ -11,10 +11,12 @@ from .._core.arguments import Checks
 from .._core.constants import host_copy
 from .._core.fitted import FittedLayer, is_set
 from .._core.precision import like
+from .._core.statistics import Batches
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.statistics import used_means, with_unused_means
 from .._formats.statistics import Statistics
 from .._formats.statistics_files import read_statistics, write_statistics
+from ._gathering import corpus_moments
 
 
 def checked_vector(name: str, value: Any, width: int, least: float = -torch.inf) -> Tensor:
@@ -24,12 +26,15 @@ def checked_vector(name: str, value: Any, width: int, least: float = -torch.inf)
     return checks.finite_tensor(name, vector, least)
 
 
-def given_moment(name: str, value: Any, x: Tensor, least: float = -torch.inf) -> Tensor:
-    """A mean or a variance that a function is given, ready for a computation on ``x``."""
-    vector = checks.finite_tensor(name, value, least)
-    if vector.shape != x.shape[-1:]:
-        raise ValueError(f"{name} must hold one value for each of x's {x.shape[-1]} columns, got {tuple(vector.shape)}")
-    return like(vector, x)
+def given_moment(name: str, value: Any, x: Tensor, least: float = -torch.inf, rows: int | None = None) -> Tensor:
+    """A mean or a variance that a function is given, ready for computing on ``x``. Each of ``rows`` may have one."""
+    moment = checks.finite_tensor(name, value, least)
+    if moment.shape != x.shape[-1:] and (rows is None or moment.shape != (rows, x.shape[-1])):
+        by_row = "" if rows is None else f", or such values for each of its {rows} rows"
+        raise ValueError(
+            f"{name} must hold one value for each of x's {x.shape[-1]} columns{by_row}, got {tuple(moment.shape)}"
+        )
+    return like(moment, x)
 
 
 class StoredMoments(FittedLayer):
@@ -55,6 +60,12 @@ class StoredMoments(FittedLayer):
         self._store(mean=mean, count=count or 0)
         if var is not None:
             self._store(var=var, has_var=1)
+
+    def _fit(self, batches: Batches, sync: bool) -> None:
+        total = corpus_moments(batches, self.num_features, sync)
+        if not total.total:
+            raise ValueError("batches must hold at least one frame")
+        self._adopt(total.mean, total.var, total.total)
 
     def _statistics_to_save(self) -> Statistics:
         self._require_fitted("call update")

@@ -48,8 +48,8 @@ def global_cmvn(
     Args:
         x: The features, ``(batch, time, features)`` or ``(time, features)``.
         lengths: The number of valid frames in each row. None means that there is no padding.
-        mean: The mean of each column, ``(features,)``.
-        var: The variance of each column, ``(features,)``. With None, nothing is scaled.
+        mean: The mean of each column, ``(features,)``. For each row's own speaker it is ``(batch, features)``.
+        var: The variance of each column, in either of these shapes. With None, nothing is scaled.
         mean_dims: The mean is subtracted from only this many leading columns. None means all columns.
 
     Returns:
@@ -60,9 +60,13 @@ def global_cmvn(
         tensor([[2.]])
     """
     batch = given_frames(x, lengths)
-    mean = given_moment("mean", mean, x)
-    var = None if var is None else given_moment("var", var, x, 0)
-    return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, _settings(x, mean, var, mean_dims)))
+    rows = batch.data.shape[0]
+    mean = given_moment("mean", mean, x, rows=rows)
+    var = None if var is None else given_moment("var", var, x, 0, rows)
+    if mean.ndim == 1 and (var is None or var.ndim == 1):
+        return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, _settings(x, mean, var, mean_dims)))
+    by_row = _settings(x, mean.unsqueeze(-2), None if var is None else var.unsqueeze(-2), mean_dims)
+    return batch.restore(GLOBAL_CMVN.by_definition(batch.data, batch.lengths, by_row, x.dtype))
 
 
 class GlobalCMVN(StoredMoments):
@@ -114,10 +118,7 @@ class GlobalCMVN(StoredMoments):
 
     def fit(self, batches: Batches, sync: bool = True) -> Self:
         """Replace the statistics by those of an iterable of ``(x, lengths)``, over all ranks if ``sync``."""
-        total = corpus_moments(batches, self.num_features, sync)
-        if not total.total:
-            raise ValueError("batches must hold at least one frame")
-        self._adopt(total.mean, total.var, total.total)
+        self._fit(batches, sync)
         return self
 
     def _fitted_variance(self) -> Tensor | None:

@@ -1,0 +1,186 @@
+"""Kaldi's online CMVN: a sliding window that the statistics of the speaker and of a corpus fill up at the start."""
+
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.arguments import Checks
+from .._core.batch import Lengths, as_frames, check_frames, given_frames
+from .._core.declaration import Declaration, fixed_width
+from .._core.layer import State
+from .._core.precision import like, number_like
+from .._core.statistics import Batches, Moments
+from .._core.streaming import stream_with_context
+from .._formats.files import FileFormatError, PathLike
+from .._formats.htk.statistics import used_means
+from .._formats.statistics import Statistics
+from .._ops.plain.sliding import SLIDING_CMVN, SlidingWindow
+from ._gathering import corpus_moments
+from ._stored import StoredMoments, given_moment
+
+_checked_window = partial(checks.integer, minimum=1)
+
+
+def online_cmvn(
+    x: Tensor,
+    lengths: Lengths = None,
+    *,
+    mean: Tensor,
+    var: Tensor | None = None,
+    window: int = 600,
+    global_frames: int = 200,
+    speaker_mean: Tensor | None = None,
+    speaker_var: Tensor | None = None,
+    speaker_frames: float | Tensor = 600,
+) -> Tensor:
+    """Normalize each frame over a window that ends there, and that earlier statistics fill up at the start.
+
+    The layer is :class:`torchnorm.OnlineCMVN`, which has the formula.
+
+    Args:
+        x: The features, ``(batch, time, features)`` or ``(time, features)``.
+        lengths: The number of valid frames in each row. None means that there is no padding.
+        mean: The global mean, ``(features,)``. Like each of the statistics, it may also be ``(batch, features)``.
+        var: The global variance. With None, nothing is scaled.
+        window: The length of the window, in frames.
+        global_frames: The most frames that the global statistics stand for.
+        speaker_mean: The mean of the speaker's earlier utterances, or None.
+        speaker_var: Their variance, which is needed if there is a ``var``.
+        speaker_frames: The most frames that these stand for: one number, or one for each row. Kaldi takes no more than
+            the speaker has spoken.
+
+    Returns:
+        A tensor of the shape and dtype of ``x``, with 0 in the padding.
+
+    Example:
+        >>> torchnorm.functional.online_cmvn(torch.full((3, 1), 6.0), mean=torch.zeros(1), window=3).flatten()
+        tensor([4., 2., 0.])
+    """
+    batch = given_frames(x, lengths)
+    rows = batch.data.shape[0]
+    window = _checked_window("window", window)
+
+    def prior(prefix: str, frames: float | Tensor, mean: Tensor, var: Tensor | None) -> list[Tensor]:
+        counts = number_like(frames, x).reshape(-1, 1)
+        if counts.shape[0] != 1 and counts.shape[0] != rows:
+            raise ValueError(f"{prefix}frames must be one number, or one for each of the {rows} rows")
+        mean = given_moment(f"{prefix}mean", mean, x, rows=rows)
+        return [counts, mean, mean * 0 if var is None else given_moment(f"{prefix}var", var, x, 0, rows)]
+
+    if speaker_mean is None:
+        speaker_mean, speaker_var, speaker_frames = mean, var, 0
+    elif var is not None and speaker_var is None:
+        raise ValueError("speaker_var is needed too, since there are var and speaker_mean")
+    of_corpus = prior("", checks.integer("global_frames", global_frames), mean, var)
+    speaker_frames = checks.number_or_tensor("speaker_frames", speaker_frames, 0)
+    of_speaker = prior("speaker_", speaker_frames, speaker_mean, speaker_var)
+    if batch.empty:
+        return x.clone()
+    priors = torch.stack(torch.broadcast_tensors(*of_speaker, *of_corpus), 1).unflatten(1, (2, 3))
+    settings = SlidingWindow(before=window - 1, after=0, least=1, norm_vars=var is not None, priors=priors)
+    return batch.restore(SLIDING_CMVN(batch.data, batch.lengths, settings))
+
+
+class OnlineCMVN(StoredMoments):
+    """CMVN over the last ``window`` frames, with no delay, as Kaldi's ``apply-cmvn-online``.
+
+    While an utterance has only ``n`` frames, the speaker's statistics stand for
+    ``s = min(window - n, speaker_frames, frames that the speaker has spoken)`` more, and the global ones for
+    ``min(window - n - s, global_frames)``. The mean and the variance are those of all these frames together.
+
+    The global statistics come from :meth:`fit` or :meth:`from_file`. The speaker's are empty until :meth:`update`.
+
+    Args:
+        num_features: The number of columns.
+        window: The length of the window, in frames. It is Kaldi's ``--cmn-window``.
+        speaker_frames: The most frames that the speaker's statistics stand for.
+        global_frames: The most frames that the global statistics stand for.
+        norm_vars: Also divide by the standard deviation.
+
+    Shape:
+        ``(batch, time, num_features)`` or ``(time, num_features)``, in and out.
+
+    Source:
+        Kaldi's ``OnlineCmvn``, with its defaults.
+
+    Example:
+        >>> norm = torchnorm.OnlineCMVN(1, window=3).fit([torch.zeros(10, 1)])
+        >>> norm(torch.full((3, 1), 6.0)).flatten()
+        tensor([4., 2., 0.])
+    """
+
+    _shown = ("num_features", "window", "speaker_frames", "global_frames", "norm_vars")
+    _checks: ClassVar[Checks] = {
+        "window": _checked_window,
+        "speaker_frames": checks.integer,
+        "global_frames": checks.integer,
+        "norm_vars": checks.flag,
+    }
+    speaker_count: Tensor
+    speaker_mean: Tensor
+    speaker_var: Tensor
+
+    def __init__(
+        self,
+        num_features: int,
+        window: int = 600,
+        speaker_frames: int = 600,
+        global_frames: int = 200,
+        norm_vars: bool = False,
+    ) -> None:
+        super().__init__(num_features, norm_vars, mean_dims=None)
+        self.window = window
+        self.speaker_frames = speaker_frames
+        self.global_frames = global_frames
+        self._statistic("speaker_count", 0)
+        self._statistic("speaker_mean", 0, (self.num_features,))
+        self._statistic("speaker_var", 0, (self.num_features,))
+
+    @classmethod
+    def _from_statistics(cls, statistics: Statistics, path: PathLike, **options: Any) -> Self:
+        if statistics.mean is None or used_means(statistics.mean) < options.get("num_features", statistics.width):
+            raise FileFormatError(path, "it lacks the means of some columns, and OnlineCMVN needs them all")
+        return super()._from_statistics(statistics, path, **options)
+
+    def fit(self, batches: Batches, sync: bool = True) -> Self:
+        """Replace the global statistics by those of an iterable of ``(x, lengths)``, over all ranks if ``sync``."""
+        self._fit(batches, sync)
+        return self
+
+    def update(self, x: Tensor, lengths: Lengths = None) -> None:
+        """Add finished utterances to the speaker's statistics, as Kaldi does with ``--spk2utt``."""
+        so_far = Moments(float(self.speaker_count), self.speaker_mean.cpu(), self.speaker_var.cpu())
+        total = so_far.merge(corpus_moments([(x, lengths)], self.num_features, sync=False))
+        self._replace(speaker_count=total.total, speaker_mean=total.mean, speaker_var=total.var)
+
+    def forget_speaker(self) -> None:
+        """Start again from the global statistics alone."""
+        self._replace(speaker_count=0)
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        self._require_fitted("call fit, use from_file")
+        check_frames(x, self.num_features)
+        return online_cmvn(
+            x,
+            lengths,
+            mean=self.mean,
+            var=self.var if self.norm_vars else None,
+            window=self.window,
+            global_frames=self.global_frames,
+            speaker_mean=self.speaker_mean,
+            speaker_var=self.speaker_var,
+            speaker_frames=like(self.speaker_count, x).clamp_max(self.speaker_frames),
+        )
+
+    def _declaration(self) -> Declaration:
+        return Declaration(width=fixed_width(self.num_features), delay=0)
+
+    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+        batch = as_frames(chunk, None, self.num_features)
+        y, state = stream_with_context(
+            lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=self.window, delay=0
+        )
+        return batch.restore(y), state

@@ -1,0 +1,75 @@
+"""Zero mean and unit variance for waveforms, as wav2vec 2.0 and its relatives take them."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from .._core import checks
+from .._core.arguments import Checks
+from .._core.batch import Lengths, as_waveforms
+from .._core.declaration import ON_WAVEFORMS, Declaration
+from .._core.layer import Layer
+from .._ops.plain.cmvn import overflow_guard
+from .remove_dc import remove_dc
+
+
+def standardize(x: Tensor, lengths: Lengths = None, eps: float = 1e-7) -> Tensor:
+    """Give each waveform a mean of 0 and a variance of 1.
+
+    The layer is :class:`torchnorm.Standardize`, which has the formula.
+
+    Args:
+        x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
+        lengths: The number of valid samples in each row. None means that there is no padding.
+        eps: It is added to the variance.
+
+    Returns:
+        A tensor of the shape of ``x``, with 0 in the padding. For int16 it is float32, since it exceeds [-1, 1].
+
+    Example:
+        >>> torchnorm.functional.standardize(torch.tensor([-0.2, 0.8]))
+        tensor([-1.0000,  1.0000])
+    """
+    batch = as_waveforms(x, lengths)
+    eps = checks.epsilon("eps", eps)
+    y = remove_dc(batch.data, batch.lengths)
+    if not batch.empty:
+        guard = overflow_guard(y[:, :, None])[:, 0]
+        y = y / guard
+        var = y.square().sum(1, keepdim=True) / batch.lengths.clamp_min(1)[:, None]
+        y = y * (var + eps / guard / guard).rsqrt()
+    return batch._replace(dtype=x.dtype if x.is_floating_point() else y.dtype).restore(y)
+
+
+class Standardize(Layer):
+    """``(x - E[x]) / sqrt(var + eps)`` over the valid samples of each row.
+
+    Args:
+        eps: It is added to the variance.
+        sample_rate: The rate that the model takes, in Hz. It changes nothing, but a chain checks it.
+
+    Shape:
+        ``(batch, samples)`` or ``(samples,)``, in and out.
+
+    Source:
+        Baevski, Zhou, Mohamed and Auli, NeurIPS 2020; ``Wav2Vec2FeatureExtractor`` of transformers.
+
+    Example:
+        >>> torchnorm.Standardize()(torch.tensor([[-0.2, 0.8, 0.5]]), [2])
+        tensor([[-1.0000,  1.0000,  0.0000]])
+    """
+
+    _streaming_hint = "standardize each finished segment"
+    _shown = ("eps", "sample_rate")
+    _checks: ClassVar[Checks] = {"eps": checks.epsilon, "sample_rate": checks.optional(checks.sample_rate)}
+
+    def __init__(self, eps: float = 1e-7, sample_rate: float | None = None) -> None:
+        super().__init__()
+        self.eps = eps
+        self.sample_rate = sample_rate
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        return standardize(x, lengths, self.eps)
+
+    def _declaration(self) -> Declaration:
+        return ON_WAVEFORMS._replace(sample_rate=self.sample_rate)
