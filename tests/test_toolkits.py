@@ -234,12 +234,21 @@ def test_presets(speech, name, path, forget_speechbrain):
     assert_rows_equal(load_config(name), speech, PRESETS[name]())
 
 
-def test_whispers_30_seconds(speech):
-    from transformers import WhisperFeatureExtractor
+def test_the_preset_lhotse_has_its_floor(speech, path):
+    from lhotse import Fbank
 
-    features, _ = load_config("whisper")(torch.nn.functional.pad(speech[0], (0, 480_000 - len(speech[0]))))
-    expected = WhisperFeatureExtractor()(speech[0].numpy(), sampling_rate=16000)["input_features"][0]
-    assert_close(features.T, expected, TOLERANCE)
+    rows = [torch.nn.functional.pad(row, (1600, 0)) for row in speech]
+    assert_rows_equal(load_config("lhotse"), rows, lambda row: Fbank().extract(row, 16000))
+    assert_close(load_config("lhotse")(rows[0])[0][0], torch.full((80,), -15.9424), 1e-5)
+
+
+@pytest.mark.parametrize("raw_energy", [True, False])
+def test_the_scale_holds_for_the_energy_and_the_dither(speech, raw_energy):
+    options = {"use_energy": True, "raw_energy": raw_energy, "energy_floor": 0.0}
+    assert_rows_equal(tn.KaldiFrontEnd(scale=4, **options), speech, lambda row: by_torchaudio(row / 8192, **options))
+    silence = torch.zeros(32000)
+    expected = by_torchaudio(silence, dither=0.01, **options).mean(0)
+    assert_close(tn.KaldiFrontEnd(scale=4, dither=0.01, **options)(silence)[0].mean(0), expected, 0.2)
 
 
 def test_pcen_against_librosa_for_each_channel(path):

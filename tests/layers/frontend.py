@@ -65,7 +65,7 @@ CHANGES = {
         | {"min_duration": 0.014, "num_ceps": 2, "num_mel_bins": 6, "preemphasis_coefficient": 0, "raw_energy": False}
         | {"remove_dc_offset": False, "round_to_power_of_two": False, "snip_edges": False, "subtract_mean": True}
         | {"use_energy": True, "use_log_fbank": False, "use_power": False, "vtln_high": 7000, "vtln_low": 50}
-        | {"vtln_warp": 0.9, "window_type": "hamming", "sample_frequency": 8000, "generator": seeded}
+        | {"vtln_warp": 0.9, "window_type": "hamming", "sample_frequency": 8000, "generator": seeded, "scale": 1}
         | SLOTS,
     ),
     tn.LogMel: (
@@ -74,7 +74,7 @@ CHANGES = {
         {"sample_rate": 8000, "n_fft": 20, "hop_length": 5, "win_length": 16, "n_mels": 3, "f_min": 90, "f_max": 7000}
         | {"window": "hamming", "periodic": False, "center": False, "pad_mode": "constant", "drop_last_frame": True}
         | {"preemphasis": 0.5, "power": 1, "mel_scale": "slaney", "norm": "slaney", "symmetric_filters": True}
-        | {"log": None, "log_offset": 1, "floor": 0.1, "top_db": 3, "scale": 2, "offset": 2}
+        | {"log": None, "log_offset": 1, "floor": 0.1, "top_db": 3, "scale": 2, "offset": 2, "pad_to": 300}
         | SLOTS,
     ),
     tn.FrontEnd: (

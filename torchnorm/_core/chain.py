@@ -12,6 +12,7 @@ from .layer import Layer
 
 SAME_RATE = 0.01
 """Rates within this share of each other count as equal. HTK's are rounded: a period of 227 stands for 44.1 kHz."""
+_SAME_UNIT = 0.02
 
 
 class Link(NamedTuple):
@@ -56,15 +57,19 @@ class Flow(NamedTuple):
     rate_from: str = ""
     is_strict: bool = False
     """Two rates are an error. Otherwise they are a warning, as stored configurations must still load."""
+    log_unit: float | None = None
 
     def through(self, links: Iterable[Link]) -> "Flow":
         """Check that the data fits each link in turn, and return what comes out of the last."""
         flow = self
         for link in links:
             flow._check_domain(link)
+            flow._check_log_unit(link)
             flow = flow._with_rate_after(link)
             if link.declared.gives is not None:
-                flow = flow._replace(domain=link.declared.gives, given_by=link.name)
+                flow = flow._replace(
+                    domain=link.declared.gives, given_by=link.name, log_unit=link.declared.gives_log_unit
+                )
         return flow
 
     def _check_domain(self, link: Link) -> None:
@@ -78,6 +83,18 @@ class Flow(NamedTuple):
             warn(f"{mismatch}: use torchnorm.LogMel, which gives (batch, time, features)")
         elif takes is Domain.SPECTRA:
             warn(f"{mismatch}, which can be negative: logarithms and normalizations must come after {link.name}")
+
+    def _check_log_unit(self, link: Link) -> None:
+        wanted = link.declared.takes_log_unit
+        if wanted is None or self.log_unit is None or abs(self.log_unit / wanted - 1) < _SAME_UNIT:
+            return
+        if not self.log_unit:
+            warn(f"{link.name} takes log-mel channels, which {self.given_by} does not give: put it in a log_mel slot")
+        else:
+            warn(
+                f"{link.name} has to_log_power={wanted:g}, but the logarithms from {self.given_by} are on another "
+                f"scale: give it to_log_power={self.log_unit:.4g}"
+            )
 
     def _with_rate_after(self, link: Link) -> "Flow":
         declared = link.declared

@@ -56,6 +56,10 @@ class Declaration(NamedTuple):
     """The longest that ``stream`` holds a step back. None if it cannot stream."""
     first_delay: float = 0
     """A wait at the start only, which the delays of later layers overlap instead of adding to."""
+    takes_log_unit: float | None = None
+    """If it needs logarithms of the channels: the factor that it uses to make them natural logarithms of power."""
+    gives_log_unit: float | None = None
+    """That factor for what it ``gives``, if it is known. It is 0 for what are no such logarithms."""
 
     @property
     def lookahead(self) -> int | None:
@@ -73,6 +77,7 @@ class Declaration(NamedTuple):
             width=lambda width: later.width(self.width(width)),
             delay=None if first.delay is None or later.delay is None else first.delay + later.delay * first.stride,
             first_delay=max(first.first_delay, (first.delay or 0) + later.first_delay * first.stride),
+            gives_log_unit=later.gives_log_unit if later.gives else self.gives_log_unit,
         )
 
     def _in_frames_of(self, hop: float) -> "Declaration":

@@ -22,6 +22,7 @@ from torch.nn.functional import softplus
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, valid_mask, zero_padding
+from .._core.declaration import Declaration
 from .._core.layer import Layer
 from .._core.precision import like, matmul
 from ._mixture_checks import checked_gmm, require_single
@@ -155,7 +156,8 @@ class VTSCompensation(Layer):
         gmm: A single mixture, fitted to the same features of clean speech, silence included.
         iterations: Steps of EM for each row's noise and channel.
         to_log_power: The factor that turns the features into natural logarithms of power. It is 1 for Kaldi's filter
-            bank, and 2 for a ``FrontEnd`` without ``use_power``, whose channels hold magnitudes.
+            bank, 2 for a ``FrontEnd`` without ``use_power``, whose channels hold magnitudes, and 9.21 for Whisper's
+            features. A front end that has another factor names it in a warning.
 
     Shape:
         ``(batch, time, channels)`` or ``(time, channels)``, in and out.
@@ -183,3 +185,6 @@ class VTSCompensation(Layer):
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return vts_compensate(x, lengths, gmm=self.gmm, iterations=self.iterations, to_log_power=self.to_log_power)
+
+    def _declaration(self) -> Declaration:
+        return Declaration(takes_log_unit=self.to_log_power)

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from .._core import checks
@@ -47,12 +48,22 @@ class Design(NamedTuple):
     """So many static columns have their mean subtracted."""
     delta_halves: tuple[int, ...] = ()
     drops_energy: bool = False
+    pad_to: int | None = None
 
     @property
     def needs_whole_rows(self) -> bool:
-        if self.edges.mode == "circular" and self.edges.left:
+        if self.pad_to or (self.edges.mode == "circular" and self.edges.left):
             return True
         return bool(self.least_samples) or self.lowest_share is not None or self.statics.energy_scale is not None
+
+    @property
+    def log_unit(self) -> float:
+        """The factor that turns the compressed channels into natural logarithms of power, or 0 if there is none."""
+        return 2 / (self.power * self.statics.gain) if self.statics.logarithm and self.statics.gain else 0
+
+    def frame_counts(self, lengths: Tensor) -> Tensor:
+        counts = self.framing.frame_counts(self.edges.padded_lengths(lengths))
+        return torch.where(lengths < self.least_samples, 0, counts) if self.least_samples else counts
 
     def static_columns(self, channels: int | None) -> int | None:
         columns = channels if self.basis is None else self.basis.host.shape[1]

@@ -24,6 +24,7 @@ from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
 from ._design import Design, checked_warp
 from ._edges import Edges
+from ._fixed_length import call_on_own_frames, with_all_silence, with_some_silence
 
 Warp = float | Tensor | None
 SLOTS = ("spectral", "mel", "log_mel", "static", "normalize")
@@ -88,7 +89,10 @@ class Engine(Layer):
             delay=None if design.needs_whole_rows else 0,
         )
         on_spectra = Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=0)
-        compression = on_spectra._replace(gives=Domain.FRAMES if design.statics.logarithm else Domain.SPECTRA)
+        compressed = Domain.FRAMES if design.statics.logarithm else Domain.SPECTRA
+        compression = on_spectra._replace(gives=compressed, gives_log_unit=design.log_unit)
+        cepstra = None if design.basis is None else Domain.FRAMES
+        statics = Declaration(gives=cepstra, width=design.static_columns, delay=0, gives_log_unit=0)
         deltas = Declaration(gives=None, width=design.with_deltas, delay=sum(design.delta_halves))
         return [
             Link(name, analysis),
@@ -97,7 +101,7 @@ class Engine(Layer):
             *links_of(self.mel),
             Link(f"the compression of {name}", compression),
             *links_of(self.log_mel),
-            Link(name, Declaration(gives=None, width=design.static_columns, delay=0)),
+            Link(name, statics),
             *links_of(self.static),
             *links_of(self._cmn),
             Link(name, deltas),
@@ -152,11 +156,8 @@ class Engine(Layer):
 
     def _signal_and_counts(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The samples that are cut into frames, and each row's number of frames."""
-        design = self._design
-        counts = design.framing.frame_counts(design.edges.padded_lengths(lengths))
-        if design.least_samples:
-            counts = torch.where(lengths < design.least_samples, 0, counts)
-        return samples if design.edges == Edges() else design.edges.apply(widen(samples), lengths), counts
+        edges = self._design.edges
+        return samples if edges == Edges() else edges.apply(widen(samples), lengths), self._design.frame_counts(lengths)
 
     def _analyse(self, samples: Tensor, counts: Tensor, power: bool, bank: Tensor | None) -> Tensor:
         return self._design.framing.analyse(samples, counts, self._window.like(samples), power, bank)
@@ -204,11 +205,16 @@ class Engine(Layer):
     def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
         """The features and frame counts. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
         batch = self._checked(waveform, lengths)
-        samples, counts = self._signal_and_counts(self._dithered(batch.data), batch.lengths)
+        design = self._design
+        heard = batch if design.pad_to is None else with_some_silence(batch, design)
+        samples, counts = self._signal_and_counts(self._dithered(heard.data), heard.lengths)
         warp = self._drawn_warp(samples) if warp is None else warp
 
         def apply(name: str, x: Tensor) -> Tensor:
-            return call_on_frames(name, getattr(self, name), x, counts)
+            module = getattr(self, name)
+            if design.pad_to is None or module is None:
+                return call_on_frames(name, module, x, counts)
+            return call_on_own_frames(name, module, x, design.frame_counts(batch.lengths))
 
         def dtype_before(*later: nn.Module | None) -> torch.dtype:
             """Only the last step may round to half precision."""
@@ -223,6 +229,8 @@ class Engine(Layer):
         x = apply("normalize", x)
         if self.normalize is not None or (self.static is not None and self._deltas is None):
             x = zero_padding(x, counts)  # a slot may hold a module that writes to the padding
+        if design.pad_to is not None:
+            x, counts = with_all_silence(x, counts, design)
         return batch.restore(x), counts[0] if batch.single else counts
 
     def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:

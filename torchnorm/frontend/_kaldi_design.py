@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import FULL_SCALE
 from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
 from .._formats.kaldi.options import FLAGS
@@ -21,7 +20,7 @@ from ._edges import Edges
 from ._filterbank import HTK_MEL_FACTOR, HTK_MEL_KNEE, cepstral_basis, from_htk_mel, htk_mel, triangles
 from ._windows import WINDOWS, window_of
 
-_FLOOR = torch.finfo(torch.float32).eps  # under every logarithm, on the 16-bit scale
+_FLOOR = torch.finfo(torch.float32).eps  # under every logarithm
 CHECKS: Checks = {
     "kind": partial(checks.choice, allowed=("fbank", "mfcc")),
     "window_type": partial(checks.choice, allowed=WINDOWS),
@@ -30,6 +29,7 @@ CHECKS: Checks = {
     "num_ceps": partial(checks.integer, minimum=1),
     "preemphasis_coefficient": checks.fraction,
     "vtln_warp": checked_warp,
+    "scale": checks.positive,
     **dict.fromkeys(("blackman_coeff", "high_freq", "vtln_high", "vtln_low"), checks.number),
     **dict.fromkeys(("cepstral_lifter", "dither", "energy_floor", "low_freq", "min_duration"), checks.not_negative),
     **dict.fromkeys(("frame_length", "frame_shift"), partial(checks.number, low=0, high=1000, ends="(]")),
@@ -126,7 +126,7 @@ def kaldi_design(front: Any) -> Design:
     window = window_of(front.window_type, framing.size, periodic=False, blackman_coeff=front.blackman_coeff)
     return Design(
         framing=framing,
-        window=Constant("window", window * FULL_SCALE),
+        window=Constant("window", window * front.scale),
         power=2 if front.use_power else 1,
         triangles=Constant("triangles", bank.weights(host_copy([front.vtln_warp]), warped=front.vtln_warp != 1)),
         statics=Cepstra(

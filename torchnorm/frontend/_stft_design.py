@@ -59,6 +59,7 @@ CHECKS: Checks = {
     "norm": checks.optional(partial(checks.choice, allowed=("slaney",))),
     "log": checks.optional(partial(checks.choice, allowed=_LOG_FACTORS)),
     "floor": checks.epsilon,
+    "pad_to": partial(checks.optional_integer, minimum=1),
     "top_db": checks.optional(checks.not_negative),
     **dict.fromkeys(("f_min", "log_offset"), checks.not_negative),
     **dict.fromkeys(("scale", "offset"), checks.number),
@@ -101,6 +102,8 @@ def stft_design(front: Any) -> Design:
     _check_together(front)
     hop = front.hop_length or (front.win_length or front.n_fft) // 2
     pad_mode = _NUMPYS_PAD_MODES.get(front.pad_mode, front.pad_mode)
+    if front.pad_to is not None and (front.pad_to < front.n_fft + hop or pad_mode == "circular"):
+        raise ValueError("pad_to must be at least n_fft + hop_length samples, and pad_mode then cannot be 'circular'")
     padding = front.n_fft // 2 if front.center else 0
     factor = _LOG_FACTORS[front.log or "ln"]
     decibels_in_a_decade = 20 / front.power  # of the channels, which are powers or magnitudes
@@ -120,4 +123,5 @@ def stft_design(front: Any) -> Design:
         ),
         edges=Edges(padding, padding - hop * front.drop_last_frame, pad_mode, front.preemphasis),
         lowest_share=None if front.top_db is None else 10 ** (-front.top_db / decibels_in_a_decade),
+        pad_to=front.pad_to,
     )

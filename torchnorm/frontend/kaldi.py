@@ -23,7 +23,7 @@ class KaldiFrontEnd(Engine):
     """Batched, differentiable features that equal Kaldi's ``compute-fbank-feats`` and ``compute-mfcc-feats``.
 
     The options have the names and defaults of ``torchaudio.compliance.kaldi``. Float waveforms are in [-1, 1] and are
-    scaled by 32768 here, as Kaldi reads 16-bit samples. Each row's result is Kaldi's for that row alone.
+    scaled here, by default as Kaldi reads 16-bit samples. Each row's result is Kaldi's for that row alone.
 
     Args:
         sample_rate: In Hz. ``sample_frequency`` is another name for it.
@@ -33,7 +33,7 @@ class KaldiFrontEnd(Engine):
             length over the shift, rounded, in frames.
         min_duration: A row of fewer seconds has no frames.
         channel: -1 or 0: a row is one channel.
-        dither: The deviation of Gaussian noise, on the 16-bit scale, drawn from ``generator``. It is an augmentation,
+        dither: The deviation of Gaussian noise, after ``scale``, drawn from ``generator``. It is an augmentation,
             and does nothing in ``eval()``. Kaldi draws it for each frame; here overlapping frames share it.
         remove_dc_offset: Subtract each frame's mean.
         preemphasis_coefficient: Applied inside each frame.
@@ -50,6 +50,8 @@ class KaldiFrontEnd(Engine):
         htk_compat: Put the energy or c0 last, and scale c0 as HTK does.
         subtract_mean: Subtract each column's mean over the row.
         spectral: A slot, as in :class:`FrontEnd`; so are ``mel``, ``log_mel``, ``static`` and ``normalize``.
+        scale: The factor on float samples. Lhotse and icefall have 1, which lowers the features and so reaches the
+            floor under the logarithm sooner.
 
     Shape:
         ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
@@ -75,6 +77,7 @@ class KaldiFrontEnd(Engine):
     _draws: Draws
     generator = property(generator_of)
     dither: float
+    scale: float
 
     def __init__(
         self,
@@ -114,6 +117,7 @@ class KaldiFrontEnd(Engine):
         log_mel: nn.Module | None = None,
         static: nn.Module | None = None,
         normalize: nn.Module | None = None,
+        scale: float = 32768,
     ) -> None:
         if sample_frequency is not None and sample_rate not in (_USUAL_RATE, sample_frequency):
             raise ValueError(
@@ -130,7 +134,13 @@ class KaldiFrontEnd(Engine):
     def _dithered(self, samples: Tensor) -> Tensor:
         if not (self.dither and self.training):
             return samples
-        return widen(samples) + self._draws.normal(samples.shape[1], samples) * (self.dither / FULL_SCALE)
+        return widen(samples) + self._draws.normal(samples.shape[1], samples) * (self.dither / self.scale)
+
+    def _statics(self, both: Tensor, counts: Tensor, dtype: torch.dtype) -> Tensor:
+        if self.use_energy and self.raw_energy and self.scale != FULL_SCALE:
+            # The window holds the scale, but a raw energy is measured before it, on the 16-bit scale.
+            both = torch.cat([both[..., :-1], both[..., -1:] * (self.scale / FULL_SCALE) ** 2], 2)
+        return super()._statics(both, counts, dtype)
 
     @property
     def sample_frequency(self) -> float:
@@ -142,14 +152,14 @@ class KaldiFrontEnd(Engine):
 
         What the file leaves out has Kaldi's own default, not torchaudio's: a dither of 1, no energy floor, and for MFCC
         the energy in place of c0. Unless ``kind`` is given, it is ``"mfcc"`` if the file has options of the cepstra, or
-        if its name holds "mfcc".
+        if its name holds "mfcc". A name such as ``plp.conf`` or ``pitch.conf`` is refused.
         """
         options = read_options(path)
         if "sample_frequency" in options:
             options["sample_rate"] = options.pop("sample_frequency")
         if "sample_frequency" in overrides:
             options.pop("sample_rate", None)
-        kind = overrides.pop("kind", kind_of(path, options))
+        kind = overrides.pop("kind", None) or kind_of(path, options)
         try:
             return cls(kind=kind, **kaldi_defaults(kind) | options | overrides)
         except ValueError as error:

@@ -39,6 +39,8 @@ class LogMel(Engine):
             ``log_mel`` slot.
         top_db: Raise what is more than this many decibels under the row's highest value. The layer then cannot stream.
         spectral: A slot, as in :class:`FrontEnd`; so are ``mel``, ``log_mel``, ``static`` and ``normalize``.
+        pad_to: Add zeros to each row up to so many samples, as Whisper does with 480000. All frames then count as
+            valid. The slots see only the frames that the row has without them. A longer row is an error.
 
     Shape:
         ``(batch, samples)`` in; ``(batch, time, n_mels)`` and ``(batch,)`` frame counts out. Both lose the batch
@@ -53,7 +55,7 @@ class LogMel(Engine):
         (torch.Size([2, 101, 80]), tensor([101,  51]))
     """
 
-    _streaming_hint = "drop top_db, and use a pad_mode other than 'circular'"
+    _streaming_hint = "drop top_db and pad_to, and use a pad_mode other than 'circular'"
     _shown = ("sample_rate", "n_fft", "hop_length", "n_mels")
     _checks: ClassVar[Checks] = {**Engine._checks, **CHECKS}
 
@@ -88,6 +90,7 @@ class LogMel(Engine):
         log_mel: nn.Module | None = None,
         static: nn.Module | None = None,
         normalize: nn.Module | None = None,
+        pad_to: int | None = None,
     ) -> None:
         super().__init__()
         self._set_arguments(locals())

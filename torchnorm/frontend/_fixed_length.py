@@ -1,0 +1,45 @@
+"""``pad_to``: zeros bring all rows to one length. Their frames are all alike, so only a few are computed."""
+
+import torch
+from torch import Tensor, nn
+
+from .._core.batch import Batch, take_frames, valid_mask
+from .._core.calling import call_on_frames
+from .._core.internals import assert_on_device, is_readable
+from ._design import Design
+
+
+def _check_lengths(lengths: Tensor, pad_to: int) -> None:
+    if not is_readable(lengths):
+        assert_on_device((lengths <= pad_to).all(), "a row is longer than pad_to")
+    elif (lengths > pad_to).any():
+        raise ValueError(
+            f"a row has {int(lengths.max())} samples, more than pad_to={pad_to}, and it is not cropped: "
+            "split the recording, or set pad_to=None for the features of its whole length"
+        )
+
+
+def with_some_silence(batch: Batch, design: Design) -> Batch:
+    """Each row with enough zeros that its last frame holds nothing else, unless it reaches ``pad_to`` first."""
+    assert design.pad_to is not None
+    _check_lengths(batch.lengths, design.pad_to)
+    silence = design.framing.size + 2 * design.framing.shift
+    data = nn.functional.pad(batch.masked(), (0, silence))
+    return batch._replace(data=data, lengths=(batch.lengths + silence).clamp_max(design.pad_to))
+
+
+def call_on_own_frames(name: str, module: nn.Module, x: Tensor, own_counts: Tensor) -> Tensor:
+    """Run a slot. The frames of the added zeros go around it."""
+    y = call_on_frames(name, module, x, own_counts)
+    if y.shape != x.shape:
+        raise ValueError(f"with pad_to, {name} must keep the number of columns: put the layer after the front end")
+    return torch.where(valid_mask(x, own_counts), y, x)
+
+
+def with_all_silence(x: Tensor, counts: Tensor, design: Design) -> tuple[Tensor, Tensor]:
+    """Repeat each row's last frame up to the number of frames in ``pad_to`` samples."""
+    assert design.pad_to is not None
+    samples = design.pad_to + design.edges.left + design.edges.right
+    total = (samples - design.framing.size) // design.framing.shift + 1
+    index = torch.minimum(torch.arange(total, device=x.device), counts[:, None] - 1)
+    return take_frames(x, index), torch.full_like(counts, total)
