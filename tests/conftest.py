@@ -44,6 +44,22 @@ def shared():
     return SHARED
 
 
+@pytest.fixture(scope="session")
+def downloadable():
+    """``downloadable(name)`` skips the test if that model cannot be fetched."""
+
+    def require(name):
+        try:
+            pytest.importorskip("huggingface_hub").hf_hub_download(name, "config.json")
+        except OSError:
+            if os.environ.get("TORCHNORM_REQUIRE_SHARED"):
+                raise
+            pytest.skip(f"needs to download {name}")
+        return name
+
+    return require
+
+
 @pytest.fixture
 def forget_speechbrain(monkeypatch):
     """Its lazy modules raise when touched, and Hypothesis looks at every loaded module in later tests.

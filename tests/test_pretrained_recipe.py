@@ -1,7 +1,6 @@
 """``recipes.pretrained``, and the preset ``denoise``."""
 
 import json
-import os
 
 import pytest
 import torch
@@ -80,13 +79,8 @@ def test_the_intervals_are_paired():
     assert fewer_errors([{"errors": [5, 10]}], [{"errors": [10, 10]}]) == (25, 0, 50)
 
 
-def test_the_preset_helps_wav2vec2_in_rain_and_a_run_resumes(shared, tmp_path, capsys):
-    try:
-        pytest.importorskip("huggingface_hub").hf_hub_download(MODEL, "config.json")
-    except OSError:
-        if os.environ.get("TORCHNORM_REQUIRE_SHARED"):
-            raise
-        pytest.skip(f"needs to download {MODEL}")
+def test_the_preset_helps_wav2vec2_in_rain_and_a_run_resumes(shared, downloadable, tmp_path, capsys):
+    downloadable(MODEL)
     folder = shared / "librispeech" / "test-clean"
     chosen = sorted(read_split(folder, 16000, "dev", 10), key=lambda each: len(each.audio))[:4]
     lines = [{"audio_filepath": str(folder / f"{each.key}.flac"), "text": " ".join(each.words)} for each in chosen]

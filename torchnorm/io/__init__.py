@@ -20,8 +20,8 @@ from .._formats.statistics import Statistics as Statistics
 from .._formats.statistics_files import read_speaker_statistics as read_speaker_statistics
 from .._formats.statistics_files import read_statistics as read_statistics
 from .._formats.statistics_files import write_statistics as write_statistics
+from .._formats.yaml_files import read_yaml as read_yaml
 from ._config import load_config as load_config
-from ._config import read_yaml as read_yaml
 from ._dataset import AudioDataset as AudioDataset
 from ._dataset import Utterance as Utterance
 from ._describe import save_config as save_config
@@ -30,6 +30,7 @@ from ._helpers import locate as locate
 from ._helpers import read_text as read_text
 from ._helpers import replacing as replacing
 from ._helpers import resample as resample
+from ._pretrained import from_pretrained as from_pretrained
 
 if not _TYPE_CHECKING:
     __all__ = _exports.public_names(globals())

@@ -1,88 +1,26 @@
-"""Layers from YAML, in the ``class_path`` / ``init_args`` form that Lightning uses."""
+"""Layers from YAML, in the ``class_path`` / ``init_args`` form that Lightning uses, or from a model's own file."""
 
 import importlib
 import inspect
 import os
-import re
 import sys
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any
 
-import yaml
 from torch import nn
 
 from .._core.sequential import Sequential
 from .._formats.entries import locate
-from .._formats.files import FileFormatError, PathLike, read_text
+from .._formats.files import FileFormatError, PathLike
+from .._formats.models.reading import as_config, is_models_file, read_document
+from .._formats.yaml_files import read_yaml
+from ..frontend._engine import Engine
 from ..waveform.sound_bank import SoundBank, is_sources
 
-_MAX_VALUES = 200_000
-_MAX_DEPTH = 40
 _FILE_CONSTRUCTORS = ("from_file", "from_htk", "from_conf")
 _RECORDINGS = ("noises", "impulse_responses", "sources")  # the arguments that take the sources of a SoundBank
 _PACKAGE = Path(__file__).parents[1]
-
-
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-    def construct_plain_int(self, node: Any) -> int:
-        return int(node.value, 10)  # YAML 1.1 would read 010 as 8, and 1:30 as 90
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_plain_int)
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
-)
-
-
-def _check_size(root: yaml.Node, path: PathLike) -> None:
-    """Aliases can make a small file stand for an endless tree."""
-    level = [root]
-    total = 0
-    for _ in range(_MAX_DEPTH):
-        branches = [node for node in level if not isinstance(node, yaml.ScalarNode)]
-        if (total := total + sum(len(node.value) for node in branches)) > _MAX_VALUES:
-            break
-        level = [
-            part for node in branches for item in node.value for part in (item if isinstance(item, tuple) else (item,))
-        ]
-    if level:
-        raise FileFormatError(path, f"it is over the limit of {_MAX_VALUES} values, nested at most {_MAX_DEPTH} deep")
-
-
-def read_yaml(path: PathLike) -> Any:
-    """Read plain YAML as configurations are read: ``1e-3`` is a number, and a key that is given twice is an error.
-
-    Args:
-        path: The file, of at most 1 MiB.
-    """
-    lines = re.sub(r"(?m)(^|[ \t])#.*[\udc80-\udcff].*$", "", read_text(path))  # comments may be in any code page
-    if re.search("[\udc80-\udcff]", lines):
-        raise FileFormatError(path, "it is neither UTF-8 nor UTF-16, and a code page is not guessed: save it as UTF-8")
-    if len(set("".join(re.findall(r"(?m)^[ \t]+(?=[^\s#])", lines)))) > 1:
-        raise FileFormatError(path, "it is indented with both tabs and spaces, which is ambiguous: use spaces")
-    try:
-        loader = _Loader(lines.replace("\t", "  "))
-        if (root := loader.get_single_node()) is None:
-            raise FileFormatError(path, "it is empty")
-        _check_size(root, path)
-        return loader.construct_document(root)
-    except FileFormatError:
-        raise
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else None
-        raise FileFormatError(path, f"it is not valid YAML: {error.problem}", line) from None
-    except Exception as error:  # PyYAML's constructors pass on whatever Python raises for a bad value
-        raise FileFormatError(path, f"it is not valid YAML: {error}") from None
 
 
 def _module_class(name: Any) -> type[nn.Module] | type[SoundBank]:
@@ -167,23 +105,46 @@ def _layer(spec: Any, source: PathLike) -> nn.Module:
     return layer
 
 
-def load_config(config: PathLike | dict[str, Any]) -> nn.Module:
-    """Build the layer that a configuration describes. Only modules and sound banks are built.
+def _overridden(spec: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """A chain has no arguments but its layers, so it passes others on to its front end."""
+    arguments = spec.get("init_args") or {}
+    if not overrides or not isinstance(arguments, dict):
+        return spec
+    layers = arguments.get("layers")
+    for place, each in enumerate(layers if isinstance(layers, list) and "layers" not in overrides else ()):
+        if isinstance(each, dict) and issubclass(_module_class(each.get("class_path")), Engine):
+            changed = [*arguments["layers"][:place], _overridden(each, overrides), *arguments["layers"][place + 1 :]]
+            return spec | {"init_args": arguments | {"layers": changed}}
+    return spec | {"init_args": arguments | overrides}
+
+
+def load_config(config: PathLike | dict[str, Any], **overrides: Any) -> nn.Module:
+    """Build the layer that a configuration describes, or the features that a trained model takes.
+
+    Only modules and sound banks are built. From a model's file, only torchnorm's own layers are, with the statistics
+    that it names, and they come in ``eval()`` mode.
 
     Args:
-        config: The path of a YAML file, the name of a preset, or a dict with ``class_path`` and ``init_args``.
+        config: A preset's name, a YAML file or a dict with ``class_path`` and ``init_args``, or a model's own file:
+            Hugging Face's ``preprocessor_config.json``, or the YAML of ESPnet, WeNet, NeMo, FunASR or SpeechBrain.
+        **overrides: Arguments of the outermost layer. A chain passes them on to its front end. For a model's file,
+            ``normalize`` replaces the model's normalization.
 
     Example:
         >>> type(torchnorm.io.load_config("hocmn").normalize).__name__
         'HOCMN'
+        >>> torchnorm.io.load_config("espnet", hop_length=160).hop_length
+        160
     """
     if isinstance(config, dict):
-        return _layer(config, "")
+        return _layer(_overridden(config, overrides), "")
     path = find_config(config)
-    spec = read_yaml(path)
+    document = read_document(path)
+    is_models = is_models_file(document)
+    spec = as_config(path, document, overrides) if is_models else read_yaml(path)
     if not isinstance(spec, dict):
         raise FileFormatError(path, "it must describe one layer, by class_path and init_args")
     try:
-        return _layer(spec, path)
+        return _layer(spec, path).eval() if is_models else _layer(_overridden(spec, overrides), path)
     except ValueError as error:
         raise FileFormatError(path, str(error)) from None
