@@ -6,8 +6,9 @@ from pathlib import Path
 from .. import __version__
 
 _CONFIG = (
-    "a YAML file, an HTK or Kaldi configuration, or a preset: mfcc, cmvn, map_cmn, rasta, hocmn, heq, mva, fbank, "
-    "hocmn_paper, kaldi_fbank, kaldi_mfcc, funasr, w2v_bert, whisper, whisper_v3, nemo, espnet, speechbrain, pcen"
+    "a YAML file, a model's own JSON or YAML, an HTK or Kaldi configuration, or a preset: mfcc, cmvn, map_cmn, rasta, "
+    "hocmn, heq, mva, fbank, hocmn_paper, kaldi_fbank, kaldi_mfcc, lhotse, funasr, w2v_bert, whisper, whisper_v3, "
+    "nemo, espnet, speechbrain, pcen"
 )
 
 

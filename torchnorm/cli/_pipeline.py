@@ -1,6 +1,7 @@
 """A configuration, as it applies to audio and to features that are already computed."""
 
 import copy
+import hashlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,10 +14,11 @@ from .._core.calling import call_on_frames
 from .._core.chain import SAME_RATE, declaration_of, flattened
 from .._core.declaration import Domain
 from .._core.sequential import Sequential
-from .._formats.files import read_text
+from .._formats.files import FileFormatError, read_text
 from .._formats.htk.config import read_htk_config
 from .._formats.htk.kinds import Kind
 from .._formats.kaldi.options import is_kaldi_config
+from .._formats.models.reading import is_models_file, read_document
 from ..compat import Julius
 from ..frontend._conversion import Conversion, convert
 from ..frontend._engine import Engine
@@ -30,7 +32,7 @@ _USUAL_RATE = 16000
 
 
 def _is_yaml(path: Path) -> bool:
-    return path.suffix.lower() in (".yaml", ".yml") or "class_path" in read_text(path)
+    return path.suffix.lower() in (".yaml", ".yml", ".json") or "class_path" in read_text(path)
 
 
 def _from_htk(path: Path) -> FrontEnd:
@@ -86,6 +88,8 @@ class Pipeline:
         self._takes_audio = self._conversion is None
         parts = layers_of(config) if config is not None and self._takes_audio else []
         if not any(isinstance(part, Engine) for part in parts):
+            if config is not None and _is_yaml(path := find_config(config)) and is_models_file(read_document(path)):
+                raise FileFormatError(config, "its model takes waveforms, so it has no features to compute")
             parts.insert(_count_on_waveforms(parts), load_config("mfcc") if julius is None else julius.front_end)
         at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, Engine))
         self.before = Sequential(*parts[:at])
@@ -96,6 +100,10 @@ class Pipeline:
         self._is_hcopy = isinstance(self.front_end, FrontEnd) and self.front_end.whole_period
         if self._is_hcopy:
             self._conversion = Conversion._make(getattr(self.front_end, name) for name in Conversion._fields)
+        # Kaldi always dithers. In any other configuration, dither is an augmentation for training.
+        self._dither = 0.0
+        if isinstance(self.front_end, KaldiFrontEnd) and config and not _is_yaml(find_config(config)):
+            self._dither = self.front_end.dither / self.front_end.scale
         self._at_rate: dict[float, Engine] = {}
         self._said_nothing_changes = False
 
@@ -129,6 +137,8 @@ class Pipeline:
         needed = math.ceil(needed * self._stride_before)
         if len(utterance.data) < needed:
             raise ValueError(f"its {len(utterance.data)} samples are shorter than one frame of {needed}")
+        if design.pad_to and math.ceil(len(utterance.data) / self._stride_before) > design.pad_to:
+            raise ValueError(f"its {len(utterance.data)} samples are more than pad_to={design.pad_to}: split it")
 
     def _check_features(self, utterance: Utterance) -> None:
         front = self.front_end
@@ -150,8 +160,17 @@ class Pipeline:
         target = Kind.parse(self._conversion.kind).without("CK")
         return str(target) if utterance.kind or target.base == "USER" else None
 
+    def _dithered(self, utterance: Utterance) -> Tensor:
+        """The noise follows from the utterance's name, so no batch, rank or order changes it."""
+        if not (self._dither and utterance.is_audio):
+            return utterance.data
+        seed = int.from_bytes(hashlib.sha256(ascii(utterance.entry.key).encode()).digest()[:8])
+        return utterance.data + self._dither * torch.randn(
+            len(utterance.data), generator=torch.Generator().manual_seed(seed)
+        )
+
     def _padded(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:
-        data = pad_sequence([utterance.data for utterance in batch], batch_first=True).to(self.device)
+        data = pad_sequence([self._dithered(utterance) for utterance in batch], batch_first=True).to(self.device)
         return data, torch.tensor([len(utterance.data) for utterance in batch])
 
     def __call__(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:

@@ -40,6 +40,8 @@ _PARSERS: dict[str, Any] = {
     "window_type": str,
 }
 _WITHOUT_EFFECT = ("allow_downsample", "allow_upsample", "debug_mel", "max_feature_vectors", "print_args", "verbose")
+_KINDS = ("mfcc", "fbank")
+_OTHER_FEATURES = {"plp": "PLP features", "pitch": "pitch features", "spectrogram": "spectrograms"}
 
 
 def _lines(path: PathLike) -> list[tuple[int, str]]:
@@ -52,7 +54,7 @@ def is_kaldi_config(path: PathLike) -> bool:
     """Kaldi's recipes also have files of nothing but comments, which stand for its defaults."""
     lines = _lines(path)
     if not lines:
-        return any(kind in Path(path).name.lower() for kind in ("fbank", "mfcc"))
+        return any(kind in Path(path).name.lower() for kind in (*_KINDS, *_OTHER_FEATURES))
     return lines[0][1].startswith("--") and not lines[0][1].startswith("---")
 
 
@@ -81,7 +83,11 @@ def kind_of(path: PathLike, options: dict[str, Any]) -> str:
         return "mfcc"
     if "use_log_fbank" in options or "use_power" in options:
         return "fbank"
-    return "mfcc" if "mfcc" in Path(path).name.lower() else "fbank"
+    kind = next((kind for kind in (*_KINDS, *_OTHER_FEATURES) if kind in Path(path).name.lower()), "fbank")
+    if kind in _OTHER_FEATURES:
+        cause = f"by its name it is for {_OTHER_FEATURES[kind]}, and only Kaldi's fbank and MFCC are computed"
+        raise FileFormatError(path, f"{cause}: if it is for one of these, rename it")
+    return kind
 
 
 def kaldi_defaults(kind: str) -> dict[str, Any]:
