@@ -81,7 +81,7 @@ def test_a_layer_does_what_it_declares(name):
     assert declared.gives is not Domain.SPECTRA or y.min() >= 0
     more = run(layer, case.input(1, 180)).shape[1] - y.shape[1]
     assert more * declared.stride * (declared.hop or 1) == pytest.approx(x.shape[1] / 2)
-    if case.takes == "waveform" and name not in ("front_end_pca", "resample") and "sample_rate" in dir(layer):
+    if case.takes == "waveform" and name not in ("front_end_pca", "resample") and getattr(layer, "sample_rate", 0):
         other = copy.deepcopy(layer)
         other.sample_rate = 4 * layer.sample_rate
         results = [run(each.train(), x) for each in (layer, other)]

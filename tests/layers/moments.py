@@ -24,7 +24,8 @@ def fixed(x):
 
 
 def fit_and_hear(layer, corpus):
-    layer.fit(corpus).update(corpus[0][0][0, :4] + 1)
+    layer.fit(corpus).forget_speaker()
+    layer.update(corpus[0][0][0, :4] + 1)
 
 
 def online(x, lengths, scaled):

@@ -70,12 +70,14 @@ def online_cmvn(
         mean = given_moment(f"{prefix}mean", mean, x, rows=rows)
         return [counts, mean, mean * 0 if var is None else given_moment(f"{prefix}var", var, x, 0, rows)]
 
+    speaker_frames = checks.number_or_tensor("speaker_frames", speaker_frames, 0)
+    if speaker_mean is None and speaker_var is not None:
+        raise ValueError("speaker_var needs a speaker_mean")
     if speaker_mean is None:
         speaker_mean, speaker_var, speaker_frames = mean, var, 0
     elif var is not None and speaker_var is None:
         raise ValueError("speaker_var is needed too, since there are var and speaker_mean")
     of_corpus = prior("", checks.integer("global_frames", global_frames), mean, var)
-    speaker_frames = checks.number_or_tensor("speaker_frames", speaker_frames, 0)
     of_speaker = prior("speaker_", speaker_frames, speaker_mean, speaker_var)
     if batch.empty:
         return x.clone()
@@ -115,7 +117,7 @@ class OnlineCMVN(StoredMoments):
     _shown = ("num_features", "window", "speaker_frames", "global_frames", "norm_vars")
     _checks: ClassVar[Checks] = {
         "window": _checked_window,
-        "speaker_frames": checks.integer,
+        "speaker_frames": checks.not_negative,
         "global_frames": checks.integer,
         "norm_vars": checks.flag,
     }
@@ -127,7 +129,7 @@ class OnlineCMVN(StoredMoments):
         self,
         num_features: int,
         window: int = 600,
-        speaker_frames: int = 600,
+        speaker_frames: float = 600,
         global_frames: int = 200,
         norm_vars: bool = False,
     ) -> None:
@@ -166,12 +168,12 @@ class OnlineCMVN(StoredMoments):
         return online_cmvn(
             x,
             lengths,
-            mean=self.mean,
-            var=self.var if self.norm_vars else None,
+            mean=like(self.mean, x),
+            var=like(self.var, x) if self.norm_vars else None,
             window=self.window,
             global_frames=self.global_frames,
-            speaker_mean=self.speaker_mean,
-            speaker_var=self.speaker_var,
+            speaker_mean=like(self.speaker_mean, x),
+            speaker_var=like(self.speaker_var, x),
             speaker_frames=like(self.speaker_count, x).clamp_max(self.speaker_frames),
         )
 
