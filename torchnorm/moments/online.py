@@ -121,9 +121,8 @@ class OnlineCMVN(StoredMoments):
         "global_frames": checks.integer,
         "norm_vars": checks.flag,
     }
-    speaker_count: Tensor
-    speaker_mean: Tensor
-    speaker_var: Tensor
+    speaker: Tensor
+    """For each column: the number of frames that the speaker has spoken, their mean and their variance."""
 
     def __init__(
         self,
@@ -137,9 +136,7 @@ class OnlineCMVN(StoredMoments):
         self.window = window
         self.speaker_frames = speaker_frames
         self.global_frames = global_frames
-        self._statistic("speaker_count", 0)
-        self._statistic("speaker_mean", 0, (self.num_features,))
-        self._statistic("speaker_var", 0, (self.num_features,))
+        self._statistic("speaker", 0, (3, self.num_features))
 
     @classmethod
     def _from_statistics(cls, statistics: Statistics, path: PathLike, **options: Any) -> Self:
@@ -154,17 +151,19 @@ class OnlineCMVN(StoredMoments):
 
     def update(self, x: Tensor, lengths: Lengths = None) -> None:
         """Add finished utterances to the speaker's statistics, as Kaldi does with ``--spk2utt``."""
-        so_far = Moments(float(self.speaker_count), self.speaker_mean.cpu(), self.speaker_var.cpu())
+        counts, mean, var = self.speaker.cpu()
+        so_far = Moments(float(counts[0]), mean, var)
         total = so_far.merge(corpus_moments([(x, lengths)], self.num_features, sync=False))
-        self._replace(speaker_count=total.total, speaker_mean=total.mean, speaker_var=total.var)
+        self._replace(speaker=torch.stack([torch.full_like(mean, total.total), total.mean, total.var]))
 
     def forget_speaker(self) -> None:
         """Start again from the global statistics alone."""
-        self._replace(speaker_count=0)
+        self._replace(speaker=torch.zeros_like(self.speaker))
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         self._require_fitted("call fit, use from_file")
         check_frames(x, self.num_features)
+        counts, speaker_mean, speaker_var = like(self.speaker, x)
         return online_cmvn(
             x,
             lengths,
@@ -172,9 +171,9 @@ class OnlineCMVN(StoredMoments):
             var=like(self.var, x) if self.norm_vars else None,
             window=self.window,
             global_frames=self.global_frames,
-            speaker_mean=like(self.speaker_mean, x),
-            speaker_var=like(self.speaker_var, x),
-            speaker_frames=like(self.speaker_count, x).clamp_max(self.speaker_frames),
+            speaker_mean=speaker_mean,
+            speaker_var=speaker_var,
+            speaker_frames=counts[0].clamp_max(self.speaker_frames),
         )
 
     def _declaration(self) -> Declaration:
