@@ -33,21 +33,29 @@ withheld_lengths: ContextVar[str | None] = ContextVar("withheld_lengths", defaul
 
 
 class Batch(NamedTuple):
-    """An input with a batch axis, and with checked lengths on its device."""
+    """An input with a batch axis, and with lengths on its device."""
 
     data: Tensor
     lengths: Tensor
     dtype: torch.dtype
     single: bool
     has_channel_axis: bool = False
+    is_for_kernels: bool = False
+    """The values of the lengths are not checked yet, so only the fused operations may have them."""
 
     @property
     def empty(self) -> bool:
         return 0 in self.data.shape
 
+    def with_lengths(self, checked: Tensor) -> "Batch":
+        return Batch(self.data, checked, self.dtype, self.single, self.has_channel_axis)
+
+    def checked(self) -> "Batch":
+        return self.with_lengths(in_range(self.lengths, self.data.shape[1])) if self.is_for_kernels else self
+
     def widened(self) -> "Batch":
-        """The batch in the dtype that it is computed in."""
-        return Batch(widen(self.data), self.lengths, self.dtype, self.single, self.has_channel_axis)
+        """The batch for plain PyTorch: checked, and in the dtype that it is computed in."""
+        return Batch(widen(self.data), self.checked().lengths, self.dtype, self.single, self.has_channel_axis)
 
     def restore(self, y: Tensor) -> Tensor:
         if self.dtype == torch.int16:
@@ -93,7 +101,20 @@ def _check_range(values: Sequence[int], data: Tensor) -> None:
         raise ValueError(f"lengths must be from 0 to the padded length, {data.shape[1]}, got {culprit}{hint}")
 
 
-def checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
+def in_range(lengths: Tensor, size: int) -> Tensor:
+    """Reading these counts would stall the accelerator or break the trace, so the device checks them."""
+    lengths = lengths.to(torch.int64)
+    clamped = lengths.clamp(0, size)
+    assert_on_device((clamped == lengths).all(), "lengths must be from 0 to the padded length")
+    return clamped
+
+
+def _are_for_kernels(lengths: Lengths, data: Tensor) -> bool:
+    """That check takes four launches on a GPU. The kernels clamp the lengths instead."""
+    return isinstance(lengths, Tensor) and not data.is_cpu and lengths.device == data.device
+
+
+def checked_lengths(lengths: Lengths, data: Tensor, for_kernels: bool = False) -> Tensor:
     rows, size = data.shape[:2]
     if lengths is None:
         if not is_tracing() and (warning := withheld_lengths.get()):
@@ -118,11 +139,7 @@ def checked_lengths(lengths: Lengths, data: Tensor) -> Tensor:
     if is_readable(counts):
         _check_range(counts.tolist(), data)
         return counts.to(data.device, torch.int64, non_blocking=not data.is_cpu).contiguous()
-    # Reading these counts would stall the accelerator or break the trace, so the device checks them.
-    counts = counts.to(data.device, torch.int64)
-    clamped = counts.clamp(0, size)
-    assert_on_device((clamped == counts).all(), "lengths must be from 0 to the padded length")
-    return clamped
+    return counts if for_kernels else in_range(counts.to(data.device), size)
 
 
 def check_frames(x: Tensor, width: int | None = None, allow_complex: bool = False) -> None:
@@ -138,10 +155,11 @@ def check_frames(x: Tensor, width: int | None = None, allow_complex: bool = Fals
 
 
 def given_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
-    """Checked frames in their own dtype, for the fused operations, which read half precision directly."""
+    """Frames for the fused operations, which read half precision directly and check the lengths themselves."""
     check_frames(x, width, allow_complex)
     data = x[None] if x.ndim == 2 else x
-    return Batch(data, checked_lengths(lengths, data), x.dtype, x.ndim == 2)
+    for_kernels = _are_for_kernels(lengths, data)
+    return Batch(data, checked_lengths(lengths, data, for_kernels), x.dtype, x.ndim == 2, False, for_kernels)
 
 
 def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
@@ -178,7 +196,7 @@ def _rows_of(x: Tensor, lengths: Lengths) -> Tensor:
 
 
 def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
-    """Checked waveforms, as ``(batch, samples)``. Floats keep their dtype; int16 becomes float32."""
+    """Waveforms for the fused operations, as ``(batch, samples)``. Floats keep their dtype; int16 becomes float32."""
     data = _rows_of(checks.tensor("waveform", x), lengths)
     if not x.is_floating_point() and x.dtype != torch.int16:
         raise TypeError(f"waveform must be floating-point in [-1, 1], or int16, got {x.dtype}")
@@ -186,7 +204,8 @@ def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
         data = data.float() / FULL_SCALE
     elif x.dtype in (torch.float16, torch.bfloat16):
         _warn_of_rounded_samples(x.dtype)
-    return Batch(data, checked_lengths(lengths, data), x.dtype, x.ndim == 1, x.ndim == 3)
+    for_kernels = _are_for_kernels(lengths, data)
+    return Batch(data, checked_lengths(lengths, data, for_kernels), x.dtype, x.ndim == 1, x.ndim == 3, for_kernels)
 
 
 def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:

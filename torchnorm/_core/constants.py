@@ -9,6 +9,8 @@ from .checks import from_numpy
 from .internals import is_concrete, with_fixed_shape, write_count
 from .precision import real_dtype
 
+_ALIGNED_VALUES = 4  # a kernel would first copy a row that does not start at a multiple of 16 bytes
+
 
 def default_device() -> torch.device:
     """Where a new layer's tensors go. They keep their values when a model is built on the meta device."""
@@ -42,7 +44,7 @@ class Constant:
 
     def _start_on(self, device: torch.device) -> None:
         self.device = device
-        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        self._copies: dict[tuple[torch.device, torch.dtype, int | None], Tensor] = {}
         self._writes = write_count(self.host)
         usual_dtype = torch.float32 if self.host.is_floating_point() else self.host.dtype
         self._placed = self._copy(self.host.device if self.host.is_meta else device, usual_dtype)
@@ -59,11 +61,15 @@ class Constant:
         copy.place(self.device)
         return copy
 
-    def _copy(self, device: torch.device, dtype: torch.dtype) -> Tensor:
-        if (device, dtype) not in self._copies:
+    def _copy(self, device: torch.device, dtype: torch.dtype, width: int | None = None) -> Tensor:
+        if (device, dtype, width) not in self._copies:
             with torch.inference_mode(False):  # a later graph may have to keep it
-                self._copies[device, dtype] = with_fixed_shape(self.host.to(dtype).to(device))
-        return self._copies[device, dtype]
+                copy = self.host.to(dtype).to(device)
+                if width is not None:
+                    room = copy.new_empty(len(copy), width + -width % _ALIGNED_VALUES)
+                    copy = room[:, :width].copy_(copy)
+                self._copies[device, dtype, width] = with_fixed_shape(copy)
+        return self._copies[device, dtype, width]
 
     def place(self, device: torch.device) -> None:
         """Follow the layer to ``device``. A traced graph, which cannot keep a copy of its own, then finds one there."""
@@ -87,3 +93,12 @@ class Constant:
     def like(self, x: Tensor) -> Tensor:
         """The values, ready for a computation on ``x``."""
         return self.on(x, real_dtype(x))
+
+    def by_column(self, x: Tensor) -> Tensor:
+        """``like``, for a table with one column or one for each of ``x``'s. Each row is ready for a kernel."""
+        table = self.like(x) if self.host.is_floating_point() else self.on(x)
+        if table.shape[1] != 1 and table.shape[1] != x.shape[-1]:
+            raise ValueError(
+                f"{self.name} must be one value, or one for each of x's {x.shape[-1]} columns, got {table.shape[1]}"
+            )
+        return self._copy(x.device, table.dtype, x.shape[-1]) if is_concrete(x) else table.expand(-1, x.shape[-1])

@@ -25,7 +25,7 @@ from .batch import given_waveforms
 from .declaration import ON_WAVEFORMS, Declaration, Domain
 from .internals import constant_when_compiled, in_backward_pass
 from .layer import Layer, State
-from .precision import like, real_dtype
+from .precision import like, real_dtype, sent
 from .ranks import in_process_group
 
 _BITS = 24  # a float32 draw is a multiple of 2^-24
@@ -139,7 +139,7 @@ class Draws:
         if is_copy:
             self._warn_of_unknown_workers()
         keys = _keys(self._rank, is_copy)
-        return like(_permuted(draws, keys) if keys else draws, x)
+        return like(sent(_permuted(draws, keys) if keys else draws, x), x)
 
     def uniform_on_host(self, count: int, x: Tensor) -> Tensor:
         """``uniform`` for draws that the host must know, whatever the device of ``x``."""

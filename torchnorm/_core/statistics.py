@@ -57,7 +57,7 @@ def merged(parts: Iterable[Moments]) -> Moments:
 
 def _in_float64(x: Tensor, lengths: Lengths, width: int | None) -> Batch:
     """The batch in float64, with zeros for padding and without a graph. It leaves only a device that has no float64."""
-    batch = given_frames(x, lengths, width)
+    batch = given_frames(x, lengths, width).checked()
     data = batch.masked().detach()
     if not data.isfinite().all():
         raise ValueError(NOT_FINITE)

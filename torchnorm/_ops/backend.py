@@ -8,10 +8,12 @@ from contextlib import AbstractContextManager, contextmanager
 from enum import Enum, auto
 from functools import cache
 
+import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.internals import in_transform, is_concrete, is_readable
+from .._core.precision import like
 
 _NAMES = ("auto", "plain", "triton")
 _LONGEST_TRITON_ROW = 1 << 30  # the kernels count frames in 32 bits, and only their offsets in 64
@@ -99,6 +101,12 @@ def wanted_for(x: Tensor) -> Backend:
     if _name == "triton" or x.is_cuda:
         return Backend.TRITON
     return Backend.CPU if x.is_cpu else Backend.PLAIN
+
+
+def stored_like(statistic: Tensor, x: Tensor) -> Tensor:
+    """``like`` for a layer's buffer. Triton's kernels round float64 themselves, which saves a launch."""
+    is_ready = statistic.dtype == torch.float64 and statistic.device == x.device and not statistic.requires_grad
+    return statistic if is_ready and wanted_for(x) is Backend.TRITON and is_concrete(x) else like(statistic, x)
 
 
 def chosen_for(x: Tensor) -> Backend:

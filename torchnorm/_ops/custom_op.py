@@ -1,6 +1,7 @@
 """Fused operations as PyTorch custom operators, which ``torch.compile`` calls without looking inside."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any, get_type_hints
 
 import torch
@@ -13,11 +14,41 @@ _SCHEMA_TYPES: dict[Any, str] = {
     Tensor | None: "Tensor?",
     bool: "bool",
     int: "SymInt",
+    int | None: "SymInt?",
+    str: "str",
     float: "float",
     float | None: "float?",
     tuple[int, ...]: "SymInt[]",
     tuple[float, ...]: "float[]",
 }
+
+
+def _is_record(value: Any) -> bool:
+    return isinstance(value, tuple) and type(value) is not tuple
+
+
+def flattened(settings: Any) -> list[Any]:
+    """An operator takes no records, so the fields of those among the settings stand in their place."""
+    return [leaf for value in settings for leaf in (flattened(value) if _is_record(value) else [value])]
+
+
+@cache
+def _hints(record: type) -> list[Any]:
+    return list(get_type_hints(record).values())
+
+
+def _schema_types(record: type) -> list[str]:
+    return [
+        name
+        for hint in _hints(record)
+        for name in ([_SCHEMA_TYPES[hint]] if hint in _SCHEMA_TYPES else _schema_types(hint))
+    ]
+
+
+def _rebuilt(record: Any, values: Iterator[Any]) -> Any:
+    """An operator gets lists for tuples."""
+    fields = [next(values) if hint in _SCHEMA_TYPES else _rebuilt(hint, values) for hint in _hints(record)]
+    return record._make(tuple(value) if isinstance(value, list) else value for value in fields)
 
 
 def register(
@@ -26,12 +57,10 @@ def register(
     gradients: Callable[[Tensor, Tensor, Settings, Tensor, bool], list[Tensor]],
 ) -> Callable[..., Tensor]:
     """Define the operator ``(x, lengths, dtype, *settings)`` and its backward operator, and return the first."""
-    hints = get_type_hints(operation.settings_type)
-    fields = "".join(f", {_SCHEMA_TYPES[hint]} {name}" for name, hint in hints.items())
+    fields = "".join(f", {kind} value{place}" for place, kind in enumerate(_schema_types(operation.settings_type)))
 
     def settings_of(values: Any) -> Settings:
-        """An operator gets lists for tuples."""
-        return operation.settings_type._make(tuple(value) if isinstance(value, list) else value for value in values)
+        return _rebuilt(operation.settings_type, iter(values))
 
     @torch.library.custom_op(
         f"torchnorm::{operation.name}",

@@ -1,11 +1,12 @@
 """Comparing a GPU kernel with its definition before it is trusted.
 
-Each variant of a kernel is checked once on each device, on a short random input of the real one's width and dtype and
+Each variant of a kernel is checked once on each device, on a few random rows of the real one's width and dtype and
 with the real settings. So the check compiles the very code that the real call then uses.
 """
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -14,12 +15,15 @@ from torch import Tensor
 
 from .._core.precision import TINY
 from .kernels import BoundKernel
-from .records import coefficients, with_coefficients
+from .records import coefficients, strip_columns, with_coefficients
 
 # The check is there to catch wrong code, not rounding.
 _TOLERANCE = 1e-3
 _ROUNDING_ALLOWANCE = 4  # times the error that the definition itself makes in the same precision
+_ROWS = 3
 
+rows_of_the_call: ContextVar[int | None] = ContextVar("rows_of_the_call", default=None)
+"""During a check. A kernel that is compiled by the number of rows takes this one."""
 _passed: set[Hashable] = set()
 _failed: set[tuple[str, torch.device]] = set()
 
@@ -51,24 +55,27 @@ def _is_capturing(x: Tensor) -> bool:
 def _variant(value: Any, sizes_vary: bool) -> Hashable:
     """What of a setting can change the compiled code."""
     if isinstance(value, Tensor):
-        return value.dtype if sizes_vary else value.shape[-1:]
+        is_by_column = value.is_floating_point() and not sizes_vary
+        return value.dtype, value.shape[-1:] if is_by_column else None
     return float if isinstance(value, float) else value
 
 
-def _sample(bound: BoundKernel, x: Tensor, size: int, settings: Any, dtype: torch.dtype) -> _Sample:
+def _sample(bound: BoundKernel, x: Tensor, lengths: Tensor, size: int, settings: Any, dtype: torch.dtype) -> _Sample:
     generator = torch.Generator().manual_seed(0)  # the user's random numbers are left alone
 
     def draw(shape: Any, dtype: torch.dtype) -> Tensor:
         drawn_dtype = torch.complex64 if dtype.is_complex else torch.float32
         return torch.randn(shape, generator=generator, dtype=drawn_dtype, device="cpu").to(x.device, dtype)
 
-    rows = x.shape[0]  # a coefficient may have a value for each row
+    rows = min(x.shape[0], _ROWS)
+    by_row = {name: getattr(settings, name) for name in bound.operation.by_row}
+    settings = settings._replace(**{name: value[:rows] for name, value in by_row.items() if value is not None})
     sample = draw((rows, size, *x.shape[2:]), x.dtype)
     if not x.is_complex():
         sample = sample.exp()  # positive like a spectrum, and skewed so that HOCMN has work to do
     grad = draw(bound.operation.output_shape(sample, settings), dtype)
-    frames = grad.shape[1]
-    lengths = frames - 1 - torch.arange(rows, device=x.device) % (frames // 2)
+    longest = grad.shape[1] if bound.operation.counts_output else size
+    lengths = (longest - 1 - torch.arange(rows, device=x.device)).to(lengths.dtype)
     settings = with_coefficients(settings, [coefficient.detach() for coefficient in coefficients(settings)])
     return _Sample(sample, lengths, settings, grad)
 
@@ -100,13 +107,7 @@ def _error(actual: Tensor, exact: Tensor) -> float:
 
 
 def _fault(bound: BoundKernel, sample: _Sample, need: Need) -> str | None:
-    try:
-        results = _by_kernel(bound, sample, need)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:  # the compiler, the assembler and the driver each have their own exceptions
-        last_line = str(error).strip().rpartition("\n")[2]
-        return f"does not compile or run ({type(error).__name__}: {last_line})"
+    results = _by_kernel(bound, sample, need)
     precise_settings = with_coefficients(sample.settings, [_in_float64(c) for c in coefficients(sample.settings)])
     precise = _Sample(_in_float64(sample.x), sample.lengths, precise_settings, _in_float64(sample.grad))
     references = zip(_by_definition(bound, sample, need), _by_definition(bound, precise, need), strict=True)
@@ -117,26 +118,29 @@ def _fault(bound: BoundKernel, sample: _Sample, need: Need) -> str | None:
     return None
 
 
-def is_trusted(bound: BoundKernel, x: Tensor, settings: Any, dtype: torch.dtype, need: Need) -> bool:
-    """Whether the kernel may serve this call. At the first fault it warns, and gives the kernel up on that device."""
-    if not is_checked_on(x.device):
-        return True
-    name = bound.operation.name
+def _passes(name: str, x: Tensor, variant: Hashable, find_fault: Callable[[], str | None]) -> bool:
+    """At the first fault it warns, and gives the kernel up on that device."""
     if (name, x.device) in _failed:
         return False
-    size, settings = bound.operation.sample(settings)
-    of_settings = (_variant(value, bound.operation.sizes_vary) for value in settings)
-    variant = (name, x.device, x.dtype, dtype, x.shape[2:], need, *of_settings)
-    if variant in _passed:
+    if (name, x.device, variant) in _passed:
         return True
     if _is_capturing(x):  # the comparison waits for the device, which a CUDA graph cannot record
         return False
     # The check's own graph must stay hidden from the caller's hooks, or activation checkpointing would count it.
     own_hooks = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda tensor: tensor)
-    with torch.inference_mode(False), torch.no_grad(), own_hooks:
-        fault = _fault(bound, _sample(bound, x, size, settings, dtype), need)
+    token = rows_of_the_call.set(x.shape[0])
+    try:
+        with torch.inference_mode(False), torch.no_grad(), own_hooks:
+            fault = find_fault()
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # the compiler, the assembler and the driver each have their own exceptions
+        last_line = str(error).strip().rpartition("\n")[2]
+        fault = f"does not compile or run ({type(error).__name__}: {last_line})"
+    finally:
+        rows_of_the_call.reset(token)
     if fault is None:
-        _passed.add(variant)
+        _passed.add((name, x.device, variant))
         return True
     _failed.add((name, x.device))
     warnings.warn(
@@ -146,3 +150,35 @@ def is_trusted(bound: BoundKernel, x: Tensor, settings: Any, dtype: torch.dtype,
         stacklevel=2,
     )
     return False
+
+
+def is_trusted(bound: BoundKernel, x: Tensor, lengths: Tensor, settings: Any, dtype: torch.dtype, need: Need) -> bool:
+    """Whether the kernel may serve this call."""
+    if not is_checked_on(x.device):
+        return True
+    size, settings = bound.operation.sample(settings)
+    of_settings = (_variant(value, bound.operation.sizes_vary) for value in settings)
+    variant = (x.dtype, lengths.dtype, dtype, x.shape[2:], strip_columns(x.shape[0]), need, *of_settings)
+
+    def find_fault() -> str | None:
+        return _fault(bound, _sample(bound, x, lengths, size, settings, dtype), need)
+
+    return _passes(bound.operation.name, x, variant, find_fault)
+
+
+def agrees(
+    name: str,
+    draws: Tensor,
+    variant: Hashable,
+    by_kernel: Callable[[], Sequence[Tensor]],
+    by_definition: Callable[[], Sequence[Tensor]],
+) -> bool:
+    """The same for a ``RowOperation``, which is so small that its first real call is compared."""
+
+    def find_fault() -> str | None:
+        for found, exact in zip(by_kernel(), by_definition(), strict=True):
+            if exact.numel() and not _error(found, _in_float64(exact)) <= _TOLERANCE:
+                return "disagrees with its definition"
+        return None
+
+    return not is_checked_on(draws.device) or _passes(name, draws, variant, find_fault)

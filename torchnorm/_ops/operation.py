@@ -3,15 +3,16 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.internals import is_compiling, is_ordinary
+from .._core.batch import Batch
+from .._core.internals import is_compiling, is_ordinary, is_tracing
 from . import backend, custom_op
 from .backend import Backend
-from .first_use import Need, is_trusted
+from .first_use import Need, agrees, is_trusted
 from .kernels import BoundKernel
 from .records import Implementations, Kernel, Settings, coefficients
 
@@ -61,11 +62,12 @@ class Operation(Implementations[Settings]):
         """The result in ``dtype``, by default that of ``x``. The coefficients are in the dtype of the computation."""
         dtype = x.dtype if dtype is None else dtype
         if is_compiling():
-            if self.in_pieces or self._loader(backend.wanted_for(x)) is not None:
-                return self._opaque(x, lengths, dtype, *settings)
+            has_kernel = self._loader(backend.wanted_for(x)) is not None and (self.has_backward or not x.requires_grad)
+            if self.in_pieces or has_kernel:
+                return self._opaque(x, lengths, dtype, *custom_op.flattened(settings))
             return self.by_definition(x, lengths, settings, dtype)
         need = _need_of(x, settings)
-        bound = self._kernel(x, settings, dtype, need)
+        bound = self._kernel(x, lengths, settings, dtype, need)
         if bound is None:
             return self.by_definition(x, lengths, settings, dtype)
         if need is Need.OUTPUT:
@@ -77,7 +79,9 @@ class Operation(Implementations[Settings]):
             return self.triton
         return self.cpu if chosen is Backend.CPU else None
 
-    def _kernel(self, x: Tensor, settings: Settings, dtype: torch.dtype, need: Need) -> BoundKernel[Settings] | None:
+    def _kernel(
+        self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype, need: Need
+    ) -> BoundKernel[Settings] | None:
         """The kernel for this call, if there is one."""
         chosen = backend.chosen_for(x)
         load = self._loader(chosen)
@@ -89,18 +93,52 @@ class Operation(Implementations[Settings]):
         if need is not Need.OUTPUT and kernel.backward is None:
             return None
         bound = BoundKernel(self, kernel, takes_half=chosen is Backend.TRITON)
-        if chosen is Backend.TRITON and not is_trusted(bound, x, settings, dtype, need):
+        if chosen is Backend.TRITON and not is_trusted(bound, x, lengths, settings, dtype, need):
             return None
         return bound
 
     def _output(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
-        bound = self._kernel(x, settings, dtype, Need.OUTPUT)
+        bound = self._kernel(x, lengths, settings, dtype, Need.OUTPUT)
         if bound is None:
             return self.by_definition(x, lengths, settings, dtype)
         return bound.output(x, lengths, settings, dtype)
 
     def _gradients(self, x: Tensor, lengths: Tensor, settings: Settings, grad: Tensor, learn: bool) -> list[Tensor]:
-        bound = self._kernel(x, settings, grad.dtype, Need.ALL_GRADIENTS if learn else Need.INPUT_GRADIENT)
+        bound = self._kernel(x, lengths, settings, grad.dtype, Need.ALL_GRADIENTS if learn else Need.INPUT_GRADIENT)
         if bound is None:
             return self.gradients_by_definition(x, lengths, settings, grad, learn)
         return bound.gradients(x, lengths, settings, grad, learn)
+
+
+def infers_on_triton(x: Tensor, *others: Tensor) -> bool:
+    """Whether Triton's kernels are wanted for ``x``, and no gradient is."""
+    needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *others))
+    is_exported = is_tracing() and not is_compiling()
+    return backend.wanted_for(x) is Backend.TRITON and not needs_gradient and not is_exported
+
+
+class RowOperation(NamedTuple):
+    """From an augmentation's draws and the lengths to a few numbers for each row, in one launch instead of dozens.
+
+    It returns the checked lengths, and then the results of ``plain(draws, lengths, *settings)``. The kernel also gets
+    the padded length. ``torch.compile`` gets the definition, which it fuses itself.
+    """
+
+    name: str
+    plain: Callable[..., tuple[Tensor, ...]]
+    triton: Callable[[], Callable[..., tuple[Tensor, ...]]]
+
+    def __call__(self, draws: Tensor, batch: Batch, *settings: Any) -> tuple[Tensor, ...]:
+        size = batch.data.shape[1]
+
+        def by_definition() -> tuple[Tensor, ...]:
+            lengths = batch.checked().lengths
+            return lengths, *self.plain(draws, lengths, *settings)
+
+        def by_kernel() -> tuple[Tensor, ...]:
+            return self.triton()(draws.contiguous(), batch.lengths.contiguous(), size, *settings)
+
+        if is_compiling() or batch.empty or backend.chosen_for(batch.data) is not Backend.TRITON:
+            return by_definition()
+        variant = (draws.dtype, batch.lengths.dtype, draws.shape[1], *map(type, settings))
+        return by_kernel() if agrees(self.name, draws, variant, by_kernel, by_definition) else by_definition()

@@ -2,6 +2,7 @@
 
 An operation maps a padded batch ``x``, its ``lengths`` and its *settings* to a padded batch. It never reads the
 padding, and it writes zeros there. The settings are a ``NamedTuple`` of numbers and of tensors, the *coefficients*.
+Numbers may be grouped in further records. On a GPU, the ``lengths`` may be unchecked and the coefficients float64.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,8 +12,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from .._core.batch import in_range
 from .._core.internals import autograd_enabled, is_readable
-from .._core.precision import saturate, widen
+from .._core.precision import real_dtype, saturate, widen
 
 Settings = TypeVar("Settings", bound=NamedTuple)
 Definition = Callable[[Tensor, Tensor, Settings], Tensor]
@@ -20,8 +22,19 @@ Definition = Callable[[Tensor, Tensor, Settings], Tensor]
 
 SAMPLE_FRAMES = 150
 """The length of the input of a kernel's first check: more than two tiles."""
+_MOST_SAMPLE_FRAMES = 20_000
 _MOST_VALUES_AT_ONCE = 1 << 21
 """glibc maps each block over 32 MB afresh, and the page faults of such temporaries cost more than their arithmetic."""
+
+
+def sample_frames(window: int) -> int:
+    """The same, if a window must fill up and then move."""
+    return SAMPLE_FRAMES + min(2 * window, _MOST_SAMPLE_FRAMES)
+
+
+def strip_columns(rows: int) -> int:
+    """How many columns a GPU's program takes, if it walks along a whole row. Few rows must still fill the GPU."""
+    return 16 if rows >= 32 else 8 if rows >= 16 else 4
 
 
 def _accepts_all(x: Tensor, settings: Any) -> bool:
@@ -69,10 +82,21 @@ class Implementations(Generic[Settings]):
     """The plain definition loops over pieces of the time axis, which ``torch.compile`` must not unroll."""
     sizes_vary: bool = False
     """The sizes of its tensors change from call to call, and the compiled code does not depend on them."""
+    by_row: tuple[str, ...] = ()
+    """The settings that may have a value for each row."""
     rows_share: Callable[[Settings], bool] | None = None
     """Whether these settings are the same for all rows. On the CPU the definition then takes a few rows at a time."""
 
+    counts_output: bool = False
+    """The ``lengths`` are those of the result, and not of ``x``."""
+    has_backward: bool = True
+    """Whether its kernels have gradients. If not, ``torch.compile`` gets the definition where one is needed."""
+
     def by_definition(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
+        if not x.is_cpu:
+            lengths = in_range(lengths, x.shape[1])
+        if real_dtype(x) != torch.float64:
+            settings = with_coefficients(settings, [coefficient.float() for coefficient in coefficients(settings)])
         if self.rows_share and is_readable(x) and x.numel() > _MOST_VALUES_AT_ONCE and self.rows_share(settings):
             rows = max(_MOST_VALUES_AT_ONCE // x[0].numel(), 1)
             groups = zip(widen(x).split(rows), lengths.split(rows), strict=True)

@@ -12,7 +12,7 @@ from .._ops.plain.cmvn import ROW_MOMENTS, NoSettings
 
 def _of_rows(x: Tensor, lengths: Lengths, width: int) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's count, means and variances, in float64 on the host."""
-    batch = given_frames(x, lengths, width)
+    batch = given_frames(x, lengths, width).checked()
     device = x.device if has_float64(x.device) else torch.device("cpu")
     moments = ROW_MOMENTS(batch.data.detach().to(device), batch.lengths.to(device), NoSettings(), torch.float64).cpu()
     if not moments.isfinite().all():

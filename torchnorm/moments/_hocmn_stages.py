@@ -131,4 +131,4 @@ def stored_orders(stored: Constant | Tensor) -> Tensor:
 
 
 def stored_table(stored: Constant | Tensor, x: Tensor) -> Tensor:
-    return stored.like(x) if isinstance(stored, Constant) else order_table(_learned_orders(like(stored, x)))
+    return stored.by_column(x) if isinstance(stored, Constant) else order_table(_learned_orders(like(stored, x)))

@@ -14,7 +14,7 @@ from .._core.layer import State
 from .._core.precision import like
 from .._core.statistics import Batches, Moments
 from .._formats.statistics import Statistics
-from .._ops.backend import Backend, wanted_for
+from .._ops.backend import Backend, stored_like, wanted_for
 from .._ops.plain.global_cmvn import GLOBAL_CMVN, GivenMoments, offset_of, scale_of
 from ._gathering import corpus_moments
 from ._scripted import scripted_global_cmvn
@@ -137,7 +137,8 @@ class GlobalCMVN(StoredMoments):
                 centred = x - like(self.mean, x)
                 return centred if var is None else centred * scale_of(like(var, x), x)
             batch = given_frames(x, lengths, self.num_features)
-            settings = _settings(x, self.mean, var, self.mean_dims)
+            mean_dims = checks.leading_columns(self.mean_dims, self.num_features)
+            settings = GivenMoments(stored_like(self.mean, x), None if var is None else stored_like(var, x), mean_dims)
             return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, settings))
 
     def inverse(self, y: Tensor, lengths: Lengths = None) -> Tensor:

@@ -52,7 +52,7 @@ def heq(x: Tensor, lengths: Lengths = None, window: int | None = None) -> Tensor
     if batch.empty:
         return x.clone()
     if half is None:
-        return batch.restore(_equalize_rows(widen(batch.data), batch.lengths))
+        return batch.restore(_equalize_rows(widen(batch.data), batch.checked().lengths))
     return batch.restore(WINDOWED_HEQ(batch.data, batch.lengths, RankWindow(half)))
 
 

@@ -189,8 +189,8 @@ class HOCMN(Layer):
     def _derive(self, before: Mapping[str, Any]) -> None:
         self._odd_halves = half_windows(ODD, self.odd_window)
         self._even_halves = half_windows(EVEN, self.even_window)
-        self._odd_half_tensor = Constant("odd_window", self._odd_halves, torch.int64)
-        self._even_half_tensor = Constant("even_window", self._even_halves, torch.int64)
+        self._odd_half_tensor = Constant("odd_window", [self._odd_halves], torch.int64)
+        self._even_half_tensor = Constant("even_window", [self._even_halves], torch.int64)
 
     @property
     def odd(self) -> Tensor | None:
@@ -206,10 +206,14 @@ class HOCMN(Layer):
         stages = []
         if self._has_odd:
             table = stored_table(self.raw_odd if self._odd_table is None else self._odd_table, x)
-            stages.append(stage_for(x, ODD, table, self._odd_halves, self._odd_half_tensor.on(x), self.iterations))
+            stages.append(
+                stage_for(x, ODD, table, self._odd_halves, self._odd_half_tensor.by_column(x)[0], self.iterations)
+            )
         if self._has_even:
             table = stored_table(self.raw_even if self._even_table is None else self._even_table, x)
-            stages.append(stage_for(x, EVEN, table, self._even_halves, self._even_half_tensor.on(x), self.iterations))
+            stages.append(
+                stage_for(x, EVEN, table, self._even_halves, self._even_half_tensor.by_column(x)[0], self.iterations)
+            )
         return stages
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:

@@ -1,6 +1,6 @@
 """Live mean normalization that starts from a generic mean, as in Julius."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.arguments import Checks
+from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.constants import Constant
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FLAG_TOLERANCE, is_set
 from .._core.internals import is_concrete, is_readable
 from .._core.layer import State
-from .._core.precision import TINY, like, number_like, real_dtype
+from .._core.precision import like, number_like, real_dtype
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Moments, merged
 from .._formats.statistics import Statistics
+from .._ops.backend import Backend, stored_like, wanted_for
 from .._ops.plain.cmvn import centred_columns
 from .._ops.plain.global_cmvn import scale_of
-from .._ops.plain.map_cmn import MAP_CMN, RunningMean, subtract_running
+from .._ops.plain.map_cmn import MAP_CMN, RunningMean, subtract_running, unmixed, without_flags
 from ._gathering import row_moments
 from ._stored import StoredMoments, checked_vector, given_moment
 
@@ -29,14 +31,6 @@ _MOST_RESERVED_INPUTS = 1024
 
 def _run(batch: Batch, settings: RunningMean) -> Tensor:
     return batch.restore(batch.data.clone() if batch.empty else MAP_CMN(batch.data, batch.lengths, settings))
-
-
-def _unmixed(value: Tensor, flag: Tensor, unset_value: float) -> Tensor:
-    """Take the states that lacked ``flag``, and so held ``unset_value``, out of an average of states."""
-    if is_readable(flag) and flag.item() in (0, 1):
-        return value
-    share = flag.to(value.dtype).to(value.device)
-    return torch.where(share > FLAG_TOLERANCE, (value - (1 - share) * unset_value) / share.clamp_min(TINY), value)
 
 
 def map_cmn(
@@ -114,13 +108,14 @@ class MAPCMN(StoredMoments):
     _shown = (*StoredMoments._shown, "weight", "history")
     _checks: ClassVar[Checks] = {
         **StoredMoments._checks,
-        "weight": checks.not_negative,
+        "weight": KeptAs("_weight", lambda name, weight: Constant(name, checks.not_negative(name, weight))),
         "history": partial(checks.integer, minimum=1),
     }
     _flags = (*StoredMoments._flags, "fixed_var")
     recent: Tensor
     """For each recent input, newest first: its count, means and variances. Rows with a count of 0 are spare."""
     fixed_var: Tensor
+    _weight: Constant
 
     def __init__(
         self,
@@ -133,7 +128,7 @@ class MAPCMN(StoredMoments):
         history: int = 500,
     ) -> None:
         super().__init__(num_features, norm_vars, mean_dims)
-        self.weight = weight
+        self._set_arguments({"weight": weight})
         self.history = history
         # Loaders and averagers need a fixed shape, so there is room for inputs of one frame each.
         reserved = min(max(self.history, 2), _MOST_RESERVED_INPUTS)
@@ -142,6 +137,10 @@ class MAPCMN(StoredMoments):
             self._store(mean=checked_vector("mean", mean, self.num_features))
         if var is not None:
             self._replace(var=checked_vector("var", var, self.num_features, 0), has_var=1, fixed_var=1)
+
+    @property
+    def weight(self) -> float:
+        return float(self._weight.host)
 
     def _assign(self, name: str, value: Any) -> None:
         if name in ("mean", "var") and checks.tensor(name, value).shape != (self.num_features,):
@@ -168,9 +167,9 @@ class MAPCMN(StoredMoments):
     def _statistics_to_save(self) -> Statistics:
         if not 0 < float(self.fitted) < 1:
             self._require_fitted("call update")
-        mean = _unmixed(self.mean, self.fitted, 0).cpu()
-        var = _unmixed(self.var, self.has_var, 1).cpu() if self.has_var > FLAG_TOLERANCE else None
-        return Statistics(mean, var, float(_unmixed(self.count, self.fitted, 0)) or None)
+        mean = unmixed(self.mean, self.fitted, 0).cpu()
+        var = unmixed(self.var, self.has_var, 1).cpu() if self.has_var > FLAG_TOLERANCE else None
+        return Statistics(mean, var, float(unmixed(self.count, self.fitted, 0)) or None)
 
     @staticmethod
     def _file_defaults(statistics: Statistics) -> dict[str, Any]:
@@ -189,7 +188,7 @@ class MAPCMN(StoredMoments):
         newest_first = [moments for moments in reversed(inputs) if moments.total]
         if not newest_first:
             return
-        stored = _unmixed(self.recent, self.fitted, 0).cpu()
+        stored = unmixed(self.recent, self.fitted, 0).cpu()
         newest_first += [Moments(round(float(row[0])), *row[1:].chunk(2)) for row in stored[stored[:, 0].round() > 0]]
         kept = []
         frames = 0.0
@@ -203,18 +202,21 @@ class MAPCMN(StoredMoments):
         rows = torch.stack([torch.cat([m.mean.new_tensor([m.total]), m.mean, m.var]) for m in kept])
         self._store(recent=self._with_spare_rows(rows))
 
-    def _settings(self, x: Tensor) -> RunningMean:
+    def _settings(self, x: Tensor, ready: Callable[[Tensor, Tensor], Tensor]) -> RunningMean:
         self._check_version(self._loaded_version)
         return RunningMean(
-            mean=_unmixed(like(self.mean, x), self.fitted, 0),
-            var=_unmixed(like(self.var, x), self.has_var, 1) if self.norm_vars else None,
-            weight=like(self.fitted, x) * self.weight,
+            mean=ready(self.mean, x),
+            var=ready(self.var, x) if self.norm_vars else None,
+            weight=self._weight.like(x),
             mean_dims=checks.leading_columns(self.mean_dims, self.num_features),
+            has_mean=ready(self.fitted, x),
+            has_var=ready(self.has_var, x),
         )
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = given_frames(x, lengths, self.num_features)
-        return _run(batch, self._settings(x))
+        settings = self._settings(x, stored_like)
+        return _run(batch, settings if wanted_for(x) is Backend.TRITON else without_flags(settings))
 
     def _declaration(self) -> Declaration:
         return Declaration(width=fixed_width(self.num_features), delay=0)
@@ -229,7 +231,7 @@ class MAPCMN(StoredMoments):
             raise ValueError(
                 f"chunk must have the {state['sum'].shape[0]} rows of the chunks before it, got {x.shape[0]}"
             )
-        settings = self._settings(x)
+        settings = without_flags(self._settings(x, like))
         origin = state["origin"]
         if not (is_readable(state["count"]) and state["count"].item()):  # it may still be the stream's start
             start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))

@@ -8,20 +8,26 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_frames, check_frames, given_frames
+from .._core.batch import Batch, Lengths, as_frames, given_frames
 from .._core.declaration import Declaration, fixed_width
 from .._core.layer import State
-from .._core.precision import like, number_like
+from .._core.precision import number_like
 from .._core.statistics import Batches, Moments
 from .._core.streaming import stream_with_context
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.statistics import used_means
 from .._formats.statistics import Statistics
+from .._ops.backend import stored_like
 from .._ops.plain.sliding import SLIDING_CMVN, SlidingWindow
 from ._gathering import corpus_moments
 from ._stored import StoredMoments, given_moment
 
 _checked_window = partial(checks.integer, minimum=1)
+
+
+def _run(batch: Batch, window: int, norm_vars: bool, priors: tuple[Tensor, float, Tensor, Tensor, float]) -> Tensor:
+    settings = SlidingWindow(window - 1, 0, 1, norm_vars, *priors)
+    return batch.restore(batch.data.clone() if batch.empty else SLIDING_CMVN(batch.data, batch.lengths, settings))
 
 
 def online_cmvn(
@@ -43,11 +49,11 @@ def online_cmvn(
     Args:
         x: The features, ``(batch, time, features)`` or ``(time, features)``.
         lengths: The number of valid frames in each row. None means that there is no padding.
-        mean: The global mean, ``(features,)``. Like each of the statistics, it may also be ``(batch, features)``.
+        mean: The global mean, ``(features,)``.
         var: The global variance. With None, nothing is scaled.
         window: The length of the window, in frames.
         global_frames: The most frames that the global statistics stand for.
-        speaker_mean: The mean of the speaker's earlier utterances, or None.
+        speaker_mean: The mean of the speaker's earlier utterances, ``(features,)`` or ``(batch, features)``, or None.
         speaker_var: Their variance, which is needed if there is a ``var``.
         speaker_frames: The most frames that these stand for: one number, or one for each row. Kaldi takes no more than
             the speaker has spoken.
@@ -63,13 +69,9 @@ def online_cmvn(
     rows = batch.data.shape[0]
     window = _checked_window("window", window)
 
-    def prior(prefix: str, frames: float | Tensor, mean: Tensor, var: Tensor | None) -> list[Tensor]:
-        counts = number_like(frames, x).reshape(-1, 1)
-        if counts.shape[0] != 1 and counts.shape[0] != rows:
-            raise ValueError(f"{prefix}frames must be one number, or one for each of the {rows} rows")
-        mean = given_moment(f"{prefix}mean", mean, x, rows=rows)
-        return [counts, mean, mean * 0 if var is None else given_moment(f"{prefix}var", var, x, 0, rows)]
-
+    global_frames = checks.integer("global_frames", global_frames)
+    mean = given_moment("mean", mean, x)
+    var = None if var is None else given_moment("var", var, x, 0)
     speaker_frames = checks.number_or_tensor("speaker_frames", speaker_frames, 0)
     if speaker_mean is None and speaker_var is not None:
         raise ValueError("speaker_var needs a speaker_mean")
@@ -77,13 +79,14 @@ def online_cmvn(
         speaker_mean, speaker_var, speaker_frames = mean, var, 0
     elif var is not None and speaker_var is None:
         raise ValueError("speaker_var is needed too, since there are var and speaker_mean")
-    of_corpus = prior("", checks.integer("global_frames", global_frames), mean, var)
-    of_speaker = prior("speaker_", speaker_frames, speaker_mean, speaker_var)
-    if batch.empty:
-        return x.clone()
-    priors = torch.stack(torch.broadcast_tensors(*of_speaker, *of_corpus), 1).unflatten(1, (2, 3))
-    settings = SlidingWindow(before=window - 1, after=0, least=1, norm_vars=var is not None, priors=priors)
-    return batch.restore(SLIDING_CMVN(batch.data, batch.lengths, settings))
+    counts = number_like(speaker_frames, x).reshape(-1, 1)
+    if counts.shape[0] != 1 and counts.shape[0] != rows:
+        raise ValueError(f"speaker_frames must be one number, or one for each of the {rows} rows")
+    speaker_mean = given_moment("speaker_mean", speaker_mean, x, rows=rows)
+    speaker_var = mean * 0 if speaker_var is None else given_moment("speaker_var", speaker_var, x, 0, rows)
+    speaker = torch.stack(torch.broadcast_tensors(counts, speaker_mean, speaker_var), 1)
+    priors = (speaker, float(window), mean, mean * 0 if var is None else var, float(global_frames))
+    return _run(batch, window, var is not None, priors)
 
 
 class OnlineCMVN(StoredMoments):
@@ -162,19 +165,10 @@ class OnlineCMVN(StoredMoments):
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         self._require_fitted("call fit, use from_file")
-        check_frames(x, self.num_features)
-        counts, speaker_mean, speaker_var = like(self.speaker, x)
-        return online_cmvn(
-            x,
-            lengths,
-            mean=like(self.mean, x),
-            var=like(self.var, x) if self.norm_vars else None,
-            window=self.window,
-            global_frames=self.global_frames,
-            speaker_mean=speaker_mean,
-            speaker_var=speaker_var,
-            speaker_frames=counts[0].clamp_max(self.speaker_frames),
-        )
+        batch = given_frames(x, lengths, self.num_features)
+        speaker, mean, var = (stored_like(each, x) for each in (self.speaker, self.mean, self.var))
+        priors = (speaker[None], self.speaker_frames, mean, var, float(self.global_frames))
+        return _run(batch, self.window, self.norm_vars, priors)
 
     def _declaration(self) -> Declaration:
         return Declaration(width=fixed_width(self.num_features), delay=0)

@@ -1,23 +1,23 @@
 """Per-channel energy normalization."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Lengths, as_frames, zero_padding
+from .._core.batch import Batch, Lengths, as_frames, given_frames
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer, State
-from .._core.precision import TINY, like, widen
+from .._core.precision import like, number_like, widen
 from .._core.streaming import extend, last
-from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
+from .._ops.operation import infers_on_triton
+from .._ops.plain.pcen import LEAST_SMOOTHING, PCEN_OF_TABLE, PcenTable, normalize
 
 Values = float | Sequence[float] | Tensor
 
@@ -27,7 +27,12 @@ class _Range(NamedTuple):
     high: float
 
 
-_RANGES = {"smoothing": _Range(1e-3, 1), "gain": _Range(0, 1), "bias": _Range(1e-3, 1e3), "power": _Range(1e-2, 1)}
+_RANGES = {
+    "smoothing": _Range(LEAST_SMOOTHING, 1),
+    "gain": _Range(0, 1),
+    "bias": _Range(1e-3, 1e3),
+    "power": _Range(1e-2, 1),
+}
 """For tensors, and so for all that is learned."""
 _RANGES_OF_NUMBERS = {"smoothing": _Range(1e-6, 1), "gain": _Range(0, 4), "bias": _Range(0, 1e9), "power": _Range(0, 4)}
 _MARGIN = 1e-3  # of its range: a learned coefficient starts at least this far from the ends
@@ -61,38 +66,25 @@ class _Coefficients(NamedTuple):
         return _Coefficients(*[like(value, x) if isinstance(value, Tensor) else value for value in self])
 
 
-def _smoothed(energies: Tensor, lengths: Tensor, before: Tensor, smoothing: float | Tensor) -> Tensor:
-    """``M`` for the frame ``before`` the first, and then for each frame."""
-    if isinstance(smoothing, Tensor):
-        by_channel = smoothing.expand(energies.shape[2])
-        slowest = 1 - _RANGES["smoothing"].low
-        settings = LinearFilter(column_taps=by_channel[None], feedback_tensor=1 - by_channel, radius=slowest)
-    else:
-        settings = LinearFilter((smoothing,), feedback=1 - smoothing, radius=1 - smoothing)
-    settings = settings._replace(order=1, head=1, keep_edges=True)
-    return LINEAR_FILTER(torch.cat([before, energies], 1), lengths + 1, settings)
+def _run(
+    batch: Batch, coefficients: _Coefficients, eps: float, initial: float | None, table: Constant | None
+) -> Tensor:
+    """``table`` holds the coefficients, if they are constants that the kernel takes."""
+    x = batch.data
+    if batch.empty:
+        return batch.restore(x.clone())
+    values = coefficients.like(x)
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    if (table is not None or _fit_the_kernel(values)) and infers_on_triton(x, *tensors):
+        rows = (number_like(value, x).expand(x.shape[2]) for value in values) if table is None else table.by_column(x)
+        return batch.restore(PCEN_OF_TABLE(x, batch.lengths, PcenTable._make((*rows, eps, initial))))
+    batch = batch.widened()
+    return batch.restore(normalize(batch.data, batch.lengths, None, values, eps, initial)[0])
 
 
-def _compressed(x: Tensor, bias: float | Tensor, power: float | Tensor) -> Tensor:
-    if not isinstance(power, Tensor) and power == 0:
-        return x.log1p()
-    if not isinstance(bias, Tensor) and bias < TINY:
-        return torch.where(x <= TINY, 0, x.clamp_min(TINY) ** power)
-    # (x + d)^r - d^r is d^r (exp(r log(1 + x / d)) - 1), which does not cancel where x is small.
-    return (power * (x / bias).log1p()).expm1() * bias**power
-
-
-def _normalize(
-    x: Tensor, lengths: Tensor, before: Tensor | None, coefficients: _Coefficients, eps: float, initial: float | None
-) -> tuple[Tensor, Tensor]:
-    """The result, and ``M``."""
-    energies = zero_padding(x, lengths).clamp_min(0)
-    if before is None:
-        before = energies[:, :1] if initial is None else torch.full_like(energies[:, :1], initial)
-    smoothing, gain, bias, power = coefficients.like(x)
-    smoothed = _smoothed(energies, lengths, before, smoothing)[:, 1:]
-    controlled = energies * (-gain * (eps + smoothed).log()).exp()
-    return zero_padding(_compressed(controlled, bias, power), lengths), smoothed
+def _fit_the_kernel(values: Sequence[float | Tensor]) -> bool:
+    pairs = zip(values, _RANGES.values(), strict=True)
+    return all(isinstance(value, Tensor) or low <= value <= high for value, (low, high) in pairs)
 
 
 def pcen(
@@ -127,13 +119,11 @@ def pcen(
         >>> torchnorm.functional.pcen(torch.full((2, 1), 50.0), gain=1.0, bias=1.0).flatten()
         tensor([0.4142, 0.4142])
     """
-    batch = as_frames(x, lengths)
+    batch = given_frames(x, lengths)
     coefficients = _Coefficients(*map(_checked, _RANGES, (smoothing, gain, bias, power)))
     eps = checks.epsilon("eps", eps)
     initial = _checked_initial("initial", initial)
-    if batch.empty:
-        return x.clone()
-    return batch.restore(_normalize(batch.data, batch.lengths, None, coefficients, eps, initial)[0])
+    return _run(batch, coefficients, eps, initial, None)
 
 
 class PCEN(Layer):
@@ -196,6 +186,12 @@ class PCEN(Layer):
             for name, value in self._started_from.items():
                 self._learn(f"raw_{name}", self._unbounded(name, _checked(name, host_copy(value))))
 
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        """Constants of one value each are kept ready for the kernel."""
+        values = [getattr(self, f"_{name}") for name in _RANGES]
+        is_ready = not any(isinstance(value, Constant) for value in values) and _fit_the_kernel(values)
+        self._table = Constant("smoothing", [[value] for value in values]) if is_ready else None
+
     def _unbounded(self, name: str, value: float | Tensor) -> list[float]:
         """The parameter for ``value``: the logarithm of the bias, and for the others the logit of their share."""
         values = host_copy(value).reshape(-1)
@@ -236,11 +232,8 @@ class PCEN(Layer):
         return _Coefficients(*[value.like(x) if isinstance(value, Constant) else value for value in values])
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = as_frames(x, lengths, self.num_features)
-        if batch.empty:
-            return x.clone()
-        y, _ = _normalize(batch.data, batch.lengths, None, self._coefficients(x), self.eps, self.initial)
-        return batch.restore(y)
+        batch = given_frames(x, lengths, self.num_features)
+        return _run(batch, self._coefficients(x), self.eps, self.initial, None if self.learnable else self._table)
 
     def _declaration(self) -> Declaration:
         return Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=0)
@@ -250,5 +243,7 @@ class PCEN(Layer):
         if batch.empty:
             return chunk.clone(), {} if final else state or {}
         before = extend(state, "smoothed", batch.data[:, :0]) if state else None
-        y, smoothed = _normalize(batch.data, batch.lengths, before, self._coefficients(chunk), self.eps, self.initial)
+        y, smoothed = normalize(
+            batch.data, batch.lengths, before, self._coefficients(chunk).like(batch.data), self.eps, self.initial
+        )
         return batch.restore(y), {} if final else {"smoothed": last(smoothed, 1)}

@@ -1,14 +1,16 @@
 """Spectral subtraction."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, Lengths, given_frames
+from .._core.constants import Constant
 from .._core.precision import number_like
 from .._core.scalars import accept_scalars, value_of
 from .._ops.plain.noise import clean_magnitudes, magnitudes_of
@@ -39,14 +41,14 @@ def _subtract_minimum(batch: Batch, settings: Subtraction) -> Tensor:
         noise = mean_from_minimum(smoothed_power(magnitudes, batch.lengths), batch.lengths)
         return subtract(magnitudes, noise, settings.alpha, settings.floor, settings.rule)
 
-    return clean_magnitudes(batch.widened().data, batch.lengths, clean)
+    return clean_magnitudes(batch.data, batch.lengths, clean)
 
 
 def _run(batch: Batch, settings: Subtraction, noise_from: str) -> Tensor:
     if batch.empty:
         return batch.restore(batch.data.clone())
     if settings.noise is None and noise_from == "minimum":
-        return batch.restore(_subtract_minimum(batch, settings))
+        return batch.restore(_subtract_minimum(batch.widened(), settings))
     if settings.noise is None and noise_from == "quietest":
         settings = settings._replace(noise=quietest_mean(magnitudes_of(batch.widened().masked())))
     return batch.restore(SUBTRACTION(batch.data, batch.lengths, settings))
@@ -168,6 +170,10 @@ class SpectralSubtraction(NoiseReducer):
             self._learn("raw_floor", [math.log(inside / (1 - inside))])
             self.register_load_state_dict_pre_hook(accept_scalars)
 
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        super()._derive(before)
+        self._coefficients = Constant("alpha", [[self._alpha], [self._floor]])
+
     @property
     def alpha(self) -> float | Tensor:
         """The factor in force. It can be set unless it is learnable, and so can ``floor``."""
@@ -179,9 +185,13 @@ class SpectralSubtraction(NoiseReducer):
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = given_frames(x, lengths, allow_complex=True)
+        if self.learnable:
+            alpha, floor = (_for_each_bin(value, x) for value in (self.alpha, self.floor))
+        else:
+            alpha, floor = self._coefficients.by_column(x)
         settings = Subtraction(
-            alpha=_for_each_bin(self.alpha, x),
-            floor=_for_each_bin(self.floor, x),
+            alpha=alpha,
+            floor=floor,
             rule=_RULES[self.rule],
             noise_frames=self.noise_frames,
             noise=None if batch.empty else self._given_noise(batch.data),

@@ -10,9 +10,10 @@ from .._core.batch import Lengths, as_frames, given_frames
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FittedLayer
 from .._core.layer import State
-from .._core.precision import like, widen
+from .._core.precision import widen
 from .._core.statistics import Batches
 from .._core.streaming import stream_with_context
+from .._ops.backend import stored_like
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 from ._design import class_moments, lda_taps, mce_taps, pca_taps
 
@@ -38,7 +39,7 @@ def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tens
     if taps.ndim != 2 or taps.shape[1] % 2 == 0:
         raise ValueError(f"taps must be (features, length) with an odd length, got shape {tuple(taps.shape)}")
     batch = given_frames(x, lengths, taps.shape[0])
-    settings = LinearFilter(column_taps=like(taps, x).mT, origin=taps.shape[1] // 2)
+    settings = LinearFilter(column_taps=stored_like(taps, x), origin=taps.shape[1] // 2)
     return batch.restore(LINEAR_FILTER(batch.data, batch.lengths, settings))
 
 

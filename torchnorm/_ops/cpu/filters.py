@@ -170,7 +170,7 @@ def _arguments(x: Tensor, lengths: Tensor, settings: LinearFilter) -> list[Any]:
     taps: Any = _for_each_column(settings.taps, width, x.element_size())
     feedback: Any = _for_each_column((settings.feedback,) * settings.order, width, x.element_size())
     if settings.column_taps is not None:
-        taps = settings.column_taps.expand(-1, width).contiguous()
+        taps = settings.column_taps.mT.expand(-1, width).contiguous()
     if settings.feedback_tensor is not None:
         feedback = settings.feedback_tensor.expand(settings.order, width).contiguous()
     shape = _Shape(settings.origin, settings.head, settings.tail, settings.keep_edges, settings.zero_sum)
@@ -185,13 +185,13 @@ def _backward(
     x: Tensor, lengths: Tensor, settings: LinearFilter, grad: Tensor, grad_x: Tensor, learn: bool
 ) -> LinearFilter:
     rows, _, width = x.shape
-    tap_count = len(settings.taps if settings.column_taps is None else settings.column_taps)
+    tap_count = len(settings.taps) if settings.column_taps is None else settings.column_taps.shape[1]
     of_taps = x.new_empty(rows, tap_count, width)
     of_feedback = x.new_empty(rows, settings.order, width)
     inputs = [*_arguments(x, lengths, settings), grad, learn]
     run_on_frames(_filter_backward, inputs, [grad_x, of_taps, of_feedback], _COST)
     if learn and settings.column_taps is not None:
-        settings = settings._replace(column_taps=of_taps.sum(0))
+        settings = settings._replace(column_taps=of_taps.sum(0).mT)
     if learn and settings.feedback_tensor is not None:
         settings = settings._replace(feedback_tensor=of_feedback.sum_to_size(settings.feedback_tensor.shape))
     return settings

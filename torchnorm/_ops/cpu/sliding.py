@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._core.precision import EPS
-from ..plain.sliding import FRAMES, MEAN, VAR, SlidingWindow
+from ..plain.sliding import FRAMES, MEAN, VAR, SlidingWindow, priors_of
 from ..records import Kernel
 from .compiler import inlined, loop
 from .lanes import lanes_like, larger, load, sqrt, store, where
@@ -239,13 +239,13 @@ def _moved_back(window: SlidingWindow) -> Window:
 
 
 def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> None:
-    normalize(x, lengths, _moved_back(window), y, window.priors)
+    normalize(x, lengths, _moved_back(window), y, priors_of(window))
 
 
 def _backward(
     x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor, learn: bool
 ) -> SlidingWindow:
-    normalize_backward(x, lengths, _moved_back(window), grad, grad_x, window.priors)
+    normalize_backward(x, lengths, _moved_back(window), grad, grad_x, priors_of(window))
     return window
 
 

@@ -86,4 +86,6 @@ ANALYSIS = Operation(
     output_shape=output_shape,
     sample=sample,
     rows_share=rows_share,
+    counts_output=True,
+    by_row=("bank",),
 )

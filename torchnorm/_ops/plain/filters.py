@@ -34,7 +34,7 @@ HIGHEST_ORDER = 32
 class LinearFilter(NamedTuple):
     taps: tuple[float, ...] = ()
     column_taps: Tensor | None = None
-    """``(count, columns)``, instead of ``taps``."""
+    """``(columns, count)``, instead of ``taps``."""
     origin: int = 0
     order: int = 0
     """The number of earlier outputs that are fed back."""
@@ -60,7 +60,7 @@ def _frames(x: Tensor, lengths: Tensor, first: int, count: int) -> Tensor:
 
 def _apply_taps(x: Tensor, lengths: Tensor, settings: LinearFilter, first: int) -> Tensor:
     """The first term of ``y``, for as many frames as ``x`` has, from ``first`` on."""
-    taps: Sequence[Weight] = settings.taps if settings.column_taps is None else settings.column_taps.unbind()
+    taps: Sequence[Weight] = settings.taps if settings.column_taps is None else settings.column_taps.unbind(1)
     source = _frames(x, lengths, first - settings.origin, x.shape[1] + len(taps) - 1)
     if not settings.zero_sum:
         return shifted_sum(source, taps)

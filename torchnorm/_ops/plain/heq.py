@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._core.batch import valid_mask
 from ..operation import CPU, TRITON, Operation
-from ..records import SAMPLE_FRAMES
+from ..records import sample_frames
 from .cmvn import NoSettings
 from .hocmn import WINDOWED_HOCMN_STAGE, WindowedStage
 from .segments import piecewise, segments, useful_reach
@@ -33,7 +33,7 @@ def output_shape(x: Tensor, window: RankWindow) -> tuple[int, ...]:
 
 
 def sample(window: RankWindow) -> tuple[int, RankWindow]:
-    return SAMPLE_FRAMES, RankWindow(window.half)
+    return sample_frames(2 * window.half), RankWindow(window.half)
 
 
 def cmvn_stage(window: RankWindow, x: Tensor, dtype: torch.dtype) -> WindowedStage:

@@ -43,7 +43,7 @@ from torch import Tensor
 from ..._core.batch import valid_mask, zero_padding
 from ..._core.precision import EPS, TINY
 from ..operation import CPU, TRITON, Operation
-from ..records import SAMPLE_FRAMES
+from ..records import sample_frames
 from .segments import piecewise, segments, useful_reach
 
 LOG_EPS = math.log(EPS)
@@ -141,7 +141,7 @@ def windowed_shape(x: Tensor, stage: WindowedStage) -> tuple[int, ...]:
 
 
 def windowed_sample(stage: WindowedStage) -> tuple[int, WindowedStage]:
-    return SAMPLE_FRAMES, stage._replace(lead=0, trail=0)
+    return sample_frames(2 * stage.reach), stage._replace(lead=0, trail=0)
 
 
 WHOLE_HOCMN_STAGE = Operation(

@@ -16,6 +16,9 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import zero_padding
+from ..._core.fitted import FLAG_TOLERANCE
+from ..._core.internals import is_readable
+from ..._core.precision import TINY
 from ..operation import CPU, TRITON, Operation
 from .cmvn import centred_columns
 from .global_cmvn import scale_of
@@ -27,6 +30,25 @@ class RunningMean(NamedTuple):
     var: Tensor | None
     weight: Tensor
     mean_dims: int
+    has_mean: Tensor | None = None
+    has_var: Tensor | None = None
+    """A layer's flags. Each is 0 or 1, or after an average of states the share of those that had the statistic."""
+
+
+def unmixed(value: Tensor, flag: Tensor, unset_value: float) -> Tensor:
+    """Take the states that lacked ``flag``, and so held ``unset_value``, out of an average of states."""
+    if is_readable(flag) and flag.item() in (0, 1):
+        return value
+    return torch.where(flag > FLAG_TOLERANCE, (value - (1 - flag) * unset_value) / flag.clamp_min(TINY), value)
+
+
+def without_flags(settings: RunningMean) -> RunningMean:
+    """The same result, from settings that need none."""
+    mean, var, weight, mean_dims, has_mean, has_var = settings
+    if has_mean is None or has_var is None:
+        return settings
+    var = None if var is None else unmixed(var, has_var, 1)
+    return RunningMean(unmixed(mean, has_mean, 0), var, weight * has_mean, mean_dims)
 
 
 def subtract_running(gaps: Tensor, before: Tensor | float, weight: Tensor) -> Tensor:
@@ -36,6 +58,7 @@ def subtract_running(gaps: Tensor, before: Tensor | float, weight: Tensor) -> Te
 
 
 def definition(x: Tensor, lengths: Tensor, settings: RunningMean) -> Tensor:
+    settings = without_flags(settings)
     x = zero_padding(x, lengths)
     origin = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach())
     centred = subtract_running(x - origin, 0.0, settings.weight)

@@ -78,4 +78,5 @@ MIXING = Operation(
     cpu=lambda: CPU.mixing.KERNEL,
     triton=lambda: TRITON.mixing.KERNEL,
     sizes_vary=True,
+    by_row=("first", "size", "start", "amplitude", "speech_power"),
 )

@@ -22,6 +22,7 @@ from ..._core.batch import take_frames, zero_padding
 from ..._core.internals import is_tracing
 from ..._core.precision import EPS
 from ..operation import CPU, TRITON, Operation
+from ..records import sample_frames
 from .cmvn import floored_deviation, overflow_guard
 
 FRAMES, MEAN, VAR = range(3)
@@ -36,8 +37,24 @@ class SlidingWindow(NamedTuple):
     least: int
     """Every window reaches at least to the end of so many frames."""
     norm_vars: bool
-    priors: Tensor | None = None
-    """``(1 or batch, priors, 3, columns)``, used in turn. Only for a window that ends at its own frame."""
+    speaker: Tensor | None = None
+    """The first prior, ``(1 or batch, 3, columns)``. Priors are only for a window that ends at its own frame."""
+    speaker_frames: float = 0.0
+    """A further limit on its frames."""
+    mean: Tensor | None = None
+    var: Tensor | None = None
+    global_frames: float = 0.0
+    """These three are the second prior."""
+
+
+def priors_of(window: SlidingWindow) -> Tensor | None:
+    """``(1 or batch, 2, 3, columns)``."""
+    if window.speaker is None or window.mean is None or window.var is None:
+        return None
+    frames, mean, var = window.speaker.unbind(1)
+    of_speaker = torch.stack([frames.clamp_max(window.speaker_frames), mean, var], 1)
+    of_corpus = torch.stack([torch.full_like(window.mean, window.global_frames), window.mean, window.var])
+    return torch.stack([of_speaker, of_corpus.expand_as(of_speaker)], 1)
 
 
 class _Sums(NamedTuple):
@@ -85,7 +102,8 @@ def definition(x: Tensor, lengths: Tensor, window: SlidingWindow) -> Tensor:
     count = (end - start)[:, :, None]
     total = left.total + right.total
     squares = left.squares + right.squares
-    for prior in () if window.priors is None else window.priors[:, None].unbind(2):
+    priors = priors_of(window)
+    for prior in () if priors is None else priors[:, None].unbind(2):
         taken = torch.minimum(span - count, prior[:, :, FRAMES])
         gap = (prior[:, :, MEAN] - origin) / guard
         count = count + taken
@@ -104,4 +122,6 @@ SLIDING_CMVN = Operation(
     plain=definition,
     cpu=lambda: CPU.sliding.KERNEL,
     triton=lambda: TRITON.sliding.KERNEL,
+    sample=lambda window: (sample_frames(max(window.before + window.after, window.least)), window),
+    by_row=("speaker",),
 )

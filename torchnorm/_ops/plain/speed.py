@@ -122,12 +122,13 @@ SPEED = Operation(
     sample=sample,
     in_pieces=True,
     sizes_vary=True,
+    by_row=("steps",),
 )
 
 
-def interpolated(batch: Batch, settings: Speed) -> tuple[Tensor, Tensor]:
-    """The new waveforms in the form of the input, and their lengths."""
-    counts = new_lengths(batch.lengths, settings)
+def interpolated(batch: Batch, settings: Speed, counts: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The new waveforms in the form of the input, and their lengths, unless those ``counts`` are known."""
+    counts = new_lengths(batch.lengths, settings) if counts is None else counts
     if batch.empty:
         y = batch.data.new_zeros(batch.data.shape[0], settings.width)
     else:

@@ -75,4 +75,5 @@ SUBTRACTION = Operation(
     cpu=lambda: CPU.subtraction.KERNEL,
     triton=lambda: TRITON.subtraction.KERNEL,
     rows_share=rows_share,
+    by_row=("noise",),
 )

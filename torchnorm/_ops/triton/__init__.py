@@ -1,7 +1,7 @@
 """The kernels for GPUs, in Triton. The formulas stand beside the definitions, in ``plain``.
 
-A kernel is run by many *programs* at once. None of them uses an atomic operation, so results repeat bit for bit. The
-interpreter runs programs one after another and cannot show a race, so each kernel says why it has none.
+A kernel is run by many *programs* at once. None of them uses an atomic operation, so results repeat bit for bit. Each
+kernel says why it has no race.
 """
 
 from . import (
@@ -16,6 +16,7 @@ from . import (
     hocmn_windowed,
     map_cmn,
     mixing,
+    pcen,
     sliding,
     speed,
     subtraction,
@@ -33,6 +34,7 @@ __all__ = [
     "hocmn_windowed",
     "map_cmn",
     "mixing",
+    "pcen",
     "sliding",
     "speed",
     "subtraction",

@@ -9,7 +9,7 @@ from ..plain import cmvn as plain
 from ..plain.cmvn import Cmvn
 from ..records import Kernel
 from .launch import helper, kernel, launch
-from .tiles import Strip, at_least, column_zeros, find_strip, frames_from, read, tile_for, total, write, zeros
+from .tiles import Strip, at_least, column_zeros, find_strip, frames_from, read, strip_tile_for, total, write, zeros
 
 LARGEST_SQUARED = tl.constexpr(plain.LARGEST_SQUARED)
 
@@ -119,7 +119,7 @@ def _normalize_backward(
 
 
 def _run(which: object, x: Tensor, lengths: Tensor, settings: Cmvn, *tensors: Tensor) -> None:
-    tile = tile_for(x)
+    tile = strip_tile_for(x)
     options = (settings.mean_dims, settings.correction, settings.eps**0.5, settings.norm_vars, tile)
     launch(which, tile.strip_count(x), tile.warps(), x, lengths, *tensors, x.shape[1], *options)
 

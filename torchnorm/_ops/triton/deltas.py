@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..plain.deltas import DeltaWindows, regression_taps
 from ..records import Kernel
-from .launch import constants, helper, kernel, launch, scratch
-from .taps import Shape, apply_taps, apply_taps_backward
+from .launch import helper, kernel, launch, scratch
+from .taps import Shape, apply_taps, apply_taps_backward, ramp_of
 from .tiles import Strip, find_tile, frames_from, read, same_frames, tile_for, write
 
 
@@ -33,7 +33,6 @@ def _block(strip: Strip, NUMBER: tl.constexpr, BLOCKS: tl.constexpr, TILE: tl.co
 def _append(
     source: tl.tensor,
     lengths: tl.tensor,
-    taps: tl.tensor,
     y: tl.tensor,
     unrounded: tl.tensor,
     frames: tl.int32,
@@ -50,7 +49,7 @@ def _append(
     t = frames_from(strip.first, TILE)
     if ORDER == 1:
         write(y, _block(strip, 0, BLOCKS, TILE), t, read(source, strip, t))
-    result = apply_taps(source, taps, strip, t, SHAPE, TILE)
+    result = apply_taps(source, None, strip, t, SHAPE, TILE)
     write(y, _block(strip, ORDER, BLOCKS, TILE), t, result)
     if unrounded is not None:
         write(unrounded, strip, t, result)
@@ -60,7 +59,6 @@ def _append(
 def _append_backward(
     grad: tl.tensor,
     lengths: tl.tensor,
-    taps: tl.tensor,
     above: tl.tensor,
     below: tl.tensor,
     frames: tl.int32,
@@ -76,19 +74,18 @@ def _append_backward(
     strip = find_tile(lengths, frames, TILE)
     t = frames_from(strip.first, TILE)
     if above is None:
-        result = apply_taps_backward(grad, taps, _block(strip, ORDER, BLOCKS, TILE), t, SHAPE, TILE)
+        result = apply_taps_backward(grad, None, _block(strip, ORDER, BLOCKS, TILE), t, SHAPE, TILE)
     else:
-        result = apply_taps_backward(above, taps, strip, t, SHAPE, TILE)
+        result = apply_taps_backward(above, None, strip, t, SHAPE, TILE)
     write(below, strip, t, result + read(grad, _block(strip, ORDER - 1, BLOCKS, TILE), t))
 
 
 def _run(which: object, x: Tensor, settings: DeltaWindows, order: int, y: Tensor, *tensors: Tensor | None) -> None:
     half = settings.halves[order - 1]
-    first, lengths, *others = tensors
     tile = tile_for(x)
     blocks = _Blocks(y.shape[2], settings.dropped)
-    shape = Shape(taps=2 * half + 1, by_column=False, origin=half, zero_sum=True)
-    arguments = (first, lengths, constants(regression_taps(half), x), *others, x.shape[1], order, blocks, shape, tile)
+    shape = Shape(taps=2 * half + 1, ramp=ramp_of(regression_taps(half)), origin=half, zero_sum=True)
+    arguments = (*tensors, x.shape[1], order, blocks, shape, tile)
     launch(which, tile.tile_count(x), tile.warps(), *arguments)
 
 

@@ -14,11 +14,10 @@ from typing import NamedTuple
 import triton.language as tl
 from torch import Tensor
 
-from ..._core.precision import number_like
 from ..plain.filters import HIGHEST_ORDER, LinearFilter
 from ..records import Kernel
-from .launch import constants, helper, kernel, launch, scratch
-from .taps import Shape, apply_taps, apply_taps_backward, is_filtered, read_drive, read_source
+from .launch import helper, kernel, launch, scratch
+from .taps import Shape, apply_taps, apply_taps_backward, is_filtered, ramp_of, read_drive, read_source
 from .tiles import (
     NOWHERE,
     Strip,
@@ -28,6 +27,7 @@ from .tiles import (
     product,
     read,
     slot,
+    strip_tile_for,
     tile_for,
     tiles_in_strip,
     total,
@@ -45,11 +45,18 @@ class _Recurrence(NamedTuple):
 
 
 @helper
-def _recurrence(feedback: tl.tensor, DIRECTION: tl.constexpr, SHAPE: tl.constexpr, TILE: tl.constexpr) -> _Recurrence:
+def _read_feedback(feedback_tensor: tl.tensor, feedback: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
+    weight = tl.full((), feedback, TILE.dtype)
+    if feedback_tensor is not None:
+        weight = tl.load(feedback_tensor)
+    return weight
+
+
+@helper
+def _recurrence(weight: tl.tensor, DIRECTION: tl.constexpr, SHAPE: tl.constexpr, TILE: tl.constexpr) -> _Recurrence:
     """``DIRECTION`` is 1 for the filter, and -1 for the transposes."""
     index = tl.arange(0, TILE.frames)
     lag = (index[:, None] - index[None, :]) * DIRECTION
-    weight = tl.load(feedback)
     power = tl.where((lag >= 1) & (lag <= SHAPE.order), weight, 0)
     response = tl.where(lag == 0, 1, power)
     for _ in range(_SQUARINGS):
@@ -109,14 +116,15 @@ def _filter_strips(
     x: tl.tensor,
     lengths: tl.tensor,
     taps: tl.tensor,
-    feedback: tl.tensor,
+    feedback_tensor: tl.tensor,
     y: tl.tensor,
     frames: tl.int32,
+    feedback: tl.float64,
     SHAPE: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
     """No race: a program writes only its own strip of ``y``, and keeps the outputs that it feeds back in registers."""
-    _walk(x, taps, feedback, y, find_strip(lengths, frames, TILE), SHAPE, TILE)
+    _walk(x, taps, _read_feedback(feedback_tensor, feedback, TILE), y, find_strip(lengths, frames, TILE), SHAPE, TILE)
 
 
 @kernel
@@ -124,12 +132,13 @@ def _feedback_backward(
     grad: tl.tensor,
     lengths: tl.tensor,
     taps: tl.tensor,
-    feedback: tl.tensor,
+    feedback_tensor: tl.tensor,
     drive: tl.tensor,
     x: tl.tensor,
     y: tl.tensor,
     of_feedback: tl.tensor,
     frames: tl.int32,
+    feedback: tl.float64,
     SHAPE: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
@@ -139,10 +148,11 @@ def _feedback_backward(
     its own strip and slot, and a barrier stands between its threads' writing ``y`` and their reading it.
     """
     strip = find_strip(lengths, frames, TILE)
+    weight = _read_feedback(feedback_tensor, feedback, TILE)
     if x is not None:
-        _walk(x, taps, feedback, y, strip, SHAPE, TILE)
+        _walk(x, taps, weight, y, strip, SHAPE, TILE)
         tl.debug_barrier()
-    recurrence = _recurrence(feedback, -1, SHAPE, TILE)
+    recurrence = _recurrence(weight, -1, SHAPE, TILE)
     later = zeros(TILE)
     products = zeros(TILE)
     tiles = tiles_in_strip(tl.maximum(strip.count - SHAPE.head, 0), TILE)
@@ -190,11 +200,10 @@ def _taps_backward(
             tl.store(of_taps + slot(strip, slots, first_slot + k), of_tap, strip.inside)
 
 
-def _taps_and_shape(x: Tensor, settings: LinearFilter) -> tuple[Tensor, Shape]:
-    taps = constants(settings.taps, x) if settings.column_taps is None else settings.column_taps
-    return taps, Shape(
-        taps=len(taps),
-        by_column=settings.column_taps is not None,
+def _shape(settings: LinearFilter) -> Shape:
+    return Shape(
+        taps=len(settings.taps) if settings.column_taps is None else settings.column_taps.shape[1],
+        ramp=ramp_of(settings.taps) if settings.column_taps is None else None,
         origin=settings.origin,
         zero_sum=settings.zero_sum,
         order=settings.order,
@@ -204,16 +213,15 @@ def _taps_and_shape(x: Tensor, settings: LinearFilter) -> tuple[Tensor, Shape]:
     )
 
 
-def _feedback(x: Tensor, settings: LinearFilter) -> Tensor:
-    return number_like(settings.feedback if settings.feedback_tensor is None else settings.feedback_tensor, x)
-
-
 def _forward(x: Tensor, lengths: Tensor, settings: LinearFilter, y: Tensor) -> None:
-    taps, shape = _taps_and_shape(x, settings)
+    taps = settings.column_taps
+    shape = _shape(settings)
     if settings.order:
-        tile = tile_for(x, frames=HIGHEST_ORDER)
-        tensors = (x, lengths, taps, _feedback(x, settings), y)
-        launch(_filter_strips, tile.strip_count(x), _WALKING_WARPS, *tensors, x.shape[1], shape, tile)
+        tile = strip_tile_for(x, HIGHEST_ORDER)
+        tensors = (x, lengths, taps, settings.feedback_tensor, y)
+        launch(
+            _filter_strips, tile.strip_count(x), _WALKING_WARPS, *tensors, x.shape[1], settings.feedback, shape, tile
+        )
     else:
         tile = tile_for(x)
         launch(_filter_tiles, tile.tile_count(x), tile.warps(), x, lengths, taps, y, x.shape[1], shape, tile)
@@ -223,27 +231,31 @@ def _backward(
     x: Tensor, lengths: Tensor, settings: LinearFilter, grad: Tensor, grad_x: Tensor, learn: bool
 ) -> LinearFilter:
     rows, frames, width = x.shape
-    taps, shape = _taps_and_shape(x, settings)
+    taps = settings.column_taps
+    shape = _shape(settings)
     drive = grad
     if settings.order:
-        tile = tile_for(x, frames=HIGHEST_ORDER)
+        tile = strip_tile_for(x, HIGHEST_ORDER)
         drive = scratch(x)
         of_feedback = scratch(x, rows, width) if learn and settings.feedback_tensor is not None else None
         learning = (None, None, None) if of_feedback is None else (x, scratch(x), of_feedback)
-        tensors = (grad, lengths, taps, _feedback(x, settings), drive, *learning)
-        launch(_feedback_backward, tile.strip_count(x), _WALKING_WARPS, *tensors, frames, shape, tile)
+        tensors = (grad, lengths, taps, settings.feedback_tensor, drive, *learning)
+        launch(
+            _feedback_backward, tile.strip_count(x), _WALKING_WARPS, *tensors, frames, settings.feedback, shape, tile
+        )
         if of_feedback is not None:
             settings = settings._replace(feedback_tensor=of_feedback.sum())
     tile = tile_for(x)
-    of_taps = scratch(x, rows * tile.tiles_in_strip(x), *taps.shape) if learn and shape.by_column else None
+    of_taps = scratch(x, rows * tile.tiles_in_strip(x), shape.taps, width) if learn and taps is not None else None
     tensors = (drive, lengths, taps, grad_x, None if of_taps is None else x, of_taps)
     launch(_taps_backward, tile.tile_count(x), tile.warps(), *tensors, frames, shape, tile)
-    return settings if of_taps is None else settings._replace(column_taps=of_taps.sum(0))
+    return settings if of_taps is None else settings._replace(column_taps=of_taps.sum(0).mT)
 
 
 def _accepts(x: Tensor, settings: LinearFilter) -> bool:
     """A tile's columns share the matrices of the recurrence."""
-    return settings.feedback_tensor is None or settings.feedback_tensor.ndim == 0
+    has_one_feedback = settings.feedback_tensor is None or settings.feedback_tensor.ndim == 0
+    return has_one_feedback and (settings.column_taps is not None or ramp_of(settings.taps) is not None)
 
 
 KERNEL: Kernel[LinearFilter] = Kernel(_forward, _backward, learns=True, accepts=_accepts)

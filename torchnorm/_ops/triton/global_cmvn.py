@@ -3,7 +3,7 @@
 import triton.language as tl
 from torch import Tensor
 
-from ..._core import precision
+from ..._core import fitted, precision
 from ..plain.global_cmvn import GivenMoments, variance_gradient
 from ..records import Kernel
 from .launch import helper, kernel, launch, scratch
@@ -11,6 +11,7 @@ from .tiles import (
     Strip,
     at_least,
     column_zeros,
+    exactly,
     find_tile,
     frames_from,
     read,
@@ -23,13 +24,24 @@ from .tiles import (
 )
 
 EPS = tl.constexpr(precision.EPS)
+_FLAG_TOLERANCE = tl.constexpr(fitted.FLAG_TOLERANCE)
 
 
 @helper
-def read_scale(var: tl.tensor, strip: Strip, TILE: tl.constexpr) -> tl.tensor:
+def unmixed(values: tl.tensor, flag: tl.tensor, UNSET: tl.constexpr) -> tl.tensor:
+    """See the definition of the running mean."""
+    if flag is not None:
+        share = tl.load(flag).to(values.dtype)
+        is_mixed = (share > exactly(_FLAG_TOLERANCE, share)) & (share != 1)
+        values = tl.where(is_mixed, (values - (1 - share) * UNSET) / share, values)
+    return values
+
+
+@helper
+def read_scale(var: tl.tensor, has_var: tl.tensor, strip: Strip, TILE: tl.constexpr) -> tl.tensor:
     scale = column_zeros(TILE) + 1
     if var is not None:
-        scale = 1 / tl.sqrt(at_least(read_columns(var, strip, 1), EPS))
+        scale = 1 / tl.sqrt(at_least(unmixed(read_columns(var, strip, 1, TILE), has_var, 1), EPS))
     return scale
 
 
@@ -47,8 +59,8 @@ def _normalize(
     """No race: a program writes only its own tile of ``y``, and reads nothing that the launch writes."""
     strip = find_tile(lengths, frames, TILE)
     t = frames_from(strip.first, TILE)
-    offset = tl.where(strip.column < mean_dims, read_columns(mean, strip, 0), 0)
-    write(y, strip, t, (read(x, strip, t) - offset) * read_scale(var, strip, TILE))
+    offset = tl.where(strip.column < mean_dims, read_columns(mean, strip, 0, TILE), 0)
+    write(y, strip, t, (read(x, strip, t) - offset) * read_scale(var, None, strip, TILE))
 
 
 @kernel
@@ -71,11 +83,11 @@ def _normalize_backward(
     """
     strip = find_tile(lengths, frames, TILE)
     t = frames_from(strip.first, TILE)
-    result = read(grad, strip, t) * read_scale(var, strip, TILE)
+    result = read(grad, strip, t) * read_scale(var, None, strip, TILE)
     write(grad_x, strip, t, result)
     if x is not None:
         centred = strip.column < mean_dims
-        gaps = read(x, strip, t) - tl.where(centred, read_columns(mean, strip, 0), 0)
+        gaps = read(x, strip, t) - tl.where(centred, read_columns(mean, strip, 0, TILE), 0)
         own = slot(strip, tiles_in_strip(frames, TILE), strip.first // TILE.frames)
         tl.store(of_means + own, tl.where(centred, -total(result), 0), strip.inside)
         tl.store(products + own, total(result * gaps), strip.inside)

@@ -36,7 +36,8 @@ def _rank(
         other = tl.where((j >= 0) & (j < strip.count), read(x, strip, j), centre)
         balance += tl.where(other < centre, 1, tl.where(other > centre, -1, 0))
     count = tl.maximum(tl.minimum(t + half + 1, strip.count) - tl.maximum(t - half, 0), 1)
-    tail = tl.where(t < strip.count, (count - tl.abs(balance)) / (2 * count), 0.5)
+    # A GPU divides by a reciprocal, so n / 2n need not be the half that gives a constant column exactly 0.
+    tail = tl.where((t < strip.count) & (balance != 0), (count - tl.abs(balance)) / (2 * count), 0.5)
     # The padding needs a finite quantile too, so this does not go through write.
     tl.store(tails + (strip.start + strip.stride * t), tail, strip.inside & (t < frames))
     write(signs, strip, t, tl.where(balance > 0, -1, 1) + (centre - centre))  # the difference passes NaN on

@@ -107,10 +107,10 @@ def _fill_planes(
 
 
 @helper
-def _passes_unchanged(halves: tl.tensor, strip: Strip) -> tl.tensor:
+def _passes_unchanged(halves: tl.tensor, strip: Strip, TILE: tl.constexpr) -> tl.tensor:
     passes = strip.column < 0
     if halves is not None:
-        passes = read_columns(halves, strip, 0) > 0
+        passes = read_columns(halves, strip, 0, TILE) > 0
     return passes
 
 
@@ -135,7 +135,7 @@ def _normalize(
     each walk that writes one.
     """
     strip = find_strip(lengths, frames, TILE)
-    orders = read_orders(given_orders, log_targets, strip)
+    orders = read_orders(given_orders, log_targets, strip, TILE)
     _fill_planes(x, work, plane_size, 2, steps, strip, orders, ODD, TILE)
     plane = work + plane_size * ((steps - 1) % 2)
     step = _measure(plane, strip, orders, ODD, TILE)
@@ -143,7 +143,7 @@ def _normalize(
         t = frames_from(first, TILE)
         result = _result(plane, strip, t, step, orders)
         if halves is not None:
-            result = tl.where(_passes_unchanged(halves, strip), read(x, strip, t), result)
+            result = tl.where(_passes_unchanged(halves, strip, TILE), read(x, strip, t), result)
         write(y, strip, t, result)
 
 
@@ -172,8 +172,8 @@ def _normalize_backward(
     follows each walk that writes one.
     """
     strip = find_strip(lengths, frames, TILE)
-    orders = read_orders(given_orders, log_targets, strip)
-    passes = _passes_unchanged(halves, strip)
+    orders = read_orders(given_orders, log_targets, strip, TILE)
+    passes = _passes_unchanged(halves, strip, TILE)
     for first in range(0, strip.count, TILE.frames):
         t = frames_from(first, TILE)
         write(grads, strip, t, tl.where(passes, 0, read(grad, strip, t)))

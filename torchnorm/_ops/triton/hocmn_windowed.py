@@ -129,8 +129,8 @@ def _normalize(
 ) -> None:
     """No race: a program writes only its own tile of ``y``, and reads nothing that the launch writes."""
     strip = find_tile(lengths, frames, TILE)
-    orders = read_orders(given_orders, log_targets, strip)
-    half = read_columns(halves, strip, 0).to(tl.int32)
+    orders = read_orders(given_orders, log_targets, strip, TILE)
+    half = read_columns(halves, strip, 0, TILE).to(tl.int32)
     context = read(x, strip, _context_frames(strip, PLAN))
     for first in range(strip.first, tl.minimum(strip.first + TILE.frames, frames), PLAN.group):
         t = first + tl.arange(0, PLAN.group)[None, :, None]
@@ -160,8 +160,8 @@ def _normalize_backward(
 ) -> None:
     """No race: a program writes only its own slots of the three outputs, and reads nothing that the launch writes."""
     strip = find_tile(lengths, frames, TILE)
-    orders = read_orders(given_orders, log_targets, strip)
-    half = read_columns(halves, strip, 0).to(tl.int32)
+    orders = read_orders(given_orders, log_targets, strip, TILE)
+    half = read_columns(halves, strip, 0, TILE).to(tl.int32)
     context = read(x, strip, _context_frames(strip, PLAN))
     of_context = tl.full((PLAN.context, PLAN.group, TILE.columns), 0, TILE.dtype)
     of_order = tl.full((1, PLAN.group, TILE.columns), 0, TILE.dtype)

@@ -1,7 +1,6 @@
 """Declaring kernels and launching them."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,9 @@ INTERPRETED: bool = triton.knobs.runtime.interpret
 
 large_tiles = INTERPRETED
 """The interpreter's time goes by operations, not by values, so there the kernels with the smallest tiles take more."""
+
+OPTIONS = {"num_stages": 1}
+"""For the compiler. Loading ahead in loops would take more shared memory than some GPUs have, in float64."""
 
 _ALIGNMENT = 16  # bytes; Triton compiles a kernel again for a pointer that is not a multiple of this
 
@@ -47,7 +49,7 @@ def helper(function: Callable[..., Any]) -> Any:
 
 def _aligned(argument: Any) -> Any:
     """Only an input can be out of line, as a view into the user's tensor: outputs are whole allocations."""
-    if isinstance(argument, Tensor) and not argument.is_meta and argument.data_ptr() % _ALIGNMENT:
+    if isinstance(argument, Tensor) and argument.data_ptr() % _ALIGNMENT:
         return argument.clone()
     return argument
 
@@ -57,7 +59,7 @@ def execute(request: Launch) -> None:
     run = request.kernel[(request.programs,)]
     if device.type == "cuda":
         with torch.cuda.device(device):
-            run(*request.arguments, num_warps=request.warps)
+            run(*request.arguments, num_warps=request.warps, **OPTIONS)
     elif device.type == "cpu":
         with np.errstate(all="ignore"):  # lanes that are masked out compute with anything
             run(*request.arguments)
@@ -74,13 +76,3 @@ def launch(kernel: Any, programs: int, warps: int, *arguments: Any) -> None:
 def scratch(x: Tensor, *shape: int) -> Tensor:
     """Working memory in the dtype of the computation on ``x``; by default of the shape of ``x``."""
     return x.new_empty(shape or x.shape, dtype=real_dtype(x))
-
-
-@cache
-def _on_device(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(values, dtype=dtype, device=device)
-
-
-def constants(values: tuple[float, ...], x: Tensor) -> Tensor:
-    """Numbers on the device of ``x``. They are copied once and never freed, as a CUDA graph may point to them."""
-    return _on_device(values, real_dtype(x), x.device)

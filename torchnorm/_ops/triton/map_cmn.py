@@ -6,7 +6,7 @@ from torch import Tensor
 from ..plain.global_cmvn import variance_gradient
 from ..plain.map_cmn import RunningMean
 from ..records import Kernel
-from .global_cmvn import read_scale
+from .global_cmvn import read_scale, unmixed
 from .launch import helper, kernel, launch, scratch
 from .tiles import (
     Strip,
@@ -16,7 +16,7 @@ from .tiles import (
     read,
     read_columns,
     slot,
-    tile_for,
+    strip_tile_for,
     tiles_in_strip,
     total,
     write,
@@ -33,8 +33,18 @@ def _add_exactly(carry: tl.tensor, lost: tl.tensor, values: tl.tensor) -> tuple[
 
 
 @helper
-def _origin(x: tl.tensor, mean: tl.tensor, weight: tl.tensor, strip: Strip, centred: tl.tensor) -> tl.tensor:
-    return tl.where(centred, tl.where(weight > 0, read_columns(mean, strip, 0), read(x, strip, 0)), 0)
+def _read_weight(given_weight: tl.tensor, has_mean: tl.tensor) -> tl.tensor:
+    weight = tl.load(given_weight)
+    if has_mean is not None:
+        weight *= tl.load(has_mean).to(weight.dtype)
+    return weight
+
+
+@helper
+def _origin(
+    x: tl.tensor, mean: tl.tensor, has_mean: tl.tensor, weight: tl.tensor, strip: Strip, TILE: tl.constexpr
+) -> tl.tensor:
+    return tl.where(weight > 0, unmixed(read_columns(mean, strip, 0, TILE), has_mean, 0), read(x, strip, 0))
 
 
 @kernel
@@ -44,6 +54,8 @@ def _subtract(
     mean: tl.tensor,
     var: tl.tensor,
     given_weight: tl.tensor,
+    has_mean: tl.tensor,
+    has_var: tl.tensor,
     y: tl.tensor,
     frames: tl.int32,
     mean_dims: tl.int32,
@@ -52,9 +64,9 @@ def _subtract(
     """No race: a program writes only its own strip of ``y``, and reads nothing that the launch writes."""
     strip = find_strip(lengths, frames, TILE)
     centred = strip.column < mean_dims
-    weight = tl.load(given_weight)
-    origin = _origin(x, mean, weight, strip, centred)
-    scale = read_scale(var, strip, TILE)
+    weight = _read_weight(given_weight, has_mean)
+    origin = tl.where(centred, _origin(x, mean, has_mean, weight, strip, TILE), 0)
+    scale = read_scale(var, has_var, strip, TILE)
     carry = column_zeros(TILE)
     lost = column_zeros(TILE)
     for first in range(0, frames, TILE.frames):
@@ -72,6 +84,8 @@ def _subtract_backward(
     mean: tl.tensor,
     var: tl.tensor,
     given_weight: tl.tensor,
+    has_mean: tl.tensor,
+    has_var: tl.tensor,
     grad_x: tl.tensor,
     x: tl.tensor,
     of_means: tl.tensor,
@@ -87,12 +101,12 @@ def _subtract_backward(
     """
     strip = find_strip(lengths, frames, TILE)
     centred = strip.column < mean_dims
-    weight = tl.load(given_weight)
-    scale = read_scale(var, strip, TILE)
+    weight = _read_weight(given_weight, has_mean)
+    scale = read_scale(var, has_var, strip, TILE)
     carry = column_zeros(TILE)
     lost = column_zeros(TILE)
     if x is not None:
-        origin = _origin(x, mean, weight, strip, centred)
+        origin = tl.where(centred, _origin(x, mean, has_mean, weight, strip, TILE), 0)
         weight_carry = column_zeros(TILE)
         result_sums = zeros(TILE)
         product_sums = zeros(TILE)
@@ -121,8 +135,8 @@ def _subtract_backward(
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: RunningMean, y: Tensor) -> None:
-    tile = tile_for(x)
-    tensors = (x, lengths, settings.mean, settings.var, settings.weight, y)
+    tile = strip_tile_for(x)
+    tensors = (x, lengths, settings.mean, settings.var, settings.weight, settings.has_mean, settings.has_var, y)
     launch(_subtract, tile.strip_count(x), tile.warps(), *tensors, x.shape[1], settings.mean_dims, tile)
 
 
@@ -130,10 +144,20 @@ def _backward(
     x: Tensor, lengths: Tensor, settings: RunningMean, grad: Tensor, grad_x: Tensor, learn: bool
 ) -> RunningMean:
     rows, frames, width = x.shape
-    tile = tile_for(x)
+    tile = strip_tile_for(x)
     of_means, products, of_weights = (scratch(x, rows, width) for _ in range(3))
     learning = (x, of_means, products, of_weights) if learn else (None, None, None, None)
-    tensors = (grad, lengths, settings.mean, settings.var, settings.weight, grad_x, *learning)
+    tensors = (
+        grad,
+        lengths,
+        settings.mean,
+        settings.var,
+        settings.weight,
+        settings.has_mean,
+        settings.has_var,
+        grad_x,
+        *learning,
+    )
     launch(_subtract_backward, tile.strip_count(x), tile.warps(), *tensors, frames, settings.mean_dims, tile)
     if not learn:
         return settings

@@ -84,7 +84,7 @@ def first_estimate(
 ) -> tl.tensor:
     """The ``given`` noise, or else the mean of the ``leading`` frames."""
     if given is not None:
-        noise = read_columns(given + strip.row * given_stride, strip, 0)
+        noise = read_columns(given + strip.row * given_stride, strip, 0, TILE)
     else:
         sums = zeros(TILE)
         for first in range(0, leading, TILE.frames):

@@ -30,6 +30,7 @@ from .tiles import (
     Tile,
     at_least,
     column_zeros,
+    exactly,
     find_tile,
     frames_from,
     read,
@@ -45,12 +46,19 @@ from .tiles import (
 _LEAST_DEVIATION = tl.constexpr(EPS.value**0.5)
 _FARTHEST = 1 << 30  # frames; no row is longer, and sums of two such numbers fit 32 bits
 _FRAMES, _MEAN, _VAR = map(tl.constexpr, (sliding.FRAMES, sliding.MEAN, sliding.VAR))
-_PRIORS = tl.constexpr(2)
 
 
 class _Range(NamedTuple):
     start: tl.tensor
     end: tl.tensor
+
+
+class _Priors(NamedTuple):
+    speaker: tl.tensor
+    mean: tl.tensor
+    var: tl.tensor
+    rows: tl.tensor
+    """Those of ``speaker``."""
 
 
 class _Windows(NamedTuple):
@@ -110,29 +118,30 @@ def _sides(left: tl.tensor, right: tl.tensor) -> tl.tensor:
 
 @helper
 def _prior_sums(
-    priors: tl.tensor, strip: Strip, missing: tl.tensor, origin: tl.tensor, guard: tl.tensor, TILE: tl.constexpr
+    priors: _Priors,
+    strip: Strip,
+    missing: tl.tensor,
+    origin: tl.tensor,
+    guard: tl.tensor,
+    WINDOW: tl.constexpr,
+    TILE: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
     """How many of the ``missing`` frames the priors stand for, and then the results of ``_core_sums`` for those."""
-    filled = zeros(TILE)
-    sums = zeros(TILE)
-    squares = zeros(TILE)
-    peaks = zeros(TILE)
-    for k in tl.static_range(_PRIORS):
-        prior = priors + k * 3 * TILE.width
-        taken = tl.minimum(missing - filled, read_columns(prior + _FRAMES * TILE.width, strip, 0))
-        gap = tl.where(taken > 0, read_columns(prior + _MEAN * TILE.width, strip, 0) - origin, 0)
-        var = read_columns(prior + _VAR * TILE.width, strip, 0)
-        filled += taken
-        sums += taken * gap
-        squares += taken * ((gap / guard) * (gap / guard) + var / guard / guard)
-        peaks = tl.maximum(peaks, tl.abs(gap))
-    return filled, sums, squares, peaks
+    speaker = priors.speaker + strip.row % priors.rows * (3 * TILE.width)
+    spoken = read_columns(speaker + _FRAMES * TILE.width, strip, 0, TILE)
+    first = tl.minimum(missing, tl.minimum(spoken, exactly(WINDOW.speaker_frames, spoken)))
+    second = tl.minimum(missing - first, exactly(WINDOW.global_frames, spoken))
+    first_gap = tl.where(first > 0, read_columns(speaker + _MEAN * TILE.width, strip, 0, TILE) - origin, 0)
+    second_gap = tl.where(second > 0, read_columns(priors.mean, strip, 0, TILE) - origin, 0)
+    variances = first * read_columns(speaker + _VAR * TILE.width, strip, 0, TILE)
+    variances += second * read_columns(priors.var, strip, 0, TILE)
+    squares = first * (first_gap / guard) * (first_gap / guard) + second * (second_gap / guard) * (second_gap / guard)
+    peaks = tl.maximum(tl.abs(first_gap), tl.abs(second_gap))
+    return first + second, first * first_gap + second * second_gap, squares + variances / guard / guard, peaks
 
 
 @helper
-def _measure(
-    x: tl.tensor, priors: tl.tensor, prior_rows: tl.tensor, strip: Strip, WINDOW: tl.constexpr, TILE: tl.constexpr
-) -> _Windows:
+def _measure(x: tl.tensor, priors: _Priors, strip: Strip, WINDOW: tl.constexpr, TILE: tl.constexpr) -> _Windows:
     t = frames_from(strip.first, TILE)
     last = tl.minimum(strip.first + TILE.frames, strip.count) - 1
     own = _window_of(tl.minimum(t, last), strip.count, WINDOW)
@@ -148,9 +157,8 @@ def _measure(
     frames = (own.end - own.start).to(TILE.dtype)
     sums = core_sum + _sides(left, right)
     if priors is not None:
-        own_priors = priors + strip.row % prior_rows * (_PRIORS * 3 * TILE.width)
         missing = WINDOW.before + 1 - frames
-        filled, prior_sum, prior_squares, prior_peaks = _prior_sums(own_priors, strip, missing, origin, guard, TILE)
+        filled, prior_sum, prior_squares, prior_peaks = _prior_sums(priors, strip, missing, origin, guard, WINDOW, TILE)
         frames += filled
         sums += prior_sum
         peaks = tl.maximum(peaks, prior_peaks)
@@ -165,10 +173,12 @@ def _measure(
             core_sum, core_squares, peaks = _core_sums(x, strip, core, origin, guard, TILE)
         squares = core_squares + _sides((left / guard) * (left / guard), (right / guard) * (right / guard))
         if priors is not None:
-            filled, prior_sum, prior_squares, prior_peaks = _prior_sums(own_priors, strip, missing, origin, guard, TILE)
+            filled, prior_sum, prior_squares, prior_peaks = _prior_sums(
+                priors, strip, missing, origin, guard, WINDOW, TILE
+            )
             squares += prior_squares
         deviation = tl.sqrt(at_least(squares * share - (shift / guard) * (shift / guard), 0)) * guard
-        floored = deviation < _LEAST_DEVIATION
+        floored = deviation < exactly(_LEAST_DEVIATION, deviation)
         scale = 1 / at_least(deviation, _LEAST_DEVIATION)
     output = (read(x, strip, t) - origin - shift) * scale
     return _Windows(has_left, has_right, left, right, share, shift, scale, floored, output)
@@ -178,9 +188,11 @@ def _measure(
 def _normalize(
     x: tl.tensor,
     lengths: tl.tensor,
-    priors: tl.tensor,
+    speaker: tl.tensor,
+    mean: tl.tensor,
+    var: tl.tensor,
     y: tl.tensor,
-    prior_rows: tl.int32,
+    speaker_rows: tl.int32,
     frames: tl.int32,
     WINDOW: tl.constexpr,
     TILE: tl.constexpr,
@@ -189,7 +201,9 @@ def _normalize(
     strip = find_tile(lengths, frames, TILE)
     result = zeros(TILE)
     if strip.first < strip.count:
-        result = _measure(x, priors, prior_rows, strip, WINDOW, TILE).output
+        result = _measure(
+            x, None if speaker is None else _Priors(speaker, mean, var, speaker_rows), strip, WINDOW, TILE
+        ).output
     write(y, strip, frames_from(strip.first, TILE), result)
 
 
@@ -197,14 +211,16 @@ def _normalize(
 def _send_back(
     x: tl.tensor,
     lengths: tl.tensor,
-    priors: tl.tensor,
+    speaker: tl.tensor,
+    mean: tl.tensor,
+    var: tl.tensor,
     grad: tl.tensor,
     to_self: tl.tensor,
     to_left: tl.tensor,
     to_right: tl.tensor,
     core_offsets: tl.tensor,
     core_slopes: tl.tensor,
-    prior_rows: tl.int32,
+    speaker_rows: tl.int32,
     frames: tl.int32,
     WINDOW: tl.constexpr,
     TILE: tl.constexpr,
@@ -216,7 +232,9 @@ def _send_back(
     strip = find_tile(lengths, frames, TILE)
     if strip.first < strip.count:
         t = frames_from(strip.first, TILE)
-        windows = _measure(x, priors, prior_rows, strip, WINDOW, TILE)
+        windows = _measure(
+            x, None if speaker is None else _Priors(speaker, mean, var, speaker_rows), strip, WINDOW, TILE
+        )
         direct = read(grad, strip, t) * windows.scale
         slope = tl.where(
             windows.floored | (t >= strip.count), 0, direct * windows.share * windows.output * windows.scale
@@ -281,17 +299,19 @@ def _tile(x: Tensor, window: SlidingWindow) -> Tile:
 
 def _bounded(window: SlidingWindow) -> SlidingWindow:
     before, after, least = (min(distance, _FARTHEST - 1) for distance in (window.before, window.after, window.least))
-    return SlidingWindow(before, after, least, window.norm_vars)
+    return window._replace(before=before, after=after, least=least, speaker=None, mean=None, var=None)
 
 
-def _prior_rows(window: SlidingWindow) -> int:
-    return 1 if window.priors is None else len(window.priors)
+def _speaker_rows(window: SlidingWindow) -> int:
+    return 1 if window.speaker is None else len(window.speaker)
 
 
 def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> None:
     tile = _tile(x, window)
-    options = (_prior_rows(window), x.shape[1], _bounded(window), tile)
-    launch(_normalize, tile.tile_count(x), tile.warps(), x, lengths, window.priors, y, *options)
+    options = (_speaker_rows(window), x.shape[1], _bounded(window), tile)
+    launch(
+        _normalize, tile.tile_count(x), tile.warps(), x, lengths, window.speaker, window.mean, window.var, y, *options
+    )
 
 
 def _backward(
@@ -302,8 +322,8 @@ def _backward(
     to_frames = [scratch(x) for _ in ("self", "left", "right")]
     to_cores = [scratch(x, rows, tile.tiles_in_strip(x), width) for _ in ("offsets", "slopes")]
     options = (frames, _bounded(window), tile)
-    tensors = (x, lengths, window.priors, grad, *to_frames, *to_cores)
-    launch(_send_back, tile.tile_count(x), tile.warps(), *tensors, _prior_rows(window), *options)
+    tensors = (x, lengths, window.speaker, window.mean, window.var, grad, *to_frames, *to_cores)
+    launch(_send_back, tile.tile_count(x), tile.warps(), *tensors, _speaker_rows(window), *options)
     launch(_collect, tile.tile_count(x), tile.warps(), x, lengths, *to_frames, *to_cores, grad_x, *options)
     return window
 

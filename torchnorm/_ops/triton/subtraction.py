@@ -18,6 +18,7 @@ from .tiles import (
     Strip,
     Tile,
     column_zeros,
+    exactly,
     find_strip,
     frames_from,
     read,
@@ -53,14 +54,14 @@ def _subtract(
         floored = left < floor * p
     else:
         rest = p * p - alpha * (noise * noise)
-        left = tl.where(rest <= _TINY, 0, tl.sqrt(rest))
+        left = tl.where(rest <= exactly(_TINY, rest), 0, tl.sqrt(rest))
         floored = rest < 0 if RULE == _JULIUS else left < floor * p
     return left, floored
 
 
 @helper
 def _per_magnitude(values: tl.tensor, magnitude: tl.tensor) -> tl.tensor:
-    return tl.where(magnitude < _NO_PHASE, 0, values / magnitude)
+    return tl.where(magnitude < exactly(_NO_PHASE, magnitude), 0, values / magnitude)
 
 
 @helper
@@ -98,8 +99,8 @@ def _clean(
 ) -> None:
     """No race: a program writes only its own strip of ``y``, and reads nothing that the launch writes."""
     strip = find_strip(lengths, frames, TILE)
-    alpha = read_columns(alphas, strip, 0)
-    floor = read_columns(floors, strip, 0)
+    alpha = read_columns(alphas, strip, 0, TILE)
+    floor = read_columns(floors, strip, 0, TILE)
     latest = first_estimate(x, given, given_stride, tl.minimum(noise_frames, strip.count), strip, FORM.complex, TILE)
     for first in range(0, frames, TILE.frames):
         t = frames_from(first, TILE)
@@ -144,8 +145,8 @@ def _clean_backward(
     follows their writing, and writes each frame of ``grad_x`` once.
     """
     strip = find_strip(lengths, frames, TILE)
-    alpha = read_columns(alphas, strip, 0)
-    floor = read_columns(floors, strip, 0)
+    alpha = read_columns(alphas, strip, 0, TILE)
+    floor = read_columns(floors, strip, 0, TILE)
     leading = tl.minimum(noise_frames, strip.count)
     start = first_estimate(x, given, given_stride, leading, strip, FORM.complex, TILE)
     if levels is not None:

@@ -1,24 +1,33 @@
 """The taps of the linear filter, forward and backward, for the kernels of filters and deltas."""
 
+import math
 from typing import NamedTuple
 
 import triton.language as tl
 
 from .launch import helper
-from .tiles import NOWHERE, Strip, column_zeros, read, read_columns, zeros
+from .tiles import NOWHERE, Strip, column_zeros, read, zeros
 
 
 class Shape(NamedTuple):
     """What of a filter is fixed when a kernel is compiled. The plain ``LinearFilter`` explains the fields."""
 
     taps: int
-    by_column: bool
+    ramp: tuple[float, float] | None
+    """The first tap, and the step to each next one. None if each column has its own taps."""
     origin: int
     zero_sum: bool
     order: int = 0
     head: int = 0
     tail: int = 0
     keep_edges: bool = False
+
+
+def ramp_of(taps: tuple[float, ...]) -> tuple[float, float] | None:
+    """Fixed taps lie on a straight line, so they need no tensor, which a CUDA graph could not keep."""
+    step = (taps[-1] - taps[0]) / max(len(taps) - 1, 1)
+    is_straight = all(math.isclose(tap, taps[0] + k * step, abs_tol=1e-15) for k, tap in enumerate(taps))
+    return (taps[0], step) if is_straight else None
 
 
 @helper
@@ -28,10 +37,10 @@ def is_filtered(t: tl.tensor, strip: Strip, SHAPE: tl.constexpr) -> tl.tensor:
 
 @helper
 def _tap(taps: tl.tensor, k: tl.tensor, strip: Strip, SHAPE: tl.constexpr, TILE: tl.constexpr) -> tl.tensor:
-    if SHAPE.by_column:  # noqa: SIM108 (Triton compiles only the branch of a statement that is taken)
-        tap = read_columns(taps + k * TILE.width, strip, 0)
+    if SHAPE.ramp is None:
+        tap = tl.load(taps + (strip.column * SHAPE.taps + k), strip.inside, other=0).to(TILE.dtype)
     else:
-        tap = tl.load(taps + k)
+        tap = tl.full((), SHAPE.ramp[0], TILE.dtype) + tl.full((), SHAPE.ramp[1], TILE.dtype) * k
     return tap
 
 

@@ -13,6 +13,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core.precision import real_dtype
+from ..first_use import rows_of_the_call
+from ..records import strip_columns
+from . import launch
 from .launch import helper
 
 _LARGEST_FLOAT16 = tl.constexpr(torch.finfo(torch.float16).max)
@@ -51,6 +54,13 @@ def tile_for(x: Tensor, frames: int = 64, columns: int = 16, width: int | None =
     return Tile(frames, columns, x.shape[-1] if width is None else width, dtype)
 
 
+def strip_tile_for(x: Tensor, frames: int | None = None) -> Tile:
+    """For programs that walk along a strip. By default a narrower tile is longer, so the walk has fewer steps."""
+    usual = tile_for(x)
+    columns = usual.columns if launch.large_tiles else strip_columns(rows_of_the_call.get() or x.shape[0])
+    return tile_for(x, frames or usual.frames * usual.columns // columns, columns)
+
+
 class Strip(NamedTuple):
     """A program's place in the batch. Offsets are 64-bit."""
 
@@ -72,15 +82,27 @@ class Strip(NamedTuple):
 
 
 @helper
+def length_of(lengths: tl.tensor, row: tl.tensor, most: tl.tensor) -> tl.tensor:
+    """Lengths on a GPU come unchecked and in any integer dtype, since checking them would take several launches."""
+    return tl.minimum(tl.maximum(tl.load(lengths + row), 0), most).to(tl.int32)
+
+
+@helper
+def strip_at(
+    row: tl.tensor, count: tl.tensor, frames: tl.tensor, first: tl.tensor, number: tl.tensor, TILE: tl.constexpr
+) -> Strip:
+    column = number * TILE.columns + tl.arange(0, TILE.columns)[None, :]
+    stride = tl.full((), TILE.width, tl.int64)
+    return Strip(row, count, frames, first, column, column < TILE.width, row * frames * stride + column, stride)
+
+
+@helper
 def _place(lengths: tl.tensor, frames: tl.tensor, tiles: tl.tensor, TILE: tl.constexpr) -> Strip:
     strips: tl.constexpr = (TILE.width + TILE.columns - 1) // TILE.columns
     program = tl.program_id(0)
     row = (program // strips // tiles).to(tl.int64)
     first = program // strips % tiles * TILE.frames
-    column = program % strips * TILE.columns + tl.arange(0, TILE.columns)[None, :]
-    count = tl.load(lengths + row).to(tl.int32)
-    stride = tl.full((), TILE.width, tl.int64)
-    return Strip(row, count, frames, first, column, column < TILE.width, row * frames * stride + column, stride)
+    return strip_at(row, length_of(lengths, row, frames), frames, first, program % strips, TILE)
 
 
 @helper
@@ -155,9 +177,9 @@ def write(y: tl.tensor, strip: Strip, t: tl.tensor, values: tl.tensor) -> None:
 
 
 @helper
-def read_columns(vector: tl.tensor, strip: Strip, OTHER: tl.constexpr) -> tl.tensor:
+def read_columns(vector: tl.tensor, strip: Strip, OTHER: tl.constexpr, TILE: tl.constexpr) -> tl.tensor:
     """The strip's part of a value for each column."""
-    return tl.load(vector + strip.column, strip.inside, other=OTHER)
+    return tl.load(vector + strip.column, strip.inside, other=OTHER).to(TILE.dtype)
 
 
 @helper
@@ -173,9 +195,16 @@ def total(values: tl.tensor) -> tl.tensor:
 
 
 @helper
+def exactly(VALUE: tl.constexpr, like: tl.tensor) -> tl.tensor:
+    """A number in the dtype of a tensor. In a comparison or a choice, Triton would round a bare one to float32."""
+    return tl.full((), VALUE, like.dtype)
+
+
+@helper
 def at_least(values: tl.tensor, floor: tl.tensor) -> tl.tensor:
-    """Unlike ``tl.maximum``, this passes NaN on, and does not round a constant ``floor`` to float32."""
-    return tl.where(values < floor, floor, values)
+    """Unlike ``tl.maximum``, this passes NaN on."""
+    lowest = tl.full((), 0, values.dtype) + floor
+    return tl.where(values < lowest, lowest, values)
 
 
 @helper
