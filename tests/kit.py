@@ -51,7 +51,7 @@ class SameDraws(Draws):
     """Every row of every call gets the same draws, so that a row can be compared with itself alone."""
 
     def uniform(self, count, x):
-        columns = torch.arange(count, device=x.device, dtype=x.dtype)
+        columns = torch.arange(count, device=x.device, dtype=torch.promote_types(x.dtype, torch.float32))
         return ((0.95 + 0.618 * columns) % 1).expand(x.shape[0], count)
 
 

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, as_frames, zero_padding
+from .._core.batch import Batch, Lengths, as_frames, given_frames, zero_padding
 from .._core.declaration import Declaration, Domain
-from .._core.random import Augmentation, pick
-
-_APPLIED, _WARP_SOURCE, _WARP_SHIFT, _MASKS = range(4)  # the columns of the draws; each mask then takes two
+from .._core.precision import widen
+from .._core.random import Augmentation
+from .._ops.plain.draws import DRAW_MASKS, FIRST_MASK, PARTS, Masks
+from .._ops.plain.masking import MASKING, Masking
 
 
 def _checked_fill(name: str, fill: Any) -> float | str:
@@ -33,46 +34,12 @@ def _checked_pairs(name: str, pairs: Tensor | None, batch: Batch, axes: int) -> 
     return pairs.to(batch.data.device, torch.int64).expand(rows, *pairs.shape[-axes:])
 
 
-def _warped(x: Tensor, lengths: Tensor, warp: Tensor) -> Tensor:
-    """Frame ``source`` moves to ``target``, the first and last frames stay, and those between are interpolated."""
-    rows, size, width = x.shape
-    last = (lengths[:, None] - 1).clamp_min(0)
-    source, target = torch.minimum(warp.clamp_min(0), last).split(1, 1)
-    t = torch.minimum(torch.arange(size, device=x.device), last)
-    # Output t reads the input at numerator / denominator, which is kept in integers so that it is exact.
-    is_before = t < target
-    denominator = torch.where(is_before, target, last - target).clamp_min(1)
-    numerator = torch.where(is_before, t * source, source * denominator + (t - target) * (last - source))
-    lower = numerator // denominator
-    share = (numerator % denominator).to(x.dtype) / denominator
-    first_of_row = torch.arange(rows, device=x.device)[:, None] * size
-    frames = x.reshape(-1, width)
-    below = frames.index_select(0, (first_of_row + lower).flatten())
-    above = frames.index_select(0, (first_of_row + torch.minimum(lower + 1, last)).flatten())
-    return torch.lerp(below, above, share.reshape(-1, 1)).reshape(x.shape)
-
-
-def _covered(masks: Tensor, size: int) -> Tensor:
-    """``(batch, size)``: whether any mask covers each place."""
-    places = torch.arange(size, device=masks.device)
-    return ((masks[:, :, :1] <= places) & (places < masks[:, :, 1:])).any(1)
-
-
 def _augment(batch: Batch, frames: Tensor | None, channels: Tensor | None, warp: Tensor | None, fill: Any) -> Tensor:
-    x = batch.data
-    is_valid = batch.mask()
-    is_kept = is_valid
-    if frames is not None:
-        is_kept = is_kept & ~_covered(frames, x.shape[1])[:, :, None]
-    if channels is not None:
-        is_kept = is_kept & ~_covered(channels, x.shape[2])[:, None]
+    settings = Masking(frames, channels, warp, 0.0 if fill == "mean" else fill, filling=None)
     if fill == "mean":
-        count = batch.lengths.clamp_min(1)[:, None, None] * x.shape[2]
-        filling = zero_padding(x, batch.lengths).sum((1, 2), keepdim=True) / count
-    else:
-        filling = x.new_full((), fill)
-    y = x if warp is None else _warped(x, batch.lengths, warp)
-    return batch.restore(torch.where(is_kept, y, torch.where(is_valid, filling, 0)))
+        total = zero_padding(widen(batch.data), batch.lengths).sum((1, 2))
+        settings = settings._replace(filling=total / (batch.lengths.clamp_min(1) * batch.data.shape[2]))
+    return batch.restore(MASKING(batch.data, batch.lengths, settings))
 
 
 def spec_augment(
@@ -106,17 +73,6 @@ def spec_augment(
     warp = _checked_pairs("warp", warp, batch, 1)
     fill = _checked_fill("fill", fill)
     return x.clone() if batch.empty else _augment(batch, frames, channels, warp, fill)
-
-
-def _draw_masks(draws: Tensor, sizes: Tensor, width: int | None, share: float, applied: Tensor) -> Tensor:
-    """``(batch, masks, 2)`` from two draws for each mask. All lie inside ``sizes``."""
-    parts = 1_000_000  # the share is applied in integers, since 0.29 * 100 is below 29 in floating point
-    widest = sizes * round(share * parts) // parts
-    if width is not None:
-        widest = widest.clamp_max(width)
-    widths = pick(draws[:, 0::2], torch.where(applied, widest, 0)[:, None] + 1)
-    starts = pick(draws[:, 1::2], sizes[:, None] - widths + 1)
-    return torch.stack([starts, starts + widths], 2)
 
 
 class SpecAugment(Augmentation):
@@ -188,30 +144,21 @@ class SpecAugment(Augmentation):
         self.p = p
         self.generator = generator
 
-    def _draw_warp(self, draws: Tensor, lengths: Tensor, applied: Tensor) -> Tensor:
-        margin = self.time_warp + 1  # the target is never the first or the last frame
-        places = lengths - 2 * margin
-        source = margin + pick(draws[:, _WARP_SOURCE], places.clamp_min(1))
-        shift = pick(draws[:, _WARP_SHIFT], 2 * self.time_warp + 1) - self.time_warp
-        return torch.stack([source, source + torch.where(applied & (places > 0), shift, 0)], 1)
-
     def _declaration(self) -> Declaration:
         return super()._declaration()._replace(takes=Domain.FRAMES, gives=None)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = as_frames(x, lengths)
+        batch = given_frames(x, lengths)
         if not self.training or batch.empty:
-            return batch.restore(batch.masked())
+            return batch.restore(batch.checked().masked())
         if self.freq_masks and self.freq_share == 1 and (self.freq_width is None or self.freq_width >= x.shape[-1]):
             checks.warn(
                 "one mask of SpecAugment can cover all the columns, which erases the whole utterance: "
                 "give a freq_width under the number of features, or a freq_share such as 0.3"
             )
-        draws = self._draws.uniform(_MASKS + 2 * (self.time_masks + self.freq_masks), batch.data)
-        applied = draws[:, _APPLIED] < self.p
-        of_time, of_frequency = draws[:, _MASKS:].split([2 * self.time_masks, 2 * self.freq_masks], 1)
-        frames = _draw_masks(of_time, batch.lengths, self.time_width, self.time_share, applied)
-        widths = torch.full_like(batch.lengths, x.shape[-1])
-        channels = _draw_masks(of_frequency, widths, self.freq_width, self.freq_share, applied)
-        warp = self._draw_warp(draws, batch.lengths, applied) if self.time_warp else None
-        return _augment(batch, frames, channels, warp, self.fill)
+        draws = self._draws.uniform(FIRST_MASK + 2 * (self.time_masks + self.freq_masks), batch.data)
+        of_time = Masks(self.time_masks, self.time_width, round(self.time_share * PARTS))
+        of_frequency = Masks(self.freq_masks, self.freq_width, round(self.freq_share * PARTS))
+        settings = (x.shape[-1], of_time, of_frequency, self.time_warp, self.p)
+        checked, frames, channels, warp = DRAW_MASKS(draws, batch, *settings)
+        return _augment(batch.with_lengths(checked), frames, channels, warp if self.time_warp else None, self.fill)

@@ -13,9 +13,11 @@ from .._core.constants import Constant
 from .._core.internals import is_concrete
 from .._core.layer import Layer
 from .._core.memory import is_untracked
+from .._core.precision import sent
 from .._core.random import Draws, pick
 from .._formats.audio.bank_file import open_files
 from .._formats.audio.silences import SILENT_PEAK, SilenceFinder, table_of
+from .._ops.plain.draws import CLIP, DRAW_NOISES, PLACE, drawn_amplitudes, start_within
 from .._ops.plain.mixing import Stretches
 from ._filters import without_channel_axis
 from .sound_bank import SoundBank, Sources, is_sources
@@ -25,11 +27,6 @@ Recordings = SoundBank | Sources | Tensor | np.ndarray | Sequence[Tensor | np.nd
 
 class UnstatedRate(int):
     """The default sample rate, which gives way to that of a bank."""
-
-
-def start_within(size: Tensor, length: Tensor | int, draw: Tensor) -> Tensor:
-    """Where a stretch of ``length`` starts in a clip of ``size``. It has no seam if the clip is long enough."""
-    return (draw * torch.where(size >= length, size - length + 1, size)).long()
 
 
 def _moved_out_of_silence(draw: Tensor, first: Tensor, size: Tensor, silences: Tensor) -> Tensor:
@@ -83,6 +80,15 @@ class Sounds(Layer):
     def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
         """``where``, changed so that no stretch is digital silence."""
         raise NotImplementedError
+
+    def noises(
+        self, draws: Tensor, batch: Batch, snr: tuple[float, float], p: float
+    ) -> tuple[Tensor, Stretches, Tensor]:
+        """For each row: its checked length, its stretch, and the ratio of that one's RMS to the speech's."""
+        batch = batch.checked()
+        where = self.in_sound(draws[:, CLIP], draws[:, PLACE])
+        stretches = self.stretches(draws[:, CLIP], where, batch, batch.data.shape[1])
+        return batch.lengths, stretches, drawn_amplitudes(sent(draws, batch.data), snr, p)
 
     def name_of(self, index: int) -> str | int:
         return index
@@ -162,6 +168,16 @@ class InMemory(Sounds):
         size = sizes[clip]
         start = start_within(size, batch.lengths, where)
         return Stretches(self._pool.on(which), self._firsts.on(which)[clip], size, start)
+
+    def noises(
+        self, draws: Tensor, batch: Batch, snr: tuple[float, float], p: float
+    ) -> tuple[Tensor, Stretches, Tensor]:
+        if self._silences is not None:
+            return super().noises(draws, batch, snr, p)
+        lengths, first, size, start, amplitude = DRAW_NOISES(
+            draws, batch, self._firsts.on(draws), self._sizes.on(draws), snr, p
+        )
+        return lengths, Stretches(self._pool.on(draws), first, size, start), amplitude
 
 
 @torch.library.custom_op("torchnorm::bank_windows", mutates_args=())
@@ -253,8 +269,3 @@ class OnDisk(Sounds):
         first, size, kept_size, skipped = sent(torch.stack([first, size, kept_size, skipped]), lengths)
         start = (start_within(size, lengths, sent(where, lengths)) - skipped).clamp_min(0)
         return Stretches(sent(windows, lengths).flatten(), first, kept_size, start)
-
-
-def sent(values: Tensor, x: Tensor) -> Tensor:
-    """``values`` on the device of ``x``. Only CUDA is known to be safe when the host does not wait for the copy."""
-    return values.to(x.device, non_blocking=x.is_cuda)

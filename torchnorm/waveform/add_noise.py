@@ -9,20 +9,20 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, zero_padding
+from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, given_waveforms, zero_padding
 from .._core.declaration import Declaration
 from .._core.internals import is_readable
-from .._core.precision import like, number_like
+from .._core.precision import like, number_like, sent
 from .._core.random import interval, pick, within
+from .._ops.plain.draws import CLIP, NOISE_APPLIED, PLACE, SNR, start_within
 from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
 from ._filters import in_telephone_band
-from ._sounds import Recordings, sent, start_within
+from ._sounds import Recordings
 from ._with_sounds import DEFAULT_RATE, RECORDINGS, WithSounds
 from .level import SILENT_LEVEL, active_level
 from .sound_bank import SoundBank
 
 _LEVELS = ("energy", "active")
-_WHICH, _WHERE, _APPLIED, _SNR = range(4)  # the columns of the draws
 
 
 class _Options(NamedTuple):
@@ -191,23 +191,23 @@ class AddNoise(WithSounds):
 
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
         """``snr``, for all rows or for each, replaces the draw."""
-        batch = as_waveforms(x, lengths)
+        batch = given_waveforms(x, lengths)
         if not self.training or batch.empty:
-            return batch.restore(batch.masked())
+            return batch.restore(batch.checked().masked())
         draws = self._sounds.uniform(self._draws, 4, batch.data)
-        where = self._sounds.in_sound(draws[:, _WHICH], draws[:, _WHERE])
-        stretches = self._sounds.stretches(draws[:, _WHICH], where, batch, x.shape[-1])
-        draws = sent(draws, x)
-        snr = within(self.snr, draws[:, _SNR]) if snr is None else checks.number_or_tensor("snr", snr)
-        amplitude = torch.where(draws[:, _APPLIED] < self.p, _amplitude(snr, batch), 0)
+        checked, stretches, amplitude = self._sounds.noises(draws, batch, self.snr, self.p)
+        batch = batch.with_lengths(checked).widened()
+        if snr is not None:
+            is_applied = sent(draws[:, NOISE_APPLIED], x) < self.p
+            amplitude = torch.where(is_applied, _amplitude(checks.number_or_tensor("snr", snr), batch), 0)
         options = _Options(self.level, self.telephone_band, self.rescale, self.sample_rate)
         return _mix(batch, stretches, amplitude, options)
 
     def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        if not (draws[_APPLIED] < self.p and waveform.any()):
+        if not (draws[NOISE_APPLIED] < self.p and waveform.any()):
             return None
         sizes = self._sounds.sizes
-        index = int(pick(draws[_WHICH], len(sizes)))
-        where = self._sounds.in_sound(draws[None, _WHICH], draws[None, _WHERE])
+        index = int(pick(draws[CLIP], len(sizes)))
+        where = self._sounds.in_sound(draws[None, CLIP], draws[None, PLACE])
         start = int(start_within(torch.tensor(sizes[index]), len(waveform), where)) % sizes[index]
-        return {"noise": self._sounds.name_of(index), "start": start, "snr": float(within(self.snr, draws[_SNR]))}
+        return {"noise": self._sounds.name_of(index), "start": start, "snr": float(within(self.snr, draws[SNR]))}

@@ -11,12 +11,12 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_waveforms
 from .._core.declaration import Declaration
-from .._core.precision import like
+from .._core.precision import like, sent
 from .._core.random import pick
 from .._ops.plain.convolution import REVERBERATION, Room
 from .._ops.plain.mixing import Stretches
 from ._filters import checked_responses
-from ._sounds import Recordings, sent
+from ._sounds import Recordings
 from ._with_sounds import DEFAULT_RATE, RECORDINGS, WithSounds
 from .sound_bank import SoundBank
 

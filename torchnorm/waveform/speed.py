@@ -8,31 +8,31 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, as_waveforms
+from .._core.batch import Batch, Lengths, as_waveforms, given_waveforms
 from .._core.constants import Constant
 from .._core.internals import is_readable
-from .._core.random import Augmentation, pick, within
+from .._core.random import Augmentation
+from .._ops.plain.draws import DRAW_SPEEDS, SPEED_APPLIED, TICKS
 from .._ops.plain.speed import Speed, interpolated
 
-_TICKS = 1000
-"""Factors are rounded to this part of 1."""
 _SLOWEST = 0.5
 _FASTEST = 2.0
-_APPLIED, _FACTOR = range(2)  # the columns of the draws
 
 
 def _ticks(factor: float) -> int:
-    return round(factor * _TICKS)
+    return round(factor * TICKS)
 
 
 def _checked_factors(name: str, factors: Any) -> tuple[float, ...]:
     return tuple(checks.number(name, factor, _SLOWEST, _FASTEST) for factor in checks.listed(name, factors))
 
 
-def _at_speed(batch: Batch, steps: Tensor, smallest: int, largest: int) -> tuple[Tensor, Tensor]:
+def _at_speed(
+    batch: Batch, steps: Tensor, smallest: int, largest: int, counts: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The output's shape follows from the bounds on ``steps``, so that no device has to be asked."""
-    width = (batch.data.shape[1] * _TICKS + smallest - 1) // smallest
-    return interpolated(batch, Speed(steps, _TICKS, largest, width, is_sharp=False))
+    width = (batch.data.shape[1] * TICKS + smallest - 1) // smallest
+    return interpolated(batch, Speed(steps, TICKS, largest, width, is_sharp=False), counts)
 
 
 def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +62,7 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
         )
     smallest = _ticks(_SLOWEST)
     largest = _ticks(_FASTEST)
-    steps = (factor.detach().float().flatten() * _TICKS).round().long().clamp(smallest, largest)
+    steps = (factor.detach().float().flatten() * TICKS).round().long().clamp(smallest, largest)
     if is_readable(steps) and steps.numel():
         smallest = int(steps.min())
         largest = int(steps.max())
@@ -124,12 +124,8 @@ class SpeedPerturb(Augmentation):
     def factors(self) -> tuple[float, ...]:
         return self._factors
 
-    def _steps(self, draws: Tensor) -> Tensor:
-        if self.continuous:
-            steps = within(self._bounds, draws[:, _FACTOR]).round().long()
-        else:
-            steps = self._choices.on(draws)[pick(draws[:, _FACTOR], len(self._factors))]
-        return torch.where(draws[:, _APPLIED] < self.p, steps, _TICKS)
+    def _drawn(self, draws: Tensor, batch: Batch) -> tuple[Tensor, ...]:
+        return DRAW_SPEEDS(draws, batch, None if self.continuous else self._choices.on(draws), self._bounds, self.p)
 
     def forward(
         self, x: Tensor, lengths: Lengths = None, factor: float | Tensor | None = None
@@ -137,16 +133,18 @@ class SpeedPerturb(Augmentation):
         """``factor``, for all rows or for each, replaces the draw."""
         if self.training and factor is not None:
             return speed_perturb(x, lengths, factor=factor)
-        batch = as_waveforms(x, lengths)
+        batch = given_waveforms(x, lengths)
         if not self.training:
+            batch = batch.checked()
             return batch.restore(batch.masked()), batch.lengths[0].clone() if batch.single else batch.lengths.clone()
-        steps = self._steps(self._draws.uniform(2, batch.data))
+        checked, steps, counts = self._drawn(self._draws.uniform(2, batch.data), batch)
         smallest, largest = self._bounds
         if batch.single and is_readable(steps):
             smallest = int(steps)
         elif self.p < 1:
-            smallest = min(smallest, _TICKS)
-        return _at_speed(batch, steps, smallest, largest)
+            smallest = min(smallest, TICKS)
+        return _at_speed(batch.with_lengths(checked), steps, smallest, largest, counts)
 
     def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        return {"applied": bool(draws[_APPLIED] < self.p), "factor": int(self._steps(draws[None])) / _TICKS}
+        _, step, _ = self._drawn(draws[None], given_waveforms(waveform))
+        return {"applied": bool(draws[SPEED_APPLIED] < self.p), "factor": int(step) / TICKS}
