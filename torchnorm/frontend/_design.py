@@ -9,8 +9,9 @@ from torch import Tensor
 from .._core import checks
 from .._core.constants import Constant
 from .._ops.plain.cepstra import Cepstra
-from ._analysis import Framing
-from ._edges import Edges
+from .._ops.plain.edges import Edges
+from .._ops.plain.features import Plan, bands_of, has_kernel
+from .._ops.plain.frames import Framing
 
 LOWEST_WARP = 0.5
 HIGHEST_WARP = 2.0
@@ -49,6 +50,8 @@ class Design(NamedTuple):
     delta_halves: tuple[int, ...] = ()
     drops_energy: bool = False
     pad_to: int | None = None
+    raw_energy_gain: float = 1
+    """The window holds the scale of the samples, but a raw energy is measured before it, on the 16-bit scale."""
 
     @property
     def needs_whole_rows(self) -> bool:
@@ -64,6 +67,24 @@ class Design(NamedTuple):
     def frame_counts(self, lengths: Tensor) -> Tensor:
         counts = self.framing.frame_counts(self.edges.padded_lengths(lengths))
         return torch.where(lengths < self.least_samples, 0, counts) if self.least_samples else counts
+
+    def plan(self) -> Plan | None:
+        """That of the fused kernel, if it covers this design."""
+        plan = Plan(
+            edges=self.edges,
+            framing=self.framing,
+            power=self.power == 2,
+            bands=bands_of(self.triangles.host),
+            lowest_share=self.lowest_share,
+            statics=self.statics,
+            energy_first=self.energy_first,
+            pad_to=self.pad_to,
+        )
+        if self.power not in (1, 2) or self.least_samples or not has_kernel(plan, self.channels):
+            return None
+        has_plain_energy = self.statics.energy_scale is None and self.raw_energy_gain == 1
+        keeps_order = self.lowest_share is None or self.statics.gain > 0  # top_db is applied after the logarithm
+        return plan if has_plain_energy and keeps_order else plan.up_to_channels()
 
     def static_columns(self, channels: int | None) -> int | None:
         columns = channels if self.basis is None else self.basis.host.shape[1]

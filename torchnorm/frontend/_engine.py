@@ -10,20 +10,22 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, given_waveforms, warn_if_too_loud, zero_padding
 from .._core.calling import call_on_frames, stream_child
-from .._core.chain import Flow, Link, combined, links_of
-from .._core.constants import host_copy
+from .._core.chain import Flow, Link, combined, flattened, links_of
+from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration, Domain, fixed_width
+from .._core.internals import is_compiling
 from .._core.layer import Layer, State
-from .._core.memory import is_untracked
 from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
 from .._core.streaming import extend, named, part_of
+from .._ops.operation import infers_on_triton
 from .._ops.plain.analysis import apply_bank
 from .._ops.plain.cepstra import CEPSTRA
 from .._ops.plain.deltas import DELTAS, DeltaWindows
+from .._ops.plain.edges import Edges
+from .._ops.plain.features import FEATURES, Features, Plan, frame_count, twiddles_of, within_range
 from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
 from ._design import Design, checked_warp
-from ._edges import Edges
 from ._fixed_length import call_on_own_frames, with_all_silence, with_some_silence
 
 Warp = float | Tensor | None
@@ -32,6 +34,10 @@ _Apply = Callable[[str, Tensor], Tensor]
 """``apply(name, x)`` runs a sublayer, offline or streaming."""
 _MatchEnergy = Callable[[Tensor, int], Tensor]
 """``match_energy(energy, frames)`` gives the energies of the frames that came out of the slots."""
+
+
+def _undelayed(energy: Tensor, frames: int) -> Tensor:
+    return energy
 
 
 def _split_energy(both: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,6 +73,8 @@ class Engine(Layer):
         self._window = design.window
         self._triangles = design.triangles
         self._basis = design.basis
+        self._plan = design.plan()
+        self._twiddles = Constant("twiddles", twiddles_of(design.framing.fft_size))
         self._cmn = CMVN(norm_vars=False, mean_dims=design.mean_dims) if design.mean_dims else None
         self._deltas = Deltas(len(design.delta_halves), design.delta_halves) if design.delta_halves else None
         Flow().through(self._links())
@@ -152,7 +160,8 @@ class Engine(Layer):
     def _checked(self, waveform: Tensor, lengths: Lengths) -> Batch:
         batch = given_waveforms(waveform, lengths)
         warn_if_too_loud(batch)
-        return Batch(batch.data, batch.lengths, batch.data.dtype, batch.single)  # int16 gives float32
+        dtype = batch.data.dtype  # int16 gives float32
+        return Batch(batch.data, batch.lengths, dtype, batch.single, False, batch.is_for_kernels)
 
     def _signal_and_counts(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The samples that are cut into frames, and each row's number of frames."""
@@ -163,14 +172,7 @@ class Engine(Layer):
         return self._design.framing.analyse(samples, counts, self._window.like(samples), power, bank)
 
     def _within_range(self, both: Tensor) -> Tensor:
-        """Raise the channels that are too far under their row's highest. The padding, which is 0, never is that."""
-        share = self._design.lowest_share
-        offset = self._design.statics.offset
-        if share is None or 0 in both.shape:
-            return both
-        peak = both[..., :-1].amax((1, 2), keepdim=True)
-        lowest = (peak + offset) * share - offset
-        return both.clamp_min_(lowest) if is_untracked(both) else torch.maximum(both, lowest)
+        return within_range(both, self._design.lowest_share, self._design.statics.offset)
 
     def _channels_and_energy(
         self, samples: Tensor, counts: Tensor, warp: Warp, apply: _Apply, match_energy: _MatchEnergy
@@ -179,14 +181,18 @@ class Engine(Layer):
         power = self._design.power
         weights = self._weights(samples, warp)
         if self.spectral is None and power in (1, 2):
-            both = self._analyse(samples, counts, power == 2, weights)
-            if self.mel is None and self.log_mel is None:
-                return self._within_range(both)
-            x, energy = _split_energy(both)
-        else:
-            x, energy = _split_energy(self._analyse(samples, counts, False, None))
-            x = apply("spectral", x)
-            x = apply_bank(_raised(x, power), weights)
+            return self._after_the_bank(self._analyse(samples, counts, power == 2, weights), apply, match_energy)
+        x, energy = _split_energy(self._analyse(samples, counts, False, None))
+        x = apply_bank(_raised(apply("spectral", x), power), weights)
+        return self._through_slots(x, energy, apply, match_energy)
+
+    def _after_the_bank(self, both: Tensor, apply: _Apply, match_energy: _MatchEnergy) -> Tensor:
+        if self.mel is None and self.log_mel is None:
+            return self._within_range(both)
+        return self._through_slots(*_split_energy(both), apply, match_energy)
+
+    def _through_slots(self, x: Tensor, energy: Tensor, apply: _Apply, match_energy: _MatchEnergy) -> Tensor:
+        power = self._design.power
         if self.mel is not None:
             x = _raised(apply("mel", _raised(x, 1 / power)), power)
         if self._design.lowest_share is not None:
@@ -199,43 +205,75 @@ class Engine(Layer):
         settings = self._design.statics
         basis = None if self._basis is None else self._basis.like(both)
         settings = settings._replace(basis=basis, logarithm=settings.logarithm and self.log_mel is None)
+        if self._design.raw_energy_gain != 1:
+            both = torch.cat([both[..., :-1], both[..., -1:] * self._design.raw_energy_gain], 2)
         x = CEPSTRA(both, counts, settings, dtype)
         return x.roll(1, 2) if self._design.energy_first else x
+
+    def _fused_plan(self, batch: Batch, warp: Warp) -> Plan | None:
+        """How far one kernel goes from the samples, if it can serve this call."""
+        plan = self._plan
+        if plan is None or warp is not None or self.spectral is not None or not infers_on_triton(batch.data):
+            return None
+        samples = batch.data.shape[1]
+        if batch.empty or samples > (plan.pad_to or samples) or frame_count(samples, plan) <= 0:
+            return None
+        return plan if self.mel is None and self.log_mel is None else plan.up_to_channels()
+
+    def _fused(self, batch: Batch, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The kernel counts the frames too, but an operator of ``torch.compile`` cannot write to an argument."""
+        x = batch.data
+        counts = None if is_compiling() else x.new_empty(x.shape[0], dtype=torch.int64)
+        basis = None if self._basis is None or plan.stops_at_channels else self._basis.like(x)
+        settings = Features(self._window.like(x), self._twiddles.like(x), self._weights(x, None), basis, counts, plan)
+        y = FEATURES(self._dithered(x), batch.lengths, settings, dtype)
+        if counts is None:
+            lengths = batch.checked().lengths
+            counts = self._design.frame_counts(torch.full_like(lengths, plan.pad_to) if plan.pad_to else lengths)
+        return y, counts
 
     def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
         """The features and frame counts. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
         batch = self._checked(waveform, lengths)
         design = self._design
-        heard = batch if design.pad_to is None else with_some_silence(batch, design)
-        samples, counts = self._signal_and_counts(self._dithered(heard.data), heard.lengths)
-        warp = self._drawn_warp(samples) if warp is None else warp
+        warp = self._drawn_warp(batch.data) if warp is None else warp
 
         def apply(name: str, x: Tensor) -> Tensor:
             module = getattr(self, name)
             if design.pad_to is None or module is None:
                 return call_on_frames(name, module, x, counts)
-            return call_on_own_frames(name, module, x, design.frame_counts(batch.lengths))
+            return call_on_own_frames(name, module, x, design.frame_counts(batch.checked().lengths))
 
         def dtype_before(*later: nn.Module | None) -> torch.dtype:
             """Only the last step may round to half precision."""
             return batch.dtype if all(layer is None for layer in later) else computing_dtype(batch.dtype)
 
-        both = self._channels_and_energy(samples, counts, warp, apply, lambda energy, frames: energy)
-        x = self._statics(both, counts, dtype_before(self.static, self._cmn, self._deltas, self.normalize))
+        dtype = dtype_before(self.static, self._cmn, self._deltas, self.normalize)
+        plan = self._fused_plan(batch, warp)
+        if plan is None:
+            heard = batch.checked() if design.pad_to is None else with_some_silence(batch.checked(), design)
+            samples, counts = self._signal_and_counts(self._dithered(heard.data), heard.lengths)
+            x = self._statics(self._channels_and_energy(samples, counts, warp, apply, _undelayed), counts, dtype)
+        elif plan.stops_at_channels:
+            both, counts = self._fused(batch, plan, computing_dtype(batch.dtype))
+            x = self._statics(self._after_the_bank(both, apply, _undelayed), counts, dtype)
+        else:
+            x, counts = self._fused(batch, plan, dtype)
         x = apply("_cmn", apply("static", x))
         if self._deltas is not None:
             windows = DeltaWindows(self._design.delta_halves, dropped=int(self._design.drops_energy))
             x = DELTAS(x, counts, windows, dtype_before(self.normalize))
         x = apply("normalize", x)
-        if self.normalize is not None or (self.static is not None and self._deltas is None):
-            x = zero_padding(x, counts)  # a slot may hold a module that writes to the padding
-        if design.pad_to is not None:
+        last_slots = (self.normalize, None if self._deltas else self.static)
+        if not all(isinstance(part, Layer) for slot in last_slots for part in flattened(slot)):
+            x = zero_padding(x, counts)  # another's module may write to the padding
+        if design.pad_to is not None and plan is None:
             x, counts = with_all_silence(x, counts, design)
         return batch.restore(x), counts[0] if batch.single else counts
 
     def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:
         """The FFT magnitudes, or with ``mel`` the channels' amplitudes, without any slot; and the frame counts."""
-        batch = self._checked(waveform, lengths)
+        batch = self._checked(waveform, lengths).checked()
         samples, counts = self._signal_and_counts(batch.data, batch.lengths)
         x, _ = _split_energy(self._analyse(samples, counts, False, None))
         if mel:

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
+from .._core.batch import FULL_SCALE
 from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
 from .._formats.kaldi.options import FLAGS
 from .._ops.plain.cepstra import Cepstra
+from .._ops.plain.edges import Edges
+from .._ops.plain.frames import Framing
 from .._ops.plain.framing import next_power_of_two
-from ._analysis import Framing
 from ._design import Design, checked_channels, checked_warp
-from ._edges import Edges
 from ._filterbank import HTK_MEL_FACTOR, HTK_MEL_KNEE, cepstral_basis, from_htk_mel, htk_mel, triangles
 from ._windows import WINDOWS, window_of
 
@@ -141,4 +142,5 @@ def kaldi_design(front: Any) -> Design:
         basis=Constant("basis", _basis(front)) if is_mfcc else None,
         energy_first=front.use_energy and not front.htk_compat,
         mean_dims=width if front.subtract_mean else 0,
+        raw_energy_gain=(front.scale / FULL_SCALE) ** 2 if front.use_energy and front.raw_energy else 1,
     )

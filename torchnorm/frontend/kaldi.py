@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import FULL_SCALE
 from .._core.precision import widen
 from .._core.random import GENERATOR, Draws, generator_of
 from .._formats.files import FileFormatError, PathLike
@@ -135,12 +134,6 @@ class KaldiFrontEnd(Engine):
         if not (self.dither and self.training):
             return samples
         return widen(samples) + self._draws.normal(samples.shape[1], samples) * (self.dither / self.scale)
-
-    def _statics(self, both: Tensor, counts: Tensor, dtype: torch.dtype) -> Tensor:
-        if self.use_energy and self.raw_energy and self.scale != FULL_SCALE:
-            # The window holds the scale, but a raw energy is measured before it, on the 16-bit scale.
-            both = torch.cat([both[..., :-1], both[..., -1:] * (self.scale / FULL_SCALE) ** 2], 2)
-        return super()._statics(both, counts, dtype)
 
     @property
     def sample_frequency(self) -> float:

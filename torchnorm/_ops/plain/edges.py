@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.layer import State
-from .._core.memory import joined
-from .._core.streaming import extend, last
+from ..._core.layer import State
+from ..._core.memory import joined
+from ..._core.streaming import extend, last
 
 PAD_MODES = ("reflect", "symmetric", "constant", "replicate", "circular")
 """``reflect`` mirrors about the edge sample, ``symmetric`` repeats that too, and ``constant`` adds zeros.

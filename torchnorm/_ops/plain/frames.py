@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._core.internals import is_tracing
-from .._core.precision import computing_dtype, widen
-from .._ops.plain.analysis import ANALYSIS, Analysis, output_shape
+from ..._core.internals import is_tracing
+from ..._core.precision import computing_dtype, widen
+from .analysis import ANALYSIS, Analysis, output_shape
 
 
 class Framing(NamedTuple):
