@@ -91,6 +91,16 @@ def _busiest_front_end() -> nn.Module:
     return torchnorm.FrontEnd(kind="MFCC_E_N_D_A_Z", zero_mean=True, raw_energy=True, normalize_energy=True)
 
 
+def _readme_chain() -> nn.Module:
+    return torchnorm.Sequential(
+        torchnorm.SpeedPerturb([0.9, 1.0, 1.1]),
+        torchnorm.AddNoise(_recordings(), snr=(5, 20), p=0.5),
+        torchnorm.KaldiFrontEnd(num_mel_bins=80),
+        torchnorm.CMVN(),
+        torchnorm.SpecAugment(),
+    )
+
+
 CASES = {
     "CMVN": GpuCase(torchnorm.CMVN, 3, peer=GpuPeer("SpeechBrain", _speechbrain)),
     "CMVN, float16": GpuCase(torchnorm.CMVN, 3, dtype=torch.float16),
@@ -103,6 +113,7 @@ CASES = {
         peer=GpuPeer("torchaudio", lambda device: peers.torchaudio_sliding, backward_rows=0),
     ),
     "MAPCMN": GpuCase(lambda: torchnorm.MAPCMN(80, mean=torch.zeros(80)), 3, peer=GpuPeer("cumsum", _cumsum)),
+    "OnlineCMVN": GpuCase(lambda: torchnorm.OnlineCMVN(80).fit(_walk()), 3),
     "RASTA": GpuCase(torchnorm.RASTA, 3),
     "RASTA, learnable": GpuCase(lambda: torchnorm.RASTA(learnable=True), 3),
     "ARMA": GpuCase(torchnorm.ARMA, 3),
@@ -118,6 +129,7 @@ CASES = {
     "SpectralSubtraction, complex, tracked, learnable": GpuCase(
         lambda: torchnorm.SpectralSubtraction(tracking=0.95, learnable=True), 3, 257, dtype=torch.complex64
     ),
+    "PCEN": GpuCase(torchnorm.PCEN, 40),
     "HOCMN": GpuCase(torchnorm.HOCMN, 6, 39),
     "HOCMN, l=86": GpuCase(
         lambda: torchnorm.HOCMN(3, 100, 86, 86), 6, 39, GpuPeer("unfold", lambda device: peers.unfold_hocmn, 8)
@@ -142,4 +154,5 @@ CASES = {
     "Resample": GpuCase(lambda: torchnorm.Resample(44100, 16000), 2, None),
     "Reverb": GpuCase(lambda: torchnorm.Reverb(_recordings()), 23, None),
     "SpecAugment": GpuCase(torchnorm.SpecAugment, 11),
+    "The README's chain": GpuCase(_readme_chain, 25, None),
 }

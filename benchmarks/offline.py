@@ -18,13 +18,13 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from recipes.markdown import table
-from torchnorm._ops.triton.launch import INTERPRETED, Launch
+from torchnorm._ops.triton.launch import INTERPRETED, OPTIONS, Launch
 
 from .gpu_cases import CASES, FRAMES
 
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),
-    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_86": GPUTarget("cuda", 86, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
@@ -55,7 +55,7 @@ def _source(launch: Launch, target: GPUTarget) -> tuple[ASTSource, dict[str, Any
     """The steps that a kernel's ``run`` takes before it compiles."""
     backend = make_backend(target)
     bind = create_function_from_signature(launch.kernel.signature, launch.kernel.params, backend)
-    keywords = {"num_warps": launch.warps}
+    keywords = {"num_warps": launch.warps, **OPTIONS}
     options, signature, constants, attributes = launch.kernel._pack_args(
         backend, keywords, *bind(*launch.arguments, **keywords)
     )
@@ -70,6 +70,21 @@ def _number(pattern: str, text: str) -> int:
     return int(re.findall(pattern + r"\s*(\d+)", text)[0])
 
 
+def _dumped(cubin: bytes, part: str) -> str:
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, part, file.name]
+        return subprocess.run(command, text=True, capture_output=True, check=True).stdout
+
+
+def instruction_count(launch: Launch, target: GPUTarget) -> int:
+    """In NVIDIA's machine code, each counted once."""
+    source, options = _source(launch, target)
+    listing = _dumped(triton.compile(source, target=target, options=options).asm["cubin"], "-sass")
+    return len(re.findall(r"/\*[0-9a-f]{4,}\*/ +(?!NOP)\S", listing))
+
+
 def compile_for(launch: Launch, target: GPUTarget) -> Resources:
     source, options = _source(launch, target)
     began = time.perf_counter()
@@ -82,10 +97,7 @@ def compile_for(launch: Launch, target: GPUTarget) -> Resources:
         registers = _number(r"\.vgpr_count:", assembly)
         spilled = _number(r"\.private_segment_fixed_size:", assembly)
     else:
-        with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
-            cubin.write(compiled.asm["cubin"])
-            cubin.flush()
-            usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin.name], text=True)
+        usage = _dumped(compiled.asm["cubin"], "-res-usage")
         registers = _number("REG:", usage)
         spilled = _number("STACK:", usage) + _number("LOCAL:", usage)
     return Resources(registers, spilled, compiled.metadata.shared, seconds)
@@ -136,6 +148,18 @@ def resource_table(results: list[Compiled]) -> str:
     return table(["Kernel", "Variants", *registers, "Spilled bytes", "Shared bytes", "Longest compilation, s"], lines)
 
 
+def faults_of(results: list[Compiled]) -> list[str]:
+    faults = []
+    for result in results:
+        for target, resources in result.resources.items():
+            place = f"{result.kernel} on {target} in {result.case}"
+            if resources.spilled_bytes:
+                faults.append(f"{place} spills {resources.spilled_bytes} bytes")
+            if resources.shared_bytes > _MOST_SHARED_BYTES:
+                faults.append(f"{place} needs {resources.shared_bytes} bytes of shared memory")
+    return faults
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.offline", description="Compile the Triton kernels.")
     parser.add_argument("targets", nargs="*", metavar="TARGET", help=f"any of {', '.join(TARGETS)}; by default all")
@@ -144,18 +168,7 @@ def main() -> None:
         parser.error(f"TARGET must be one of {', '.join(TARGETS)}, got {', '.join(sorted(unknown))}")
     results = list(compile_cases(CASES, targets))
     print(resource_table(results))
-    faults = [
-        f"{result.kernel} spills {resources.spilled_bytes} bytes on {target} in {result.case}"
-        for result in results
-        for target, resources in result.resources.items()
-        if resources.spilled_bytes
-    ]
-    faults += [
-        f"{result.kernel} needs {resources.shared_bytes} bytes of shared memory on {target} in {result.case}"
-        for result in results
-        for target, resources in result.resources.items()
-        if resources.shared_bytes > _MOST_SHARED_BYTES
-    ]
+    faults = faults_of(results)
     for case in CASES:
         faults += [f"{name} depends on the length in {case}" for name in recompiled_for_other_lengths(case, targets[0])]
     if faults:

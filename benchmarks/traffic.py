@@ -84,6 +84,7 @@ def count_passes(function: Function, x: Tensor, parameters: Iterable[Tensor] = (
     frames = y.shape[0] * y.shape[1]
     forward = _Counter(frames)
     with torch.no_grad():
+        function(x)  # a first call prepares its constants
         forward.count(lambda: function(x))
     least_bytes = x.nbytes + y.nbytes
     if not y.requires_grad:
