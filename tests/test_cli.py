@@ -274,7 +274,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("name", ["kaldi_mfcc", "funasr", "w2v_bert", "whisper", "nemo", "pcen", "fbank.conf"])
 def test_the_commands_take_every_kind_of_front_end(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "fbank.conf").write_text("--num-mel-bins=40\n--snip-edges=false\n")
+    (tmp_path / "fbank.conf").write_text("--num-mel-bins=40\n--snip-edges=false\n--dither=0\n")
     layer = tn.KaldiFrontEnd(num_mel_bins=40, snip_edges=False) if name == "fbank.conf" else tn.io.load_config(name)
     files = [str(DATA / "julius" / f"{key}.wav") for key in "ab"]
     expected = [layer(tn.io.read_audio(file, 16000)[0])[0] for file in files]
