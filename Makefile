@@ -12,6 +12,9 @@ test: .venv/has-all docs
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+ifeq ($(shell uname),Linux)  # Triton has no other build
+	TORCHNORM_TEST_SM=86 $(BIN)/pytest -q -n 2 tests/compiled
+endif
 
 docs: .venv/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
@@ -26,6 +29,9 @@ bench: .venv/has-all
 kernels: .venv/has-all
 	$(BIN)/python -m benchmarks --sections launches
 	$(BIN)/python -m benchmarks.offline
+	$(BIN)/python -m benchmarks.estimates
+	TORCHNORM_TEST_ALL_KERNELS=1 TORCHNORM_TEST_SM=75 $(BIN)/pytest -q -n 2 tests/compiled
+	TORCHNORM_TEST_ALL_KERNELS=1 TORCHNORM_TEST_SM=86 $(BIN)/pytest -q -n 2 tests/compiled
 	TORCHNORM_TEST_ALL_KERNELS=1 $(BIN)/pytest -q -n 2 -k triton
 
 # With a GPU, the tests run Triton's kernels on it instead of in the interpreter.

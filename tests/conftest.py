@@ -18,8 +18,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SHARED = Path(os.environ.get("TORCHNORM_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
-HAS_GPU = torch.cuda.is_available()
-if not HAS_GPU:
+CAPABILITY = int(os.environ.get("TORCHNORM_TEST_SM", 0))
+"""With a compute capability such as 86, Triton's kernels are compiled for it and run in the emulator."""
+HAS_GPU = torch.cuda.is_available() and not CAPABILITY
+collect_ignore = [] if CAPABILITY else ["compiled"]
+if not HAS_GPU and not CAPABILITY:
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
@@ -109,15 +112,22 @@ def ran(monkeypatch):
 
 @contextmanager
 def on_triton(request):
-    """Triton's kernels, on a GPU or else in the interpreter. The test fails if none runs, or one is given up."""
+    """Triton's kernels, on a GPU, in the emulator or in the interpreter. One must run, and none may be given up."""
     pytest.importorskip("triton")
     import interpreter
+    from emulator.launching import compiled_kernels
 
     ran = request.getfixturevalue("ran")
-    with tn.use_backend("triton"), interpreter.sped_up(), warnings.catch_warnings():
+    running = compiled_kernels(CAPABILITY) if CAPABILITY else interpreter.sped_up()
+    with tn.use_backend("triton"), running, warnings.catch_warnings():
         warnings.filterwarnings("error", "torchnorm's Triton kernel")
         yield torch.device("cuda" if HAS_GPU else "cpu")
     assert any(kernel.backend == "triton" for kernel in ran)
+
+
+@pytest.fixture
+def capability():
+    return CAPABILITY
 
 
 @pytest.fixture

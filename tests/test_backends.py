@@ -180,6 +180,22 @@ def test_a_broken_kernel_warns_once_and_is_replaced(part, damage, message, first
     assert ("linear_filter", "triton", "forward") in ran  # the other kernels are still used
 
 
+def test_the_check_moves_a_long_window_on_a_few_rows(first_use_on, monkeypatch):
+    from torchnorm._ops.triton import sliding
+
+    shapes = []
+    sound = sliding.KERNEL.forward
+
+    def halved(x, lengths, window, y):
+        shapes.append(x.shape)
+        sound(x, lengths, window._replace(before=window.before // 2), y)
+
+    monkeypatch.setattr(sliding, "KERNEL", dataclasses.replace(sliding.KERNEL, forward=halved))
+    with pytest.warns(RuntimeWarning, match="kernel for sliding_cmvn disagrees"):
+        tn.SlidingCMVN(600)(torch.randn(64, 20, 2, device=first_use_on))
+    assert [shape[0] for shape in shapes] == [3]
+
+
 def test_the_check_runs_once_compiles_what_is_needed_and_leaves_no_trace(first_use_on):
     import interpreter
 

@@ -1,10 +1,5 @@
 """What can be shown of the GPU's work without one: launches, traffic, no waiting, and that every kernel compiles."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 from accelerator import DEVICE, accelerator
@@ -20,16 +15,32 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.gpu_cases import CASES
-from torchnorm._ops import triton as kernels
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_launches(name):
     passes = CASES[name].traffic("triton")
-    assert bool(passes.forward.kernels) == (name not in ("Reverb", "SpecAugment"))
+    assert bool(passes.forward.kernels) == (name != "Reverb")
     assert bool(passes.backward.kernels) == (name not in ("Reverb", "SpecAugment", "AddNoise, active level"))
     # One is left for the copy that makes an input or a gradient contiguous.
     assert max(passes.forward.on_data, passes.backward.on_data) + 1 <= CASES[name].most_launches
+
+
+ONE_LAUNCH = ["CMVN", "GlobalCMVN", "SlidingCMVN", "MAPCMN", "OnlineCMVN", "RASTA", "ARMA", "TemporalFilter"]
+ONE_LAUNCH += ["SpectralSubtraction", "PCEN", "kaldi_fbank", "FrontEnd, MFCC_0"]
+ALL_LAUNCHES = dict.fromkeys(ONE_LAUNCH, 1) | {"HOCMN": 2, "HOCMN, l=86": 2, "whisper": 2}
+ALL_LAUNCHES["The README's chain"] = 9 + 3  # each augmentation draws once
+
+
+@pytest.mark.parametrize("name", ALL_LAUNCHES)
+def test_all_launches_without_a_gradient(name):
+    assert CASES[name].traffic("triton").forward.launches == ALL_LAUNCHES[name]
+
+
+@pytest.mark.parametrize("name", ["kaldi_fbank", "whisper", "FrontEnd, MFCC_0"])
+def test_a_front_end_moves_little_more_than_its_input_and_output(name):
+    passes = CASES[name].traffic("triton")
+    assert passes.forward.bytes <= 2 * passes.least_bytes
 
 
 @pytest.mark.parametrize(
@@ -47,16 +58,6 @@ def test_the_plain_filters_move_little(name, forward, backward):
     passes = CASES[name].traffic("plain")
     assert passes.forward.bytes <= 0.6e6 * forward
     assert passes.backward.bytes <= 0.6e6 * backward
-
-
-def test_every_kernel_compiles_without_spills_and_once_for_all_lengths():
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, "-m", "benchmarks.offline", "sm_80"]
-    done = subprocess.run(command, env=environment, cwd=Path(__file__).parents[1], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    sources = [path.read_text() for path in Path(kernels.__file__).parent.glob("*.py")]
-    lines = [line for line in done.stdout.splitlines() if line.startswith("| ")]
-    assert len(lines) - 2 == sum(source.count("\n@kernel\n") for source in sources)  # less the table's head
 
 
 class OnlyTheDevice(TorchDispatchMode):
