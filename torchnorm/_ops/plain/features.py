@@ -57,6 +57,8 @@ class Features(NamedTuple):
 
 
 def has_kernel(plan: Plan, channels: int) -> bool:
+    if torch.version.hip is not None:
+        return False  # the FFT is laid out for warps of 32 threads, and spills its registers on AMD's
     is_small = plan.framing.fft_size in _FFT_SIZES and channels <= MOST_CHANNELS
     return is_small and plan.edges.mode in ("constant", "reflect", "symmetric")
 

@@ -37,6 +37,7 @@ _JULIUS = tl.constexpr(Rule.JULIUS.value)
 _MAGNITUDE = tl.constexpr(Rule.MAGNITUDE.value)
 _TILE_FRAMES = 32
 _WARPS = 4
+_BACKWARD_WARPS = 8  # with fewer, a thread runs out of registers
 
 
 class _Form(NamedTuple):
@@ -253,7 +254,9 @@ def _backward(
     waiting = scratch(_as_real(x))
     of_alphas, of_floors, of_starts = (scratch(x, rows, bins) for _ in range(3))
     tensors = (_as_real(grad), _as_real(grad_x), tracked, waiting, of_alphas, of_floors, of_starts)
-    launch(_clean_backward, tile.strip_count(x), _WARPS, *_shared_arguments(x, lengths, settings, tile), *tensors)
+    launch(
+        _clean_backward, tile.strip_count(x), _BACKWARD_WARPS, *_shared_arguments(x, lengths, settings, tile), *tensors
+    )
     if not learn:
         return settings
     of_noise = None if settings.noise is None else of_starts.sum_to_size(settings.noise.shape)
