@@ -8,7 +8,6 @@ import argparse
 import re
 import subprocess
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -37,8 +36,6 @@ class Resources(NamedTuple):
     """For each thread; on AMD's GPUs, the vector registers."""
     spilled_bytes: int
     shared_bytes: int
-    seconds: float
-    """The time of the compilation, which is near 0 if Triton's cache had it."""
 
 
 def name_of(launch: Launch) -> str:
@@ -48,7 +45,7 @@ def name_of(launch: Launch) -> str:
 def launches_of(case: str, frames: int = FRAMES) -> list[Launch]:
     passes = CASES[case].traffic("triton", frames)
     assert passes.backward is not None
-    return passes.forward.kernels + passes.backward.kernels
+    return passes.forward.kernels + passes.with_graph.kernels + passes.backward.kernels
 
 
 def _source(launch: Launch, target: GPUTarget) -> tuple[ASTSource, dict[str, Any]]:
@@ -87,9 +84,7 @@ def instruction_count(launch: Launch, target: GPUTarget) -> int:
 
 def compile_for(launch: Launch, target: GPUTarget) -> Resources:
     source, options = _source(launch, target)
-    began = time.perf_counter()
     compiled = triton.compile(source, target=target, options=options)
-    seconds = time.perf_counter() - began
     if re.search(r"tt\.atomic", compiled.asm["ttir"]):
         raise RuntimeError(f"{name_of(launch)} has an atomic operation, so its results may not repeat")
     if target.backend == "hip":
@@ -100,7 +95,7 @@ def compile_for(launch: Launch, target: GPUTarget) -> Resources:
         usage = _dumped(compiled.asm["cubin"], "-res-usage")
         registers = _number("REG:", usage)
         spilled = _number("STACK:", usage) + _number("LOCAL:", usage)
-    return Resources(registers, spilled, compiled.metadata.shared, seconds)
+    return Resources(registers, spilled, compiled.metadata.shared)
 
 
 class Compiled(NamedTuple):
@@ -108,6 +103,10 @@ class Compiled(NamedTuple):
     kernel: str
     resources: dict[str, Resources]
     """By target."""
+
+
+def _is_used_on(launch: Launch, target: GPUTarget) -> bool:
+    return target.backend == "cuda" or not name_of(launch).startswith("features.")
 
 
 def compile_cases(cases: Iterable[str], targets: Iterable[str]) -> Iterator[Compiled]:
@@ -119,9 +118,10 @@ def compile_cases(cases: Iterable[str], targets: Iterable[str]) -> Iterator[Comp
     for case in cases:
         for launch in launches_of(case):
             identity = tuple(_identity(launch, target) for target in chosen.values())
-            if identity not in seen:
+            if identity not in seen and any(_is_used_on(launch, target) for target in chosen.values()):
                 seen.add(identity)
-                yield Compiled(case, name_of(launch), {name: compile_for(launch, t) for name, t in chosen.items()})
+                found = {name: compile_for(launch, t) for name, t in chosen.items() if _is_used_on(launch, t)}
+                yield Compiled(case, name_of(launch), found)
 
 
 def recompiled_for_other_lengths(case: str, target: str) -> list[str]:
@@ -139,13 +139,13 @@ def resource_table(results: list[Compiled]) -> str:
         everywhere = [resources for variant in variants for resources in variant.values()]
         counts = [
             len(variants),
-            *(max(variant[target].registers for variant in variants) for target in targets),
+            *(max(v[target].registers for v in variants) if target in variants[0] else "" for target in targets),
             max(resources.spilled_bytes for resources in everywhere),
             max(resources.shared_bytes for resources in everywhere),
         ]
-        lines.append([kernel, *map(str, counts), max(resources.seconds for resources in everywhere)])
+        lines.append([kernel, *map(str, counts)])
     registers = [f"Registers, {target}" for target in targets]
-    return table(["Kernel", "Variants", *registers, "Spilled bytes", "Shared bytes", "Longest compilation, s"], lines)
+    return table(["Kernel", "Variants", *registers, "Spilled bytes", "Shared bytes"], lines)
 
 
 def faults_of(results: list[Compiled]) -> list[str]:

@@ -76,11 +76,14 @@ class Passes(NamedTuple):
     """None for a function that has no gradient."""
     least_bytes: int
     """The size of the input and the output."""
+    with_graph: Traffic
+    """The forward pass before a backward one, which may take other kernels."""
 
 
 def count_passes(function: Function, x: Tensor, parameters: Iterable[Tensor] = (), backward: bool = True) -> Passes:
     """The traffic of ``function`` on a batch, without a graph; and that of its backward pass."""
-    y = function(x.requires_grad_(backward))
+    with_graph = _Counter(1)
+    y = with_graph.count(lambda: function(x.requires_grad_(backward)))
     frames = y.shape[0] * y.shape[1]
     forward = _Counter(frames)
     with torch.no_grad():
@@ -88,8 +91,8 @@ def count_passes(function: Function, x: Tensor, parameters: Iterable[Tensor] = (
         forward.count(lambda: function(x))
     least_bytes = x.nbytes + y.nbytes
     if not y.requires_grad:
-        return Passes(forward.traffic, None, least_bytes)
+        return Passes(forward.traffic, None, least_bytes, with_graph.traffic)
     grad = torch.empty_like(y)
     back = _Counter(frames)
     back.count(lambda: torch.autograd.grad(y, [x, *parameters], grad))
-    return Passes(forward.traffic, back.traffic, least_bytes)
+    return Passes(forward.traffic, back.traffic, least_bytes, with_graph.traffic)
