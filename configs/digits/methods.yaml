@@ -61,3 +61,10 @@ define:
 
 tables:
   Arabic digits: {data: {source: arabic, folder: arabic_digits}, baseline: CMVN, rows: *rows}
+  AN4:
+    data: {source: an4, folder: an4}
+    baseline: CMVN
+    rows:
+      CMVN: {front_end: {normalize: *cmvn}}
+      HOCMN [1,3,100] l=86: {front_end: {normalize: *odd100}}
+      HEQ: {front_end: {normalize: *heq}}
