@@ -36,14 +36,23 @@ def _end_threads() -> None:
         pause(_PAUSE_SOFTLY)
 
 
-def _renew_pool() -> None:
-    """A child replaces another pool of PyTorch's at its first use. New OpenMP threads would race to do so, and fail."""
+def _set_up_threads() -> None:
+    """What each new OpenMP thread does first. If several are the first in a child to do so, they race, and fail.
+
+    It starts no thread, unless the parent has called ``torch.set_num_threads`` with more than one.
+    """
     torch = sys.modules.get("torch")
-    if torch is not None and hasattr(torch, "set_num_threads"):
-        torch.set_num_threads(torch.get_num_threads())
+    if (
+        torch
+        and hasattr(torch, "init_num_threads")
+        and (library := openmp())
+        and (count := torch.get_num_threads()) > 1
+    ):
+        torch.init_num_threads()
+        library.omp_set_num_threads(count)  # it may have been limited from outside PyTorch
 
 
 def end_threads_before_forks() -> None:
     # In a fork that came before this import, the threads may be gone already, and waiting for them would not end.
     if hasattr(os, "register_at_fork") and not is_forked():
-        os.register_at_fork(before=_end_threads, after_in_child=_renew_pool)
+        os.register_at_fork(before=_end_threads, after_in_child=_set_up_threads)
