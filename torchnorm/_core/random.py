@@ -11,6 +11,7 @@ import multiprocessing
 import os
 import warnings
 import weakref
+from functools import cache
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, ClassVar
 
@@ -77,6 +78,7 @@ class Draws:
         self._recent: list[Tensor] = []
         self._repeated = False
         if self.generator is not None:
+            _watch_departures()
             _with_generators.add(self)
 
     def _note_departure(self) -> None:
@@ -173,14 +175,19 @@ def _rebuild_generator(device: torch.device, state: bytes) -> torch.Generator:
     return torch.Generator(device).set_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
 
 
-def _send_generator(generator: torch.Generator) -> tuple[Any, ...]:
+def _send_generator(generator: torch.Generator) -> Any:
     """PyTorch would send the state as a tensor in shared memory, which is freed before a spawned worker can open it."""
+    if not any(draws.generator is generator for draws in list(_with_generators)):
+        return generator.__reduce__()
     return _rebuild_generator, (generator.device, generator.get_state().numpy().tobytes())
 
 
-ForkingPickler.register(torch.Generator, _send_generator)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork)
+@cache
+def _watch_departures() -> None:
+    """From the first layer that is given a generator on. Other generators are sent as PyTorch sends them."""
+    ForkingPickler.register(torch.Generator, _send_generator)
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=_before_fork)
 
 
 GENERATOR = KeptAs("_draws", lambda name, generator: Draws(checks.generator(name, generator)))
