@@ -8,6 +8,7 @@ appended to them. Nothing else there may change.
 import argparse
 import ast
 import copy
+import gc
 import inspect
 import json
 import pkgutil
@@ -18,6 +19,7 @@ import pytest
 import torch
 from averagers import OF_STATE_DICTS
 from kit import DATA, assert_close
+from torch.optim.optimizer import _global_optimizer_pre_hooks
 
 import torchnorm as tn
 import torchnorm.cli
@@ -150,6 +152,8 @@ def test_training_resumes_from_the_parameters_without_an_axis_of_release_0_1(kin
         tn.functional.rasta(torch.arange(20.0)[:, None], pole=pole).mean().backward()
         optimizer.step()
 
+    gc.collect()
+    hooks_before = len(_global_optimizer_pre_hooks)
     old = torch.nn.Parameter(torch.tensor(2.0))
     old_optimizer = kind([old])
     step(old_optimizer, old.sigmoid() * 0.9999)
@@ -160,6 +164,12 @@ def test_training_resumes_from_the_parameters_without_an_axis_of_release_0_1(kin
     step(old_optimizer, old.sigmoid() * 0.9999)
     step(optimizer, layer.pole)
     assert_close(layer.raw_pole[0], old, 1e-6)
+    assert len(_global_optimizer_pre_hooks) == hooks_before
+    layer.load_state_dict({"raw_pole": old.detach()})
+    assert len(_global_optimizer_pre_hooks) == hooks_before + 1
+    del layer, optimizer
+    gc.collect()
+    assert len(_global_optimizer_pre_hooks) == hooks_before
 
 
 @pytest.mark.parametrize("version", [torch.tensor(99), torch.tensor(3.0)])

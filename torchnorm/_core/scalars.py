@@ -4,13 +4,12 @@ They have the shape ``(1,)``, because ``fully_shard`` refuses a parameter withou
 one, and an optimizer's state in the same checkpoint has that shape too.
 """
 
-from functools import cache
+import weakref
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
-from torch.utils.weak import WeakIdKeyDictionary
 
 from .precision import widen
 
@@ -21,20 +20,19 @@ def value_of(parameter: Tensor) -> Tensor:
     return widen(parameter).reshape(())
 
 
-@cache
-def _migrated() -> WeakIdKeyDictionary:
-    """The parameters that were loaded without an axis. The first of them starts the watch over optimizers."""
-    register_optimizer_step_pre_hook(_migrate_optimizer)
-    return WeakIdKeyDictionary()
+def _migrate_its_optimizer(parameter: Tensor) -> None:
+    """Watch all optimizers, until one has stepped with a state for ``parameter`` or the parameter is gone."""
+    reference = weakref.ref(parameter)
 
+    def migrate(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
+        if state := optimizer.state.get(reference()):  # type: ignore[arg-type]
+            for name, value in state.items():
+                if isinstance(value, Tensor) and value.ndim == 0 and name not in _COUNTERS:
+                    state[name] = value.reshape(1)
+            optimizer.register_step_post_hook(lambda *_: hook.remove())  # not now, while PyTorch goes through its hooks
 
-def _migrate_optimizer(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
-    for parameter in [parameter for parameter in _migrated() if parameter in optimizer.state]:
-        state = optimizer.state[parameter]
-        for name, value in state.items():
-            if isinstance(value, Tensor) and value.ndim == 0 and name not in _COUNTERS:
-                state[name] = value.reshape(1)
-        del _migrated()[parameter]
+    hook = register_optimizer_step_pre_hook(migrate)
+    weakref.finalize(parameter, hook.remove)
 
 
 def accept_scalars(layer: nn.Module, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -42,4 +40,4 @@ def accept_scalars(layer: nn.Module, state_dict: dict[str, Any], prefix: str, *_
     for name, parameter in layer.named_parameters(recurse=False):
         if prefix + name in state_dict and state_dict[prefix + name].ndim == 0:
             state_dict[prefix + name] = state_dict[prefix + name].reshape(1)
-            _migrated()[parameter] = True
+            _migrate_its_optimizer(parameter)
