@@ -136,7 +136,10 @@ def _passes(name: str, x: Tensor, variant: Hashable, find_fault: Callable[[], st
         raise
     except Exception as error:  # the compiler, the assembler and the driver each have their own exceptions
         last_line = str(error).strip().rpartition("\n")[2]
-        fault = f"does not compile or run ({type(error).__name__}: {last_line})"
+        remedy = (
+            "; if Triton's cache cannot be written, TRITON_CACHE_DIR moves it" if isinstance(error, OSError) else ""
+        )
+        fault = f"does not compile or run ({type(error).__name__}: {last_line}{remedy})"
     finally:
         rows_of_the_call.reset(token)
     if fault is None:

@@ -40,7 +40,8 @@ def _downloaded(name: str, revision: str | None) -> Path:
         cause = str(error).strip().partition("\n")[0]
         raise OSError(
             f"{name} is not a folder, and could not be fetched from the Hugging Face hub ({cause}). Check the name and "
-            f"the connection, unset HF_HUB_OFFLINE, log in for a private model, or {by_hand}"
+            f"the connection, unset HF_HUB_OFFLINE, log in for a private model, move a cache that cannot be written "
+            f"with HF_HOME, or {by_hand}"
         ) from error
 
 

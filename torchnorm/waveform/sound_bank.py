@@ -102,9 +102,16 @@ class SoundBank:
 
     def _open_or_build(self, entries: list[Entry], rate: int) -> BankFile:
         stamp = _digest([has_ffmpeg(), RESAMPLER, *map(_state_of, entries)])
-        # The first look needs no lock, so a finished cache may be read-only.
-        if (found := bank_file.open_if_current(self._path, stamp)) is not None:
-            return found
+        try:
+            # The first look needs no lock, so a finished cache may be read-only.
+            found = bank_file.open_if_current(self._path, stamp)
+            return self._build(entries, rate, stamp) if found is None else found
+        except OSError as error:
+            remedy = "give SoundBank another cache" if self._cache else "set TORCHNORM_CACHE to another folder"
+            cause = f"the cache of a SoundBank cannot be written ({error.strerror or error}): {remedy}"
+            raise OSError(error.errno, cause, str(self._path.parent)) from error
+
+    def _build(self, entries: list[Entry], rate: int, stamp: str) -> BankFile:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(self._path.with_suffix(".lock")):
             if (found := bank_file.open_if_current(self._path, stamp)) is not None:
