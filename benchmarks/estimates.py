@@ -49,7 +49,7 @@ def main() -> None:
     lines = []
     for name in FRONT_ENDS:
         fused = CASES[name].traffic("triton").forward
-        with patch.object(_engine, "infers_on_triton", lambda x: False):
+        with patch.object(_engine, "fits_triton", lambda plan, channels: False):
             stepwise = CASES[name].traffic("triton").forward
         lines.append(_line(name, "fused", fused, sum(map(warp_instructions, fused.kernels))))
         lines.append(_line("", "step by step", stepwise, 0))

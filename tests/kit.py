@@ -1,5 +1,8 @@
 """Seeded data, comparisons, and the records that describe a layer to the shared suites."""
 
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -157,3 +160,9 @@ WINDOWED = {"windowed_hocmn_stage"}
 WHOLE = {"whole_hocmn_stage"}
 SUBTRACTION = {"subtraction"}
 FRONT = {"analysis", "cepstra"}
+
+
+def python(script, folder=None, **environment):
+    own = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, env=own | environment, cwd=folder, capture_output=True, text=True, timeout=300)

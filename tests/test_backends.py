@@ -4,27 +4,18 @@ import dataclasses
 import importlib
 import os
 import re
-import shutil
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
 import pytest
 import torch
-from kit import assert_close
+from kit import assert_close, python
 from operations import CALLS
 from torch.utils.checkpoint import checkpoint
 
 import torchnorm as tn
 from torchnorm._core import internals
 from torchnorm._ops import backend, first_use
-
-
-def python(script, folder=None, **environment):
-    own = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, "-c", script]
-    return subprocess.run(command, env=own | environment, cwd=folder, capture_output=True, text=True, timeout=200)
 
 
 def test_use_backend_nests_and_restores(ran):
@@ -81,25 +72,6 @@ print(refusal())
     assert result == "[-1.0, 1.0] False"
     assert "needs the package triton" in missing
     assert "TRITON_INTERPRET=1" in on_cpu
-
-
-def test_numbas_cache_follows_every_source(tmp_path):
-    shutil.copytree(Path(tn.__file__).parent, tmp_path / "torchnorm", ignore=shutil.ignore_patterns("*.nb?"))
-    script = """
-import sys, torch, torchnorm
-layer = torchnorm.MAPCMN(16)
-assert not {"numba", "torchaudio"} & set(sys.modules)
-y = layer(torch.tensor([[1.0], [3.0]]).expand(2, 16))
-print(float(y[1, 0]), len(torchnorm._ops.cpu.map_cmn._subtract.stats.cache_hits))
-"""
-
-    def value_and_cache_hits():
-        return python(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout.split()
-
-    assert [value_and_cache_hits() for _ in range(2)] == [["1.0", "0"], ["1.0", "1"]]
-    lanes = tmp_path / "torchnorm" / "_ops" / "cpu" / "lanes.py"
-    lanes.write_text(lanes.read_text().replace("builder.fsub(a, b,", "builder.fadd(a, b,"))
-    assert value_and_cache_hits() == ["7.0", "0"]  # the gaps are now 2 and 4, and their mean is added
 
 
 def test_a_missing_private_call_means_the_plain_path(monkeypatch, ran):
@@ -219,16 +191,3 @@ def test_an_unchecked_kernel_is_not_captured_in_a_graph(first_use_on, monkeypatc
         warnings.simplefilter("error")
         tn.ARMA()(tn.CMVN()(x))
     assert ran == {("cmvn", "triton", "forward")}
-
-
-def test_the_command_line_says_once_that_it_compiles(tmp_path):
-    tn.io.write_audio(tmp_path / "a.wav", 0.1 * torch.randn(8000), 16000)
-    script = """
-import shutil, torchnorm.cli, torchnorm._ops.cpu.waiting as waiting
-waiting._PATIENCE = 0.0
-shutil.rmtree("out", ignore_errors=True)
-raise SystemExit(torchnorm.cli.main("extract a.wav --config kaldi_fbank --out out".split()))
-"""
-    first, later = (python(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")).stderr for _ in range(2))
-    assert first.count("torchnorm: notice: compiling the CPU kernels") == 1
-    assert "compiling" not in later

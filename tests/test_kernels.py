@@ -37,7 +37,7 @@ def test_the_calls_reach_every_kernel():
     on_triton = set().union(*(call.operations for call in CALLS.values()))
     on_cpu = set().union(*(call.operations if call.on_cpu is None else call.on_cpu for call in CALLS.values()))
     assert on_triton == {each.name for each in OPERATIONS if each.triton and each.has_backward}
-    assert on_cpu | {*WITHOUT_GRADIENT, "mmse"} == {each.name for each in OPERATIONS if each.cpu}
+    assert on_cpu | {*WITHOUT_GRADIENT, "mmse", "features"} == {each.name for each in OPERATIONS if each.cpu}
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -81,7 +81,7 @@ def test_every_short_length_in_every_kind_of_window(window, ran):
     assert names_of(ran, "cpu", "backward") == {"sliding_cmvn", "windowed_hocmn_stage"}
 
 
-@pytest.mark.parametrize("name", ["cmvn", "global", "sliding", "map", "rasta", "hocmn_windowed", *CPU_ROUTES])
+@pytest.mark.parametrize("name", ["cmvn", "sliding", "map", "rasta", "hocmn_windowed", *CPU_ROUTES])
 def test_cpu_kernels_on_two_threads_in_float32(name, ran, two_threads):
     call = (CALLS | CPU_ROUTES)[name]
     frames, width = ([600, 599, 301, 250], 17) if "hocmn" in name else ([1500, 1499, 777, 1025], 80)

@@ -98,7 +98,7 @@ FUNCTIONS = {
 CALLS = {
     "cmvn": Call(lambda x, n: F.cmvn(x, n, mean_dims=x.shape[2] * 2 // 3, correction=1), {"cmvn"}),
     "cmn": Call(lambda x, n: F.cmvn(x, n, norm_vars=False, mean_dims=(x.shape[2] + 1) // 2), {"cmvn"}),
-    "global": Call(lambda x, n: F.global_cmvn(x, n, mean=fixed(x)[0], var=fixed(x)[1] + 1), {"global_cmvn"}),
+    "global": Call(lambda x, n: F.global_cmvn(x, n, mean=fixed(x)[0], var=fixed(x)[1] + 1), {"global_cmvn"}, set()),
     "global_learned": Call(
         lambda x, n, mean, var: F.global_cmvn(x, n, mean=mean, var=var, mean_dims=(len(mean) + 1) // 2),
         {"global_cmvn"},

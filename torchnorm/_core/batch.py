@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import checks
 from .internals import assert_on_device, constant_when_compiled, is_readable, is_tracing
+from .memory import is_untracked, new_empty
 from .precision import saturate, widen
 
 Lengths = Tensor | Sequence[int] | None
@@ -88,8 +89,23 @@ def zero_padding(x: Tensor, lengths: Tensor) -> Tensor:
     return torch.where(valid_mask(x, lengths), x, 0)
 
 
+def zero_own_padding(y: Tensor, lengths: Tensor) -> Tensor:
+    """``zero_padding`` for frames that the caller has just made. Where it can, it writes only to the padding."""
+    if not (is_untracked(y) and y.is_contiguous()):
+        return zero_padding(y, lengths)
+    if min(lengths.tolist(), default=0) < y.shape[1]:
+        y.flatten(0, 1).index_fill_(0, valid_mask(y, lengths).logical_not().flatten().nonzero()[:, 0], 0)
+    return y
+
+
 def take_frames(x: Tensor, index: Tensor) -> Tensor:
     """Frames ``index[row, t]`` of each row."""
+    if is_untracked(x) and x.numel():  # copying whole frames takes a fraction of the time of gather
+        rows, frames, width = x.shape
+        y = new_empty(x, (*index.shape, width), x.dtype)
+        places = index + torch.arange(0, rows * frames, frames, device=x.device)[:, None]
+        torch.index_select(x.reshape(-1, width), 0, places.flatten(), out=y.view(-1, width))
+        return y
     return x.gather(1, index[:, :, None].expand(x.shape[0], -1, x.shape[2]))
 
 
@@ -218,13 +234,13 @@ def _peak(waveforms: Tensor) -> float:
     return max(-float(low), float(high))
 
 
-def warn_if_too_loud(batch: Batch) -> None:
+def warn_if_too_loud(waveforms: Tensor, lengths: Tensor) -> None:
     """Warn of float samples on the 16-bit scale."""
-    if not is_readable(batch.data) or batch.empty:
+    if not is_readable(waveforms) or waveforms.numel() == 0:
         return
-    peak = _peak(batch.data)
+    peak = _peak(waveforms)
     if not peak <= SUSPICIOUS_PEAK:  # the padding, which may hold anything, could be the cause
-        peak = _peak(batch.masked())
+        peak = _peak(zero_padding(waveforms, lengths))
     if peak > SUSPICIOUS_PEAK:
         warnings.warn(
             f"waveform reaches {peak:.0f}, but float samples should be in [-1, 1]: "

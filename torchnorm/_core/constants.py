@@ -62,14 +62,14 @@ class Constant:
         return copy
 
     def _copy(self, device: torch.device, dtype: torch.dtype, width: int | None = None) -> Tensor:
-        if (device, dtype, width) not in self._copies:
+        if (copy := self._copies.get((device, dtype, width))) is None:
             with torch.inference_mode(False):  # a later graph may have to keep it
                 copy = self.host.to(dtype).to(device)
                 if width is not None:
                     room = copy.new_empty(len(copy), width + -width % _ALIGNED_VALUES)
                     copy = room[:, :width].copy_(copy)
                 self._copies[device, dtype, width] = with_fixed_shape(copy)
-        return self._copies[device, dtype, width]
+        return copy
 
     def place(self, device: torch.device) -> None:
         """Follow the layer to ``device``. A traced graph, which cannot keep a copy of its own, then finds one there."""

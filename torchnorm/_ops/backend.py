@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.internals import in_transform, is_concrete, is_readable
+from .._core.internals import in_transform, is_compiling, is_concrete, is_readable, is_tracing
 from .._core.precision import like
+from .compiling import undisturbed
 
 _NAMES = ("auto", "plain", "triton")
 _LONGEST_TRITON_ROW = 1 << 30  # the kernels count frames in 32 bits, and only their offsets in 64
@@ -65,8 +66,8 @@ def use_backend(name: str) -> AbstractContextManager[None]:
 @cache
 def _numba_loads() -> bool:
     try:
-        numba = importlib.import_module("numba")
-    except ImportError as error:
+        numba = undisturbed(lambda: importlib.import_module("numba"))
+    except Exception as error:  # beside another NumPy or LLVM, it can fail in any way
         warnings.warn(f"numba does not load ({error}); torchnorm uses its slower plain path", stacklevel=2)
         return False
     return not numba.config.DISABLE_JIT
@@ -101,6 +102,13 @@ def wanted_for(x: Tensor) -> Backend:
     if _name == "triton" or x.is_cuda:
         return Backend.TRITON
     return Backend.CPU if x.is_cpu else Backend.PLAIN
+
+
+def inferring_backend(x: Tensor, *others: Tensor) -> Backend:
+    """The wanted back end for kernels that have no gradient. It is the plain one for a gradient or an export."""
+    needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *others))
+    is_exported = is_tracing() and not is_compiling()
+    return Backend.PLAIN if needs_gradient or is_exported else wanted_for(x)
 
 
 def stored_like(statistic: Tensor, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Running a kernel: its buffers, and its place in autograd."""
 
-from typing import Any, Generic, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -8,7 +9,10 @@ from torch import Tensor
 from .._core.internals import is_concrete
 from .._core.memory import new_empty
 from .._core.precision import computing_dtype, saturate, widen
+from . import fallback
 from .records import Implementations, Kernel, Settings, coefficients, with_coefficients
+
+_Result = TypeVar("_Result")
 
 
 class BoundKernel(NamedTuple, Generic[Settings]):
@@ -25,19 +29,35 @@ class BoundKernel(NamedTuple, Generic[Settings]):
     def _prepared(self, x: Tensor) -> Tensor:
         return (x if self.takes_half else widen(x)).resolve_conj().resolve_neg().contiguous()
 
+    def _instead(self, error: Exception, by_definition: Callable[[], _Result]) -> _Result:
+        """After an error in the kernel. If the definition fails too, as when memory is short, the kernel is kept."""
+        if self.takes_half or isinstance(error, Warning):  # a GPU's kernel has passed its check by now
+            raise error
+        with torch.no_grad():
+            result = by_definition()
+        fallback.give_up(self.operation.name, error)
+        return result
+
     def output(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:
         """The result, without a graph."""
         y = new_empty(x, self.operation.output_shape(x, settings), self._stored(dtype))
-        self.kernel.forward(self._prepared(x), lengths.contiguous(), _contiguous(settings), y)
+        try:
+            self.kernel.forward(self._prepared(x), lengths.contiguous(), _contiguous(settings), y)
+        except Exception as error:
+            return self._instead(error, lambda: self.operation.by_definition(x, lengths, settings, dtype))
         return saturate(y, dtype)
 
     def gradients(self, x: Tensor, lengths: Tensor, settings: Settings, grad: Tensor, learn: bool) -> list[Tensor]:
         """The gradient of ``x`` and, if ``learn``, those of the coefficients."""
         assert self.kernel.backward is not None
         grad_x = new_empty(x, x.shape, self._stored(x.dtype))
-        learned = self.kernel.backward(
-            self._prepared(x), lengths.contiguous(), _contiguous(settings), self._prepared(grad), grad_x, learn
-        )
+        arguments = (self._prepared(x), lengths.contiguous(), _contiguous(settings), self._prepared(grad))
+        try:
+            learned = self.kernel.backward(*arguments, grad_x, learn)
+        except Exception as error:
+            return self._instead(
+                error, lambda: self.operation.gradients_by_definition(x, lengths, settings, grad, learn)
+            )
         return [saturate(grad_x, x.dtype), *(coefficients(learned) if learn else ())]
 
     def differentiable_output(self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype) -> Tensor:

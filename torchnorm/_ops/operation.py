@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Batch
-from .._core.internals import is_compiling, is_ordinary, is_tracing
-from . import backend, custom_op
+from .._core.internals import is_compiling, is_ordinary
+from . import backend, custom_op, fallback
 from .backend import Backend
+from .compiling import undisturbed
 from .first_use import Need, agrees, is_trusted
 from .kernels import BoundKernel
 from .records import Implementations, Kernel, Settings, coefficients
@@ -29,7 +30,7 @@ class _OnFirstUse:
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_"):  # tools that inspect modules ask for such names
             raise AttributeError(attribute)
-        value = importlib.import_module(f"{self._name}.{attribute}", __package__)
+        value = undisturbed(lambda: importlib.import_module(f"{self._name}.{attribute}", __package__))
         setattr(self, attribute, value)
         return value
 
@@ -87,7 +88,13 @@ class Operation(Implementations[Settings]):
         load = self._loader(chosen)
         if load is None or x.numel() == 0 or not all(map(is_ordinary, coefficients(settings))):
             return None
-        kernel = load()
+        if chosen is Backend.CPU and self.name in fallback.given_up:
+            return None
+        try:
+            kernel = load()
+        except Exception as error:  # Triton's kernels were imported when it was chosen, so this is numba
+            fallback.give_up(self.name, error)
+            return None
         if not kernel.accepts(x, settings) or (need is Need.ALL_GRADIENTS and not kernel.learns):
             return None
         if need is not Need.OUTPUT and kernel.backward is None:
@@ -108,13 +115,6 @@ class Operation(Implementations[Settings]):
         if bound is None:
             return self.gradients_by_definition(x, lengths, settings, grad, learn)
         return bound.gradients(x, lengths, settings, grad, learn)
-
-
-def infers_on_triton(x: Tensor, *others: Tensor) -> bool:
-    """Whether Triton's kernels are wanted for ``x``, and no gradient is."""
-    needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *others))
-    is_exported = is_tracing() and not is_compiling()
-    return backend.wanted_for(x) is Backend.TRITON and not needs_gradient and not is_exported
 
 
 class RowOperation(NamedTuple):

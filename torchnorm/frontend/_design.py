@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.constants import Constant
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.edges import Edges
-from .._ops.plain.features import Plan, bands_of, has_kernel
+from .._ops.plain.features import EDGE_MODES, Plan, bands_of
 from .._ops.plain.frames import Framing
 
 LOWEST_WARP = 0.5
@@ -69,7 +69,7 @@ class Design(NamedTuple):
         return torch.where(lengths < self.least_samples, 0, counts) if self.least_samples else counts
 
     def plan(self) -> Plan | None:
-        """That of the fused kernel, if it covers this design."""
+        """That of the fused kernels, if they cover this design."""
         plan = Plan(
             edges=self.edges,
             framing=self.framing,
@@ -80,7 +80,7 @@ class Design(NamedTuple):
             energy_first=self.energy_first,
             pad_to=self.pad_to,
         )
-        if self.power not in (1, 2) or self.least_samples or not has_kernel(plan, self.channels):
+        if self.power not in (1, 2) or self.least_samples or self.edges.mode not in EDGE_MODES:
             return None
         has_plain_energy = self.statics.energy_scale is None and self.raw_energy_gain == 1
         keeps_order = self.lowest_share is None or self.statics.gain > 0  # top_db is applied after the logarithm

@@ -17,12 +17,12 @@ from .._core.internals import is_compiling
 from .._core.layer import Layer, State
 from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
 from .._core.streaming import extend, named, part_of
-from .._ops.operation import infers_on_triton
+from .._ops.backend import Backend, inferring_backend, wanted_for
 from .._ops.plain.analysis import apply_bank
 from .._ops.plain.cepstra import CEPSTRA
 from .._ops.plain.deltas import DELTAS, DeltaWindows
 from .._ops.plain.edges import Edges
-from .._ops.plain.features import FEATURES, Features, Plan, frame_count, twiddles_of, within_range
+from .._ops.plain.features import FEATURES, Features, Plan, fits_triton, frame_count, twiddles_of, within_range
 from ..moments.cmvn import CMVN
 from ..temporal.deltas import Deltas
 from ._design import Design, checked_warp
@@ -157,9 +157,10 @@ class Engine(Layer):
     def _dithered(self, samples: Tensor) -> Tensor:
         return samples
 
-    def _checked(self, waveform: Tensor, lengths: Lengths) -> Batch:
+    def _checked(self, waveform: Tensor, lengths: Lengths, checks_level: bool = True) -> Batch:
         batch = given_waveforms(waveform, lengths)
-        warn_if_too_loud(batch)
+        if checks_level:
+            warn_if_too_loud(batch.data, batch.lengths)
         dtype = batch.data.dtype  # int16 gives float32
         return Batch(batch.data, batch.lengths, dtype, batch.single, False, batch.is_for_kernels)
 
@@ -213,7 +214,10 @@ class Engine(Layer):
     def _fused_plan(self, batch: Batch, warp: Warp) -> Plan | None:
         """How far one kernel goes from the samples, if it can serve this call."""
         plan = self._plan
-        if plan is None or warp is not None or self.spectral is not None or not infers_on_triton(batch.data):
+        if plan is None or warp is not None or self.spectral is not None:
+            return None
+        backend = inferring_backend(batch.data)
+        if backend is Backend.PLAIN or (backend is Backend.TRITON and not fits_triton(plan, self._design.channels)):
             return None
         samples = batch.data.shape[1]
         if batch.empty or samples > (plan.pad_to or samples) or frame_count(samples, plan) <= 0:
@@ -225,7 +229,8 @@ class Engine(Layer):
         x = batch.data
         counts = None if is_compiling() else x.new_empty(x.shape[0], dtype=torch.int64)
         basis = None if self._basis is None or plan.stops_at_channels else self._basis.like(x)
-        settings = Features(self._window.like(x), self._twiddles.like(x), self._weights(x, None), basis, counts, plan)
+        twiddles = self._twiddles.like(x) if wanted_for(x) is Backend.TRITON else None
+        settings = Features(self._window.like(x), twiddles, self._weights(x, None), basis, counts, plan)
         y = FEATURES(self._dithered(x), batch.lengths, settings, dtype)
         if counts is None:
             lengths = batch.checked().lengths
@@ -234,7 +239,7 @@ class Engine(Layer):
 
     def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
         """The features and frame counts. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
-        batch = self._checked(waveform, lengths)
+        batch = self._checked(waveform, lengths, checks_level=False)
         design = self._design
         warp = self._drawn_warp(batch.data) if warp is None else warp
 
@@ -251,6 +256,7 @@ class Engine(Layer):
         dtype = dtype_before(self.static, self._cmn, self._deltas, self.normalize)
         plan = self._fused_plan(batch, warp)
         if plan is None:
+            warn_if_too_loud(batch.data, batch.lengths)  # the fused operation sees that on its way
             heard = batch.checked() if design.pad_to is None else with_some_silence(batch.checked(), design)
             samples, counts = self._signal_and_counts(self._dithered(heard.data), heard.lengths)
             x = self._statics(self._channels_and_energy(samples, counts, warp, apply, _undelayed), counts, dtype)

@@ -23,7 +23,7 @@ def with_some_silence(batch: Batch, design: Design) -> Batch:
     """Each row with enough zeros that its last frame holds nothing else, unless it reaches ``pad_to`` first."""
     assert design.pad_to is not None
     _check_lengths(batch.lengths, design.pad_to)
-    silence = design.framing.size + 2 * design.framing.shift
+    silence = design.framing.silence
     data = nn.functional.pad(batch.masked(), (0, silence))
     return batch._replace(data=data, lengths=(batch.lengths + silence).clamp_max(design.pad_to))
 

@@ -16,7 +16,7 @@ from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer, State
 from .._core.precision import like, number_like, widen
 from .._core.streaming import extend, last
-from .._ops.operation import infers_on_triton
+from .._ops.backend import Backend, inferring_backend
 from .._ops.plain.pcen import LEAST_SMOOTHING, PCEN_OF_TABLE, PcenTable, normalize
 
 Values = float | Sequence[float] | Tensor
@@ -75,7 +75,7 @@ def _run(
         return batch.restore(x.clone())
     values = coefficients.like(x)
     tensors = [value for value in values if isinstance(value, Tensor)]
-    if (table is not None or _fit_the_kernel(values)) and infers_on_triton(x, *tensors):
+    if (table is not None or _fit_the_kernel(values)) and inferring_backend(x, *tensors) is Backend.TRITON:
         rows = (number_like(value, x).expand(x.shape[2]) for value in values) if table is None else table.by_column(x)
         return batch.restore(PCEN_OF_TABLE(x, batch.lengths, PcenTable._make((*rows, eps, initial))))
     batch = batch.widened()

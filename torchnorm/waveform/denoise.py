@@ -78,7 +78,7 @@ def denoise(
         return x.clone()
     samples = batch.masked()
     lead = size - shift
-    warn_if_too_loud(batch)
+    warn_if_too_loud(batch.data, batch.lengths)
     # Mirroring the start, not padding it with zeros, keeps the noise estimate of the leading frames unbiased.
     padded = nn.functional.pad(samples, (0, size + shift))
     frames = torch.cat([padded[:, 1 : lead + 1].flip(1), padded], 1).unfold(1, size, shift)

@@ -10,7 +10,7 @@ from ..records import Kernel
 from .compiler import inlined, loop
 from .lanes import LANES, lanes_like, load, magnitude, store, total, where, wide
 from .launch import run
-from .vectors import dot
+from .vectors import energy
 
 
 @inlined
@@ -53,7 +53,7 @@ def _measure(x: Any, lengths: Any, settings: Activity, y: Any, first: int, stop:
             store(counts, (j,), _count_active(envelope, load(thresholds, (j,)), hangover))
         for j in range(THRESHOLD_COUNT):
             y[row, j] = min(counts[j] * step, len(samples))
-        y[row, ENERGY] = dot(samples, samples)
+        y[row, ENERGY] = energy(samples, 0, len(samples))
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Activity, y: Tensor) -> None:

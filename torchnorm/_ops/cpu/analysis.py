@@ -1,276 +1,184 @@
-"""From samples to spectra or filter-bank outputs, and energies. The lanes are neighbouring frames.
+"""Spectra or filter-bank outputs, and energies. Forward, it is the loop of ``features``.
 
-The FFT is written out so that a frame stays in the cache from framing to the filter bank; through PyTorch's FFT the
-same steps take several times as long. N real samples are transformed as N / 2 complex ones.
-
-A unit is ``LANES`` frames. Backward it is a row, because overlapping frames add to the same samples.
+Backward, a unit is a row, because overlapping frames add to the same samples. The steps of ``spectra`` are undone in
+turn. The FFT's transpose is the FFT between two conjugations, so what goes into it is the conjugate of a gradient.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from ..._core.batch import FULL_SCALE
 from ..._core.precision import TINY
 from ..plain.analysis import Analysis
+from ..plain.frames import Framing
 from ..records import Kernel
+from .arrays import copy, erase, item, zeros
 from .compiler import inlined, loop
-from .fft import IMAGINARY, LARGEST_RADIX, REAL, Plan, complex_room, fft, plan_for, radices_of
-from .lanes import LANES, lanes_like, load, sqrt, store, transpose, where
+from .edges import Margins, read_line
+from .features import COST_OF_A_SAMPLE, Columns, compute, has_small_factors
+from .fft import LARGEST_RADIX, Plan, complex_room, fft, get, plan_for, put, turned
+from .lanes import (
+    HALF,
+    conjugate,
+    half_like,
+    load_half,
+    sqrt,
+    squared_norm,
+    store,
+    times_minus_i,
+    transpose,
+    twice,
+    where,
+)
 from .launch import run
-from .strips import room
+from .spectra import (
+    RAW_ENERGY_SCALE,
+    apply_window,
+    band,
+    doubled_bins,
+    find_bands,
+    gather_frames,
+    means_of,
+    new_bands,
+    new_frames,
+    new_line,
+)
 
-_COST_OF_A_SAMPLE = 10  # in elements of a plain pass over memory
-_FIRST_BIN, _PAST_LAST_BIN = range(2)
-
-
-class _Layout(NamedTuple):
-    """The settings that are not tensors."""
-
-    size: int
-    shift: int
-    fft_size: int
-    preemphasis: float
-    zero_mean: bool
-    raw_energy: bool
-    power: bool
-
-
-class _Tables(NamedTuple):
-    roots: Any
-    """The roots of unity."""
-    order: Any
-    """The digit-reversed order."""
-    bands: Any
-    """Each channel's range of bins."""
-    radices: Any
-    work: Any
-    """Room for one butterfly."""
+_NO_MARGINS = Margins()
 
 
 @inlined
-def _gather_frames(samples: Any, t: int, count: int, shift: int, frames: Any) -> None:
-    """Put each frame from ``t`` on into its lane. The last square overlaps the one before it."""
-    size = len(frames)
-    if t + LANES <= count and size >= LANES:
-        for start in range(0, size, LANES):
-            n = min(start, size - LANES)
-            transpose(samples, (t * shift + n,), shift, frames, (n, 0), LANES)
-        return
-    for lane in range(min(LANES, count - t)):
-        for n in range(size):
-            frames[n, lane] = samples[(t + lane) * shift + n]
+def _back_through_filters(incoming: Any, bands: Any, weights: Any, channels: int, of_bins: Any) -> None:
+    erase(of_bins, (0, 0), of_bins.size)
+    used = 0
+    for channel in range(channels):
+        g = load_half(incoming, (channel, 0))
+        for k in band(bands, channel):
+            store(of_bins, (k, 0), load_half(of_bins, (k, 0)) + g * item(weights, (used,)))
+            used += 1
 
 
 @inlined
-def _scatter_frames(result: Any, t: int, count: int, y: Any) -> None:
-    """Give each lane to its frame of the row ``y``."""
-    width = len(result)
-    if t + LANES <= count and width >= LANES:
-        for start in range(0, width, LANES):
-            column = min(start, width - LANES)
-            transpose(result, (column, 0), LANES, y, (t, column), width)
-        return
-    for lane in range(min(LANES, count - t)):
-        for column in range(width):
-            y[t + lane, column] = result[column, lane]
+def _of_doubled_bin(doubled: Any, g: Any, power: bool) -> Any:
+    """The conjugate of its gradient, given ``g`` for the bin's power or magnitude."""
+    if not power:
+        squared = squared_norm(doubled)
+        g = where(squared < 4 * TINY, 0.0, g / sqrt(squared))
+    return conjugate(doubled) * twice(g * 0.5)
 
 
 @inlined
-def _tables(x: Any, bank: Any, plan: Plan) -> _Tables:
-    half = len(plan.order)
-    bands = np.zeros((bank.shape[2], 2), np.int64)
-    for matrix in bank:
-        for k in range(half + 1):
-            for channel in range(len(bands)):
-                if matrix[k, channel] != 0:
-                    is_first = bands[channel, _PAST_LAST_BIN] == 0
-                    bands[channel, _FIRST_BIN] = k if is_first else min(bands[channel, _FIRST_BIN], k)
-                    bands[channel, _PAST_LAST_BIN] = max(bands[channel, _PAST_LAST_BIN], k + 1)
-    return _Tables(plan.roots, plan.order, bands, plan.radices, complex_room(x, plan.radices.max()))
+def _back_through_bins(z: Any, plan: Plan, power: bool, of_bins: Any, back: Any) -> None:
+    last = len(plan.order)
+    for k in range(last // 2 + 1):
+        low, high = doubled_bins(z, plan, k)
+        of_low = _of_doubled_bin(low, load_half(of_bins, (k, 0)), power)
+        of_high = _of_doubled_bin(high, load_half(of_bins, (last - k, 0)), power)
+        odd = turned(times_minus_i(of_low - of_high), plan.roots, k)
+        put(back, k, of_low + of_high + odd)
+        put(back, last - k, conjugate(of_low + of_high - odd))
+    put(back, 0, get(back, 0) + get(back, last))  # the transform repeats, so those two places are one
 
 
 @inlined
-def _transform(
-    samples: Any, t: int, count: int, window: Any, layout: _Layout, tables: _Tables, frames: Any, z: Any
-) -> Any:
-    """Leave the frames from ``t`` on in ``frames`` and their packed transform in ``z``; return their energies."""
-    size = layout.size
-    _gather_frames(samples, t, count, layout.shift, frames)
-    mean = energy = lanes_like(0.0, z)
-    for n in range(size if layout.zero_mean else 0):
-        mean += load(frames, (n, 0))
-    mean = mean / size
-    previous = load(frames, (0, 0)) - mean
-    for n in range(size):
-        current = load(frames, (n, 0)) - mean
-        windowed = (current - previous * layout.preemphasis) * window[n]
-        measured = current * FULL_SCALE if layout.raw_energy else windowed
-        previous = current
-        energy += measured * measured
-        if layout.zero_mean:
-            store(frames, (n, 0), current)
-        store(z, (tables.order[n >> 1], n & 1, 0), windowed)
-    for n in range(size, 2 * len(z)):
-        store(z, (tables.order[n >> 1], n & 1, 0), 0.0)
-    fft(z, tables.roots, tables.radices, tables.work)
-    return energy
-
-
-@inlined
-def _pair(k: int, size: int) -> tuple[int, int]:
-    """The two places of the packed transform that bin ``k`` is made from."""
-    return (0, 0) if k in (0, size) else (k, size - k)
-
-
-@inlined
-def _bin(z: Any, roots: Any, k: int) -> tuple[Any, Any]:
-    a, b = _pair(k, len(z))
-    even_re = load(z, (a, REAL, 0)) + load(z, (b, REAL, 0))
-    even_im = load(z, (a, IMAGINARY, 0)) - load(z, (b, IMAGINARY, 0))
-    odd_re = load(z, (a, IMAGINARY, 0)) + load(z, (b, IMAGINARY, 0))
-    odd_im = load(z, (b, REAL, 0)) - load(z, (a, REAL, 0))
-    cos = roots[k, REAL]
-    sin = roots[k, IMAGINARY]
-    return (even_re + odd_re * cos - odd_im * sin) * 0.5, (even_im + odd_re * sin + odd_im * cos) * 0.5
-
-
-@loop
-def _analyse(
-    x: Any, counts: Any, window: Any, bank: Any, plan: Plan, layout: _Layout, y: Any, first: int, stop: int
+def _back_through_window(
+    back: Any, order: Any, of_energy: Any, mean: Any, window: Any, framing: Framing, frames: Any
 ) -> None:
-    """``y`` gets the bins, or the channels if ``bank`` has any, and in its last column the energy."""
-    if first == stop:
-        return
-    size = layout.size
-    tables = _tables(x, bank, plan)
-    roots = tables.roots
-    bands = tables.bands
-    frames = room(x, size)
-    z = complex_room(x, layout.fft_size // 2)
-    bins = room(x, len(z) + 2)
-    channels = room(x, len(bands) + 1)
-    result = channels if len(bands) else bins
-    for unit in range(first, stop):
-        row, tile = divmod(unit, (y.shape[1] + LANES - 1) // LANES)
-        t = tile * LANES
-        count = counts[row]
-        y[row, max(t, count) : t + LANES] = 0
-        if t >= count:
-            continue
-        store(result, (len(result) - 1, 0), _transform(x[row], t, count, window, layout, tables, frames, z))
-        for k in range(len(z) + 1):
-            re, im = _bin(z, roots, k)
-            store(bins, (k, 0), re * re + im * im if layout.power else sqrt(re * re + im * im))
-        matrix = min(row, len(bank) - 1)
-        for channel in range(len(bands)):
-            total = lanes_like(0.0, x)
-            for k in range(bands[channel, _FIRST_BIN], bands[channel, _PAST_LAST_BIN]):
-                total += load(bins, (k, 0)) * bank[matrix, k, channel]
-            store(channels, (channel, 0), total)
-        _scatter_frames(result, t, count, y[row])
+    """Replace the ``frames`` by their gradient."""
+    later = half_like(0.0, frames)
+    for n in range(framing.size - 1, -1, -1):
+        current = load_half(frames, (n, 0)) - mean
+        weight = item(window, (n,))
+        g = load_half(back, (2 * item(order, (n >> 1,)) + (n & 1), 0))
+        g = 0.0 - g if n & 1 else g  # the odd samples are the imaginary parts
+        if not framing.raw_energy:
+            previous = load_half(frames, (max(n - 1, 0), 0)) - mean
+            g += of_energy * (current - previous * framing.preemphasis) * weight
+        g *= weight
+        through_emphasis = later + g if n == 0 else later  # the first sample also stands in for its own past
+        later = g
+        g -= through_emphasis * framing.preemphasis
+        store(frames, (n, 0), g + of_energy * current * RAW_ENERGY_SCALE if framing.raw_energy else g)
+    if framing.zero_mean:
+        of_mean = means_of(frames, framing.size)
+        for n in range(framing.size):
+            store(frames, (n, 0), load_half(frames, (n, 0)) - of_mean)
 
 
 @inlined
-def _back_through_bins(z: Any, tables: _Tables, power: bool, of_bins: Any, back: Any) -> None:
-    """Leave in ``back`` the conjugate of the packed windowed frames' gradient."""
-    roots = tables.roots
-    order = tables.order
-    back[:] = 0
-    for k in range(len(z) + 1):
-        re, im = _bin(z, roots, k)
-        squared = re * re + im * im
-        half = load(of_bins, (k, 0))
-        if not power:
-            half = where(squared < TINY, 0.0, half * 0.5 / sqrt(squared))
-        re = re * half
-        im = im * half
-        cos = roots[k, REAL]
-        sin = roots[k, IMAGINARY]
-        odd_re = re * cos + im * sin
-        odd_im = im * cos - re * sin
-        a, b = _pair(k, len(z))
-        a = order[a]
-        b = order[b]
-        store(back, (a, REAL, 0), load(back, (a, REAL, 0)) + re - odd_im)
-        store(back, (a, IMAGINARY, 0), load(back, (a, IMAGINARY, 0)) - im - odd_re)
-        store(back, (b, REAL, 0), load(back, (b, REAL, 0)) + re + odd_im)
-        store(back, (b, IMAGINARY, 0), load(back, (b, IMAGINARY, 0)) + im - odd_re)
-    fft(back, roots, tables.radices, tables.work)
+def _add_frames(frames: Any, count: int, framing: Framing, by_lane: Any, samples: Any) -> None:
+    for n in range(0, framing.size, HALF):
+        transpose(frames, (n, 0), HALF, by_lane, (0, n), by_lane.shape[1])
+    for lane in range(count):
+        target = samples[lane * framing.shift :]
+        for n in range(framing.size):
+            target[n] += by_lane[lane, n]
 
 
 @loop
 def _analyse_backward(
-    x: Any, counts: Any, window: Any, bank: Any, plan: Plan, layout: _Layout,
+    x: Any, counts: Any, window: Any, bank: Any, plan: Plan, framing: Framing, power: bool,
     grad: Any, grad_x: Any, first: int, stop: int,
 ) -> None:  # fmt: skip
-    size = layout.size
-    tables = _tables(x, bank, plan)
-    bands = tables.bands
-    frames = room(x, size)
-    z = complex_room(x, layout.fft_size // 2)
-    back = complex_room(x, len(z))
-    incoming = room(x, grad.shape[2])
-    of_bins = room(x, len(z) + 2) if len(bands) else incoming
+    width = grad.shape[2]
+    channels = bank.shape[2]
+    line = new_line(x, framing)
+    frames = new_frames(x, framing)
+    z = new_frames(x, framing)
+    back = new_frames(x, framing)
+    work = complex_room(x, LARGEST_RADIX)
+    by_lane = zeros(x, (HALF, len(frames)))
+    bands, weights = new_bands(bank)
+    grad_line = zeros(x, ((width + 1) * HALF,))
+    incoming = zeros(x, (width + HALF, HALF))
+    of_bins = zeros(x, (bank.shape[1], HALF)) if channels else incoming
     for row in range(first, stop):
-        grad_x[row] = 0
-        count = counts[row]
-        matrix = min(row, len(bank) - 1)
-        for t in range(0, count, LANES):
-            _transform(x[row], t, count, window, layout, tables, frames, z)
-            of_bins[:] = 0
-            _gather_frames(grad[row].ravel(), t, count, len(incoming), incoming)  # frames that do not overlap
-            for channel in range(len(bands)):
-                for k in range(bands[channel, _FIRST_BIN], bands[channel, _PAST_LAST_BIN]):
-                    store(
-                        of_bins, (k, 0), load(of_bins, (k, 0)) + load(incoming, (channel, 0)) * bank[matrix, k, channel]
-                    )
-            _back_through_bins(z, tables, layout.power, of_bins, back)
-            of_energy = load(incoming, (len(incoming) - 1, 0)) * 2.0
-            later = total = lanes_like(0.0, x)
-            for n in range(size - 1, -1, -1):
-                current = load(frames, (n, 0))
-                g = load(back, (n >> 1, n & 1, 0)) * (1 - 2 * (n & 1))
-                if not layout.raw_energy:
-                    g += of_energy * (current - load(frames, (max(n - 1, 0), 0)) * layout.preemphasis) * window[n]
-                g *= window[n]
-                through_emphasis = later + g if n == 0 else later  # the first sample also stands in for its own past
-                later = g
-                g -= through_emphasis * layout.preemphasis
-                if layout.raw_energy:
-                    g += of_energy * current * FULL_SCALE**2
-                total += g
-                store(frames, (n, 0), g)
-            for n in range(size if layout.zero_mean else 0):
-                store(frames, (n, 0), load(frames, (n, 0)) - total / size)
-            for lane in range(min(LANES, count - t)):
-                target = grad_x[row, (t + lane) * layout.shift :]
-                for n in range(size):
-                    target[n] += frames[n, lane]
+        erase(grad_x, (row, 0), x.shape[1])
+        if row == first or len(bank) > 1:
+            find_bands(bank, min(row, len(bank) - 1), bands, weights)
+        length = (counts[row] - 1) * framing.shift + framing.size
+        for t in range(0, counts[row], HALF):
+            count = min(counts[row] - t, HALF)
+            read_line(x, row, length, t * framing.shift, _NO_MARGINS, line)
+            gather_frames(line, framing.size, framing.shift, frames)
+            mean = means_of(frames, framing.size) if framing.zero_mean else half_like(0.0, z)
+            apply_window(frames, mean, window, framing, z)
+            fft(z, plan, work)
+            copy(grad, (row, t, 0), grad_line, (0,), count * width)
+            gather_frames(grad_line, width, width, incoming)
+            if channels:
+                _back_through_filters(incoming, bands, weights, channels, of_bins)
+            _back_through_bins(z, plan, power, of_bins, back)
+            fft(back, plan, work)
+            _back_through_window(
+                back, plan.order, load_half(incoming, (width - 1, 0)) * 2.0, mean, window, framing, frames
+            )
+            _add_frames(frames, count, framing, by_lane, grad_x[row, t * framing.shift :])
 
 
-def _arguments(x: Tensor, lengths: Tensor, settings: Analysis) -> list[Any]:
-    no_channels = x.new_empty(1, settings.fft_size // 2 + 1, 0)
-    layout = _Layout(**{name: getattr(settings, name) for name in _Layout._fields})
-    bank = no_channels if settings.bank is None else settings.bank
-    plan = plan_for(settings.fft_size // 2, x.detach().numpy().dtype, steps=settings.fft_size)
-    return [x, lengths, settings.window, bank, plan, layout]
+def _framing(settings: Analysis) -> Framing:
+    return Framing(**{name: getattr(settings, name) for name in Framing._fields})
 
 
-def _forward(x: Tensor, lengths: Tensor, settings: Analysis, y: Tensor) -> None:
-    rows, frames, _ = y.shape
-    tiles = (frames + LANES - 1) // LANES
-    run(_analyse, [*_arguments(x, lengths, settings), y], rows * tiles, _COST_OF_A_SAMPLE * x.numel())
+def _bank(x: Tensor, settings: Analysis) -> Tensor:
+    return x.new_empty(1, settings.fft_size // 2 + 1, 0) if settings.bank is None else settings.bank
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor, learn: bool) -> Analysis:
-    run(_analyse_backward, [*_arguments(x, lengths, settings), grad, grad_x], len(x), _COST_OF_A_SAMPLE * x.numel())
+def _forward(x: Tensor, counts: Tensor, settings: Analysis, y: Tensor) -> None:
+    lengths = counts * settings.shift + (settings.size - settings.shift)
+    tables = (settings.window, _bank(x, settings), None)
+    compute(x, lengths, *tables, _NO_MARGINS, _framing(settings), Columns(settings.power), y)
+
+
+def _backward(x: Tensor, counts: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor, learn: bool) -> Analysis:
+    plan = plan_for(settings.fft_size // 2, x.element_size(), settings.fft_size)
+    arguments = [x, counts, settings.window, _bank(x, settings), plan, _framing(settings), settings.power, grad, grad_x]
+    run(_analyse_backward, arguments, len(x), COST_OF_A_SAMPLE * x.numel())
     return settings
 
 
 def _accepts(x: Tensor, settings: Analysis) -> bool:
-    return settings.fft_size % 2 == 0 and radices_of(settings.fft_size // 2).max() <= LARGEST_RADIX
+    return has_small_factors(settings.fft_size)
 
 
 KERNEL: Kernel[Analysis] = Kernel(_forward, _backward, accepts=_accepts)

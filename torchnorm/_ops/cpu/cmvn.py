@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..plain.cmvn import Cmvn, NoSettings
 from ..records import Kernel
-from .compiler import inlined, loop
+from .arrays import erase
+from .compiler import allocating, inlined, loop
 from .lanes import LANES, lanes_like, larger, load, sqrt, store, where, wide
 from .launch import run_on_frames
 from .strips import TILE, clear_padding, column_of, room_for, strip_count
@@ -21,15 +22,15 @@ _COEFFICIENT_COUNT = 5
 _MEAN, _REST_OF_MEAN, _SCALE, _SLOPE, _OFFSET = range(_COEFFICIENT_COUNT)
 
 
-@inlined
+@allocating
 def _new_sums(x: Any) -> Any:
-    return room_for(np.empty(0), strip_count(x.shape[2]), _SUM_COUNT)
+    return room_for(np.float64, strip_count(x.shape[2]), _SUM_COUNT)
 
 
 @inlined
 def _add_up(x: Any, row: int, count: int, grad: Any, sums: Any) -> None:
     """``grad`` may be None."""
-    sums[:] = 0
+    erase(sums, (0, 0, 0), sums.size)
     for start in range(0, count, TILE):
         for strip in range(len(sums)):
             column = column_of(strip, x.shape[2])

@@ -1,42 +1,97 @@
-"""Compiling loops with numba, and keeping them on disk."""
+"""Compiling loops and their helpers with numba."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from functools import cache, partial, wraps
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
+from numba.core import codegen, compiler, registry, types
+from numba.core.types.misc import VarArg, unliteral
+from numba.extending import lower_builtin, type_callable
 
-from ..._core.batch import FULL_SCALE
-from ..._core.precision import EPS, TINY
-from .waiting import announce_long_compilations
+from ..compiling import undisturbed
+from .cache import LoopCache
 
-_PACKAGE = Path(__file__).parents[2]
-_SOURCE_FOLDERS = ("_ops/cpu", "_ops/plain")  # all that a loop takes code from
-_CORE_CONSTANTS = (EPS, TINY, FULL_SCALE)  # all that it takes from elsewhere
-
-
-def _digest_of_sources() -> str:
-    digest = hashlib.sha256(repr(_CORE_CONSTANTS).encode())
-    for folder in _SOURCE_FOLDERS:
-        for path in sorted((_PACKAGE / folder).glob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+_OPTIONS = {"error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
+_UNUSED_PASSES = ("InlineClosureLikes", "NopythonRewrites")  # for closures, and for arithmetic on whole arrays
 
 
-_SOURCES = _digest_of_sources()
-announce_long_compilations()
+class _OptimizedOnce(codegen.JITCodeLibrary):
+    """numba optimizes each function by itself, and then the whole twice. Once gives code that is as fast."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Only put variables into registers, so that there is less to copy wherever a helper is inlined."""
+        module.data_layout = self._codegen._data_layout
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.run(module, self._codegen._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Compiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        if self.state.library is None:  # a helper brings its own
+            self.state.library = _OptimizedOnce(self.state.targetctx.codegen(), "loop")
+            self.state.library.enable_object_caching()
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes[:] = [(step, text) for step, text in pipeline.passes if step.__name__ not in _UNUSED_PASSES]
+        return [pipeline]
 
 
 def loop(function: Callable[..., Any]) -> Any:
-    # numba watches only the function's own file, but it names the cache after the function. With the digest in the
-    # name, a change to a helper or a constant in another file never finds code that was compiled before it.
-    function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(function, nogil=True, error_model="numpy")
+    dispatcher = numba.njit(function, nogil=True, pipeline_class=_Compiler, **_OPTIONS)
+    dispatcher._cache = LoopCache(function)
+    compile_here = dispatcher.compile
+    dispatcher.compile = lambda signature: undisturbed(partial(compile_here, signature))
+    return dispatcher
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    return numba.njit(function, error_model="numpy", forceinline=True)
+class _OnlyLinked(_OptimizedOnce):
+    """The code of a helper, which is optimized and turned into machine code only as a part of its loop."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _helper(function: Callable[..., Any], counts_references: bool) -> Any:
+    """``numba.njit`` would make machine code of it, and again of each helper that calls it, which takes much longer."""
+    options = {**_OPTIONS, "nopython": True, "no_cpython_wrapper": True, "_nrt": counts_references}
+
+    @cache
+    def compiled(*arguments: Any) -> Any:
+        target = registry.cpu_target
+        flags = compiler.Flags()
+        target.options.parse_as_flags(flags, options)
+        flags.no_compile = True
+        library = _OnlyLinked(target.target_context.codegen(), function.__name__)
+        contexts = (target.typing_context, target.target_context)
+        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Compiler)
+
+    @wraps(function)
+    def signature(*arguments: Any) -> Any:
+        return compiled(*map(unliteral, arguments)).signature
+
+    @lower_builtin(function, VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        assert context.enable_nrt or not counts_references, f"what calls {function.__name__} must be @allocating too"
+        helper = compiled(*signature.args)
+        context.add_linking_libs([helper.library])
+        return context.call_internal(builder, helper.fndesc, signature, values)
+
+    type_callable(function)(lambda context: signature)
+    return function
+
+
+inlined = partial(_helper, counts_references=False)
+"""A helper, which only compiled code can call. It borrows its arrays, since counting references is slow."""
+allocating = partial(_helper, counts_references=True)
+"""A helper that makes or returns arrays."""

@@ -1,28 +1,35 @@
-"""A complex FFT of any size with small factors, on ``LANES`` signals at once. It decimates in time, in place."""
+"""A complex FFT of any size with small factors, on ``HALF`` signals at once. It decimates in frequency, in place.
 
+The signals are the columns of an array. Its rows are by turns real and imaginary parts, so the ``LANES`` values at one
+*place* are a complex number of each signal. With twice as many signals, 512 real points would fill a cache of 32 kB.
+"""
+
+import math
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compiler import inlined
-from .lanes import load, store
-from .strips import room_for
+from .arrays import item, zeros
+from .compiler import allocating, inlined
+from .lanes import HALF, load, store, times_minus_i
 
 REAL, IMAGINARY = range(2)
 LARGEST_RADIX = 31
 """The work for a factor grows with its square, so beyond this PyTorch's FFT is used."""
+_COS_1, _COS_2 = (math.cos(2 * math.pi * k / 5) for k in (1, 2))
+_SIN_1, _SIN_2 = (math.sin(2 * math.pi * k / 5) for k in (1, 2))
 
 
 @cache
-def radices_of(size: int) -> Any:
-    """The factors of ``size``, in the order of the FFT's stages: fours, then primes."""
+def radices_of(size: int) -> tuple[int, ...]:
+    """The factors of ``size``, in the order of the FFT's stages: primes, then fours."""
     radices = []
     for factor in (4, *range(2, size + 1)):
         while size % factor == 0:
             radices.append(factor)
             size //= factor
-    return np.array(radices, np.int64)
+    return tuple(reversed(radices))
 
 
 class Plan(NamedTuple):
@@ -31,62 +38,85 @@ class Plan(NamedTuple):
     roots: Any
     """The roots of unity, as ``(steps, 2)``."""
     order: Any
-    """The place of each input: the digit-reversed order."""
+    """The place of each output: the digit-reversed order."""
     radices: Any
 
 
 @lru_cache(maxsize=64)
-def plan_for(size: int, dtype: Any, steps: int | None = None) -> Plan:
+def plan_for(size: int, item_size: int, steps: int | None = None) -> Plan:
     """The roots go round the circle in ``steps``, a multiple of ``size``."""
     angles = np.linspace(0, -2 * np.pi, steps or size, endpoint=False)
-    radices = radices_of(size)
-    order = np.arange(size).reshape(radices[::-1]).T.flatten()
-    return Plan(np.stack([np.cos(angles), np.sin(angles)], 1).astype(dtype), order, radices)
+    radices = np.array(radices_of(size), np.int64)
+    order = np.arange(size).reshape(radices).T.flatten()
+    return Plan(np.stack([np.cos(angles), np.sin(angles)], 1).astype(f"f{item_size}"), order, radices)
+
+
+@allocating
+def complex_room(x: Any, places: int) -> Any:
+    return zeros(x, (2 * places, HALF))
 
 
 @inlined
-def complex_room(x: Any, count: int) -> Any:
-    return room_for(x, count, 2)
+def get(z: Any, place: int) -> Any:
+    return load(z, (2 * place, 0))
 
 
 @inlined
-def _get(z: Any, place: int) -> tuple[Any, Any]:
-    return load(z, (place, REAL, 0)), load(z, (place, IMAGINARY, 0))
+def put(z: Any, place: int, value: Any) -> None:
+    store(z, (2 * place, 0), value)
 
 
 @inlined
-def _put(z: Any, place: int, re: Any, im: Any) -> None:
-    store(z, (place, REAL, 0), re)
-    store(z, (place, IMAGINARY, 0), im)
+def turned(value: Any, roots: Any, turn: int) -> Any:
+    """``value`` times ``roots[turn]``."""
+    return value * item(roots, (0, 2 * turn + REAL)) - times_minus_i(value) * item(roots, (0, 2 * turn + IMAGINARY))
 
 
 @inlined
-def _turned(z: Any, place: int, roots: Any, turn: int) -> tuple[Any, Any]:
-    re, im = _get(z, place)
-    cos = roots[turn, REAL]
-    sin = roots[turn, IMAGINARY]
-    return re * cos - im * sin, re * sin + im * cos
-
-
-@inlined
-def _butterfly_of_2(z: Any, first: int, span: int, roots: Any, turn: int) -> None:
-    a_re, a_im = _get(z, first)
-    b_re, b_im = _turned(z, first + span, roots, turn)
-    _put(z, first, a_re + b_re, a_im + b_im)
-    _put(z, first + span, a_re - b_re, a_im - b_im)
+def _dft_of_4(z: Any, first: int, span: int) -> tuple[Any, Any, Any, Any]:
+    """Its own roots are 1, -i, -1 and i, which need no products."""
+    a = get(z, first)
+    b = get(z, first + span)
+    c = get(z, first + 2 * span)
+    d = get(z, first + 3 * span)
+    odd = times_minus_i(b - d)
+    return (a + c) + (b + d), (a - c) + odd, (a + c) - (b + d), (a - c) - odd
 
 
 @inlined
 def _butterfly_of_4(z: Any, first: int, span: int, roots: Any, turn: int) -> None:
-    """Its own roots are 1, -i, -1 and i, which need no products."""
-    a_re, a_im = _get(z, first)
-    b_re, b_im = _turned(z, first + span, roots, turn)
-    c_re, c_im = _turned(z, first + 2 * span, roots, 2 * turn)
-    d_re, d_im = _turned(z, first + 3 * span, roots, 3 * turn)
-    _put(z, first, (a_re + c_re) + (b_re + d_re), (a_im + c_im) + (b_im + d_im))
-    _put(z, first + span, (a_re - c_re) + (b_im - d_im), (a_im - c_im) - (b_re - d_re))
-    _put(z, first + 2 * span, (a_re + c_re) - (b_re + d_re), (a_im + c_im) - (b_im + d_im))
-    _put(z, first + 3 * span, (a_re - c_re) - (b_im - d_im), (a_im - c_im) + (b_re - d_re))
+    a, b, c, d = _dft_of_4(z, first, span)
+    put(z, first, a)
+    put(z, first + span, turned(b, roots, turn))
+    put(z, first + 2 * span, turned(c, roots, 2 * turn))
+    put(z, first + 3 * span, turned(d, roots, 3 * turn))
+
+
+@inlined
+def _butterfly_of_2(z: Any, first: int, span: int, roots: Any, turn: int) -> None:
+    a = get(z, first)
+    b = get(z, first + span)
+    put(z, first, a + b)
+    put(z, first + span, turned(a - b, roots, turn))
+
+
+@inlined
+def _butterfly_of_5(z: Any, first: int, span: int, roots: Any, turn: int) -> None:
+    """``_odd_butterfly`` written out, for Whisper's 400 points."""
+    a = get(z, first)
+    b = get(z, first + span)
+    c = get(z, first + 2 * span)
+    d = get(z, first + 3 * span)
+    e = get(z, first + 4 * span)
+    put(z, first, a + (b + e) + (c + d))
+    even = a + (b + e) * _COS_1 + (c + d) * _COS_2
+    odd = times_minus_i((b - e) * _SIN_1 + (c - d) * _SIN_2)
+    put(z, first + span, turned(even + odd, roots, turn))
+    put(z, first + 4 * span, turned(even - odd, roots, 4 * turn))
+    even = a + (b + e) * _COS_2 + (c + d) * _COS_1
+    odd = times_minus_i((b - e) * _SIN_2 - (c - d) * _SIN_1)
+    put(z, first + 2 * span, turned(even + odd, roots, 2 * turn))
+    put(z, first + 3 * span, turned(even - odd, roots, 3 * turn))
 
 
 @inlined
@@ -95,53 +125,51 @@ def _odd_butterfly(z: Any, first: int, span: int, roots: Any, turn: int, radix: 
 
     ``roots[step]`` is the butterfly's own root of unity.
     """
-    start_re, start_im = _get(z, first)
-    total_re = start_re
-    total_im = start_im
+    start = total = get(z, first)
     for q in range(1, radix // 2 + 1):
-        a_re, a_im = _turned(z, first + q * span, roots, q * turn)
-        b_re, b_im = _turned(z, first + (radix - q) * span, roots, (radix - q) * turn)
-        _put(work, q, a_re + b_re, a_im + b_im)
-        _put(work, radix - q, a_re - b_re, a_im - b_im)
-        total_re += a_re + b_re
-        total_im += a_im + b_im
-    _put(z, first, total_re, total_im)
+        a = get(z, first + q * span)
+        b = get(z, first + (radix - q) * span)
+        put(work, q, a + b)
+        put(work, radix - q, times_minus_i(b - a))
+        total += a + b
+    put(z, first, total)
     for k in range(1, radix // 2 + 1):
-        even_re = start_re
-        even_im = start_im
-        odd_re = odd_im = start_re * 0.0
+        even = start
+        odd = start * 0.0
         angle = 0
         for q in range(1, radix // 2 + 1):
             angle = angle + k - radix if angle + k >= radix else angle + k
-            cos = roots[angle * step, REAL]
-            sin = roots[angle * step, IMAGINARY]
-            sum_re, sum_im = _get(work, q)
-            difference_re, difference_im = _get(work, radix - q)
-            even_re += sum_re * cos
-            even_im += sum_im * cos
-            odd_re -= difference_im * sin
-            odd_im += difference_re * sin
-        _put(z, first + k * span, even_re + odd_re, even_im + odd_im)
-        _put(z, first + (radix - k) * span, even_re - odd_re, even_im - odd_im)
+            even += get(work, q) * item(roots, (angle * step, REAL))
+            odd += get(work, radix - q) * item(roots, (angle * step, IMAGINARY))
+        put(z, first + k * span, turned(even + odd, roots, k * turn))
+        put(z, first + (radix - k) * span, turned(even - odd, roots, (radix - k) * turn))
 
 
 @inlined
-def fft(z: Any, roots: Any, radices: Any, work: Any) -> None:
-    """From digit-reversed to natural order. ``roots`` goes round the circle in a multiple of ``len(z)`` steps."""
-    span = 1
+def fft(z: Any, plan: Plan, work: Any) -> None:
+    """From the natural order to ``plan.order``. ``work`` has ``LARGEST_RADIX`` places."""
+    roots, order, radices = plan
+    size = len(order)  # of the transforms that a stage splits, each into radix of size span
     for radix in radices:
-        size = span * radix  # of the transforms that this stage makes, each from radix of size span
+        span = size // radix
         own_step = len(roots) // radix
         turn_step = len(roots) // size
-        for start in range(0, len(z), size):
+        if size == 4:  # the last stage turns nothing
+            for start in range(0, len(order), 4):
+                a, b, c, d = _dft_of_4(z, start, 1)
+                put(z, start, a)
+                put(z, start + 1, b)
+                put(z, start + 2, c)
+                put(z, start + 3, d)
+            break
+        for start in range(0, len(order), size):
             for j in range(span):
-                first = start + j
                 if radix == 4:
-                    _butterfly_of_4(z, first, span, roots, j * turn_step)
+                    _butterfly_of_4(z, start + j, span, roots, j * turn_step)
+                elif radix == 5:
+                    _butterfly_of_5(z, start + j, span, roots, j * turn_step)
                 elif radix == 2:
-                    _butterfly_of_2(z, first, span, roots, j * turn_step)
-                elif radix == 5:  # as a constant, so that the compiler unrolls it for Whisper's 400 points
-                    _odd_butterfly(z, first, span, roots, j * turn_step, 5, own_step, work)
+                    _butterfly_of_2(z, start + j, span, roots, j * turn_step)
                 else:
-                    _odd_butterfly(z, first, span, roots, j * turn_step, radix, own_step, work)
-        span = size
+                    _odd_butterfly(z, start + j, span, roots, j * turn_step, radix, own_step, work)
+        size = span

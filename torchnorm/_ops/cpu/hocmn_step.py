@@ -8,9 +8,10 @@ from typing import Any
 
 from ..._core.precision import TINY
 from ..plain.hocmn import FLAT, LOG_EPS, LOG_RANGE
-from .compiler import inlined
-from .lanes import exp, lanes_like, larger, load, log, magnitude, smaller, store, where
-from .strips import room, room_for
+from .arrays import zeros
+from .compiler import allocating, inlined
+from .lanes import LANES, exp, lanes_like, larger, load, log, magnitude, smaller, store, where
+from .strips import room_for
 
 D, _P = range(2)
 """Places in a step's work: each frame's d (until then its s), and its p."""
@@ -19,13 +20,13 @@ _NOTE_COUNT = 8
 _PEAK, _MOMENT, _LOG_FREE, _GAIN, _SLOPE, _SPREAD, _FLOOR, _SHARE = range(_NOTE_COUNT)
 
 
-@inlined
+@allocating
 def new_work(x: Any, steps: int, width: int) -> Any:
     """Going backward needs a place for each step. Going forward needs only one."""
-    return room(x, steps * 2 * width).reshape(steps, 2, width, -1)
+    return zeros(x, (steps, 2, width, LANES))
 
 
-@inlined
+@allocating
 def new_notes(x: Any, steps: int) -> Any:
     return room_for(x, steps, _NOTE_COUNT)
 

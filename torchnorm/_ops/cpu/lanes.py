@@ -1,36 +1,48 @@
 """A numba type of ``LANES`` floats, so that kernels read like scalar code and are always vectorized.
 
 numba's auto-vectorizer gives up on short loops and on ``exp`` and ``log``. Numbers that meet lanes take the lanes'
-precision. Nothing here checks bounds.
+precision. The FFT's real numbers are half as many lanes, and its complex ones two such halves.
+Nothing here checks bounds.
 """
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from .arrays import address_of
+
 LANES = 16
+HALF = LANES // 2
+_WORD = ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
         self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+        self.count = count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
 
 
 def _common(*operands: Any) -> Any:
     found = [t for t in operands if isinstance(t, _Lanes)]
     return max(found, key=lambda t: t.dtype.bitwidth) if found else None
+
+
+def _shuffled(builder: Any, a: Any, b: Any, places: Iterable[int]) -> Any:
+    """The lanes of ``a`` and then ``b`` that are at these places."""
+    places = list(places)
+    return builder.shuffle_vector(a, b, ir.VectorType(_WORD, len(places))(places))
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
@@ -39,11 +51,15 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -
         return value
     if isinstance(source, _Lanes):
         return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
-    first = builder.insert_element(vector(None), context.cast(builder, value, source, target.dtype), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    first = builder.insert_element(vector(None), context.cast(builder, value, source, target.dtype), _WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, target.count)(None))
 
 
-def _define(functions: list[Any], emit: Callable[..., Any], result: Any = None) -> None:
+def _define(functions: list[Any], emit: Callable[..., Any], compares: bool = False) -> None:
+    def result(a: Any, b: Any) -> Any:
+        common = _common(a, b)
+        return _Lanes(types.boolean, common.count) if common and compares else common
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         common = _common(*signature.args)
         return emit(
@@ -51,7 +67,7 @@ def _define(functions: list[Any], emit: Callable[..., Any], result: Any = None) 
         )
 
     for function in functions:
-        type_callable(function)(lambda context: lambda a, b: _common(a, b) and (result or _common(a, b)))
+        type_callable(function)(lambda context: result)
         for pair in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
             lower_builtin(function, *pair)(lower)
 
@@ -67,43 +83,48 @@ def smaller(a: Any, b: Any) -> Any:
 
 
 _FMA = ("contract",)
-_MASK = _Lanes(types.boolean)
 _define([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FMA))
 _define([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FMA))
 _define([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FMA))
 _define([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
-_define([operator.lt], lambda builder, a, b: builder.fcmp_ordered("<", a, b), _MASK)
-_define([operator.gt], lambda builder, a, b: builder.fcmp_ordered(">", a, b), _MASK)
+_define([operator.lt], lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+_define([operator.gt], lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
 _define([larger], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 _define([smaller], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array, index = signature.args[:2]
-    parts = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
-    indices = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
-    item = cgutils.get_item_pointer(
-        context, builder, array, context.make_array(array)(context, builder, values[0]), indices
-    )
-    return builder.bitcast(item, context.get_value_type(_Lanes(array.dtype)).as_pointer())
+def _loading(count: int) -> Any:
+    def typer(_: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            vector = context.get_value_type(signature.return_type)
+            return _load(builder, address_of(context, builder, signature.args, values), vector)
+
+        return _Lanes(array.dtype, count)(array, index), emit
+
+    return intrinsic(typer)
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The ``LANES`` values from ``array[index]`` on."""
+def _load(builder: Any, address: Any, vector: Any) -> Any:
+    return builder.load(builder.bitcast(address, vector.as_pointer()), align=4, typ=vector)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, signature, values), align=4, typ=vector)
 
-    return _Lanes(array.dtype)(array, index), emit
+def _store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
+
+
+load = _loading(LANES)
+"""``load(array, index)`` gives the ``LANES`` values from ``array[index]`` on."""
+load_half = _loading(HALF)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """A number is stored ``LANES`` times."""
+    target = _Lanes(array.dtype, value.count if isinstance(value, _Lanes) else LANES)
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        converted = _convert(context, builder, values[2], value, _Lanes(array.dtype))
-        builder.store(converted, _address(context, builder, signature, values), align=4)
+        address = address_of(context, builder, signature.args, values)
+        _store(builder, address, _convert(context, builder, values[2], value, target))
 
     return types.void(array, index, value), emit
 
@@ -114,10 +135,10 @@ def gather(_: Any, array: Any, index: Any, offsets: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        start = builder.bitcast(_address(context, builder, signature, values), vector.element.as_pointer())
-        distances = builder.fptosi(values[2], _INTEGERS)
+        start = address_of(context, builder, signature.args, values)
+        distances = builder.fptosi(values[2], _integers_like(values[2]))
         result = vector(None)
-        for lane in map(ir.IntType(32), range(LANES)):
+        for lane in map(_WORD, range(LANES)):
             address = builder.gep(start, [builder.extract_element(distances, lane)])
             result = builder.insert_element(result, builder.load(address, typ=vector.element), lane)
         return result
@@ -125,61 +146,63 @@ def gather(_: Any, array: Any, index: Any, offsets: Any) -> Any:
     return _Lanes(array.dtype)(array, index, offsets), emit
 
 
-def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Interleaving the two halves of the rows turns the bits of (row, column) by one place. Half a turn swaps them."""
-    half = LANES // 2
-    indices = ir.VectorType(ir.IntType(32), LANES)
-    orders = [indices([start + k // 2 + k % 2 * LANES for k in range(LANES)]) for start in (0, half)]
-    for _ in range(int(math.log2(LANES))):
-        rows = [builder.shuffle_vector(rows[k], rows[half + k], order) for k in range(half) for order in orders]
-    return rows
+_TRANSPOSITION = (
+    (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+    (2, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+    (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+)
+"""Rounds that each mix the rows at one distance. The first exchanges squares of four, and the others transpose them."""
 
 
 @intrinsic
 def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: Any, step: Any) -> Any:
-    """Copy a square of ``LANES`` rows, with rows and columns exchanged.
+    """Copy a square of ``HALF`` rows, with rows and columns exchanged.
 
     They begin at ``source[start]`` and ``target[place]``, and lie ``stride`` and ``step`` elements apart.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = context.get_value_type(_Lanes(source.dtype))
-
         def addresses(kinds: Any, operands: Any) -> list[Any]:
-            first = _address(context, builder, types.void(*kinds), operands)
-            element = builder.bitcast(first, vector.element.as_pointer())
-            distance = context.cast(builder, operands[2], kinds[2], types.intp)
-            starts = (builder.gep(element, [builder.mul(distance, distance.type(k))]) for k in range(LANES))
-            return [builder.bitcast(address, vector.as_pointer()) for address in starts]
+            first = address_of(context, builder, kinds, operands)
+            return [builder.gep(first, [builder.mul(operands[2], cgutils.intp_t(k))]) for k in range(HALF)]
 
-        rows = [builder.load(address, align=4, typ=vector) for address in addresses(signature.args[:3], values[:3])]
-        for address, column in zip(addresses(signature.args[3:], values[3:]), _transposed(builder, rows), strict=True):
-            builder.store(column, address, align=4)
+        vector = context.get_value_type(_Lanes(source.dtype, HALF))
+        rows = [_load(builder, address, vector) for address in addresses(signature.args, values)]
+        for distance, *orders in _TRANSPOSITION:
+            for k in (k for k in range(HALF) if not k & distance):
+                rows[k], rows[k + distance] = [_shuffled(builder, rows[k], rows[k + distance], o) for o in orders]
+        for address, column in zip(addresses(signature.args[3:], values[3:]), rows, strict=True):
+            _store(builder, address, column)
 
-    return types.void(source, start, stride, target, place, step), emit
+    return types.void(source, start, types.intp, target, place, types.intp), emit
 
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        hint = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        address = builder.bitcast(address_of(context, builder, signature.args, values), cgutils.voidptr_t)
+        hint = ir.FunctionType(ir.VoidType(), [address.type, _WORD, _WORD, _WORD])
         builder.call(
             cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0"),
-            [address, word(0), word(3), word(1)],
+            [address, _WORD(0), _WORD(3), _WORD(1)],
         )
 
     return types.void(array, index), emit
 
 
-@intrinsic
-def lanes_like(_: Any, value: Any, model: Any) -> Any:
-    """``value`` as lanes with the precision of ``model``, which is an array or lanes."""
-    target = _Lanes(model.dtype)
-    return target(value, model), lambda context, builder, _, values: _convert(
-        context, builder, values[0], value, target
-    )
+def _spreading(count: int) -> Any:
+    def typer(_: Any, value: Any, model: Any) -> Any:
+        target = _Lanes(model.dtype, count)
+        return target(value, model), lambda context, builder, _, values: _convert(
+            context, builder, values[0], value, target
+        )
+
+    return intrinsic(typer)
+
+
+lanes_like = _spreading(LANES)
+"""``lanes_like(value, model)`` gives ``value`` as lanes with the precision of ``model``, which is an array or lanes."""
+half_like = _spreading(HALF)
 
 
 @intrinsic
@@ -198,17 +221,47 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     return _common(a, b)(mask, a, b), emit
 
 
+def _halves(builder: Any, x: Any) -> list[Any]:
+    half = x.type.count // 2
+    return [_shuffled(builder, x, x, range(first, first + half)) for first in (0, half)]
+
+
+@intrinsic
+def conjugate(_: Any, z: Any) -> Any:
+    places = [*range(HALF), *range(LANES + HALF, 2 * LANES)]
+    return z(z), lambda context, builder, _, values: _shuffled(builder, values[0], builder.fneg(values[0]), places)
+
+
+@intrinsic
+def times_minus_i(_: Any, z: Any) -> Any:
+    places = range(HALF, HALF + LANES)
+    return z(z), lambda context, builder, _, values: _shuffled(builder, values[0], builder.fneg(values[0]), places)
+
+
+@intrinsic
+def squared_norm(_: Any, z: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        squares = (builder.fmul(part, part, flags=_FMA) for part in _halves(builder, values[0]))
+        return builder.fadd(*squares, flags=_FMA)
+
+    return _Lanes(z.dtype, HALF)(z), emit
+
+
+@intrinsic
+def twice(_: Any, x: Any) -> Any:
+    """Half lanes in both halves, as a real factor for complex numbers."""
+    return _Lanes(x.dtype)(x), lambda context, builder, _, xs: _shuffled(builder, xs[0], xs[0], range(LANES))
+
+
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         sums = values[0]
-        while (half := sums.type.count // 2) > 0:
-            indices = ir.VectorType(ir.IntType(32), half)
-            halves = (builder.shuffle_vector(sums, sums, indices(list(range(k, k + half)))) for k in (0, half))
-            sums = builder.fadd(*halves)
-        return builder.extract_element(sums, ir.IntType(32)(0))
+        while sums.type.count > 1:
+            sums = builder.fadd(*_halves(builder, sums))
+        return builder.extract_element(sums, _WORD(0))
 
     return value.dtype(value), emit
 
@@ -216,10 +269,13 @@ def total(_: Any, value: Any) -> Any:
 def _llvm(builder: Any, name: str, x: Any) -> Any:
     bits = 32 if x.type.element == ir.FloatType() else 64
     signature = ir.FunctionType(x.type, [x.type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f{bits}"), [x])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{x.type.count}f{bits}"), [x]
+    )
 
 
-_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+def _integers_like(x: Any) -> Any:
+    return ir.VectorType(_WORD, x.type.count)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
@@ -231,9 +287,10 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 def _log32(builder: Any, x: Any) -> Any:
     """For normal positive x = m 2^e with m near 1: e ln 2 + 2 atanh((m - 1) / (m + 1))."""
-    bits = builder.bitcast(x, _INTEGERS)
-    exponent = builder.ashr(builder.sub(bits, _INTEGERS(0x3F3504F3)), _INTEGERS(23))  # the bits of sqrt(1/2)
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INTEGERS(23))), x.type)
+    integers = _integers_like(x)
+    bits = builder.bitcast(x, integers)
+    exponent = builder.ashr(builder.sub(bits, integers(0x3F3504F3)), integers(23))  # the bits of sqrt(1/2)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, integers(23))), x.type)
     ratio = builder.fdiv(builder.fsub(mantissa, x.type(1.0)), builder.fadd(mantissa, x.type(1.0)))
     series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / (2 * k + 1) for k in range(5)])
     whole = builder.fmul(builder.sitofp(exponent, x.type), x.type(math.log(2)))
@@ -242,10 +299,11 @@ def _log32(builder: Any, x: Any) -> Any:
 
 def _exp32(builder: Any, x: Any) -> Any:
     """For |x| < 87: 2^k exp(x - k ln 2), with ln 2 in two parts so that the remainder is exact."""
+    integers = _integers_like(x)
     count = _llvm(builder, "rint", builder.fmul(x, x.type(1 / math.log(2))))
     for part in (355 / 512, math.log(2) - 355 / 512):
         x = builder.fsub(x, builder.fmul(count, x.type(part), flags=_FMA), flags=_FMA)
-    power = builder.shl(builder.add(builder.fptosi(count, _INTEGERS), _INTEGERS(127)), _INTEGERS(23))
+    power = builder.shl(builder.add(builder.fptosi(count, integers), integers(127)), integers(23))
     return builder.fmul(
         _polynomial(builder, x, [1 / math.factorial(k) for k in range(8)]), builder.bitcast(power, x.type)
     )

@@ -1,15 +1,16 @@
 """Subtracting a running mean. Sums are float64 from one block of frames to the next."""
 
+import math
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ..._core.precision import EPS
 from ..plain.map_cmn import RunningMean
 from ..records import Kernel
 from .cmvn import is_centred
-from .compiler import inlined, loop
-from .global_cmvn import scales_for
+from .compiler import allocating, inlined, loop
 from .lanes import lanes_like, load, store
 from .launch import run_on_frames
 from .strips import clear_padding, column_of, room, room_for, strip_count
@@ -18,7 +19,16 @@ _BLOCK = 16  # frames
 _BEFORE_BLOCK, _IN_BLOCK = range(2)  # places in a strip's sums
 
 
-@inlined
+@allocating
+def _scales(x: Any, var: Any) -> Any:
+    scales = np.ones(x.shape[2], x.dtype)
+    if var is not None:
+        for column in range(len(scales)):
+            scales[column] = 1 / math.sqrt(EPS if var[column] < EPS else var[column])
+    return scales
+
+
+@allocating
 def _shares(x: Any, weight: float) -> Any:
     """One over the weight of all that the mean at each frame is taken from."""
     shares = np.empty(x.shape[1], x.dtype)
@@ -27,7 +37,7 @@ def _shares(x: Any, weight: float) -> Any:
     return shares
 
 
-@inlined
+@allocating
 def _centred_strips(x: Any, mean_dims: int) -> Any:
     centred = room(x, strip_count(x.shape[2]))
     for strip in range(len(centred)):
@@ -56,11 +66,11 @@ def _running_sum(sums: Any, strip: int, value: Any) -> Any:
 def _subtract(
     x: Any, lengths: Any, mean: Any, var: Any, weight: float, mean_dims: int, y: Any, first: int, stop: int
 ) -> None:
-    scales = scales_for(x, var)
+    scales = _scales(x, var)
     shares = _shares(x, weight)
     centred = _centred_strips(x, mean_dims)
     origins = room(x, len(centred))
-    totals = room(np.empty(0), len(centred))
+    totals = room(np.float64, len(centred))
     sums = room_for(x, len(centred), 2)
     for row in range(first, stop):
         totals[:] = 0
@@ -85,10 +95,10 @@ def _subtract(
 def _subtract_backward(
     grad: Any, lengths: Any, var: Any, weight: float, mean_dims: int, grad_x: Any, first: int, stop: int
 ) -> None:
-    scales = scales_for(grad, var)
+    scales = _scales(grad, var)
     shares = _shares(grad, weight)
     centred = _centred_strips(grad, mean_dims)
-    totals = room(np.empty(0), len(centred))
+    totals = room(np.float64, len(centred))
     sums = room_for(grad, len(centred), 2)
     for row in range(first, stop):
         totals[:] = 0

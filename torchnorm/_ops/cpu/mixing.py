@@ -8,30 +8,20 @@ from torch import Tensor
 from ..._core.precision import TINY
 from ..plain.mixing import SILENT_NOISE, Mixing
 from ..records import Kernel
+from .arrays import erase, item
 from .compiler import inlined, loop
+from .lanes import LANES, lanes_like, load, store
 from .launch import run
-from .vectors import dot
+from .vectors import dot, energy
 
 
 @inlined
-def _dot_with_stretch(values: Any, clip: Any, start: int) -> float:
+def _stretch_energy(pool: Any, clip: int, size: int, start: int, length: int) -> float:
     """The clip is read from ``start`` on, and then again and again from its beginning."""
-    result = 0.0
-    done = 0
-    while done < len(values):
-        count = min(len(clip) - start, len(values) - done)
-        result += dot(values[done : done + count], clip[start : start + count])
-        done += count
-        start = 0
-    return result
-
-
-@inlined
-def _stretch_energy(clip: Any, start: int, length: int) -> float:
-    head = clip[start : start + length]
-    repeats, rest = divmod(length - len(head), len(clip))
-    whole_clips = repeats * dot(clip, clip) if repeats else 0.0
-    return dot(head, head) + whole_clips + dot(clip[:rest], clip[:rest])
+    head = min(size - start, length)
+    repeats, rest = divmod(length - head, size)
+    whole_clips = repeats * energy(pool, clip, size) if repeats else 0.0
+    return energy(pool, clip + start, head) + whole_clips + energy(pool, clip, rest)
 
 
 @inlined
@@ -42,10 +32,12 @@ def _gain(amplitude: float, speech_power: float, noise_power: float) -> float:
 
 
 @inlined
-def _add_scaled(base: Any, factor: float, values: Any, result: Any) -> None:
-    rounded = result.dtype.type(factor)
-    for t in range(len(result)):
-        result[t] = base[t] + rounded * values[t]
+def _add_scaled(x: Any, place: int, factor: float, values: Any, start: int, count: int, y: Any) -> None:
+    whole = count - count % LANES
+    for t in range(0, whole, LANES):
+        store(y, (place + t,), load(x, (place + t,)) + lanes_like(load(values, (start + t,)), x) * factor)
+    for t in range(whole, count):
+        y[place + t] = item(x, (place + t,)) + item(values, (start + t,)) * factor
 
 
 @loop
@@ -53,37 +45,41 @@ def _mix(
     x: Any, lengths: Any, pool: Any, firsts: Any, sizes: Any, starts: Any, amplitudes: Any, powers: Any,
     grad: Any, result: Any, first: int, stop: int,
 ) -> None:  # fmt: skip
-    """The result is ``y``; or ``dx`` if there is a ``grad``. An empty array stands for one that is not given."""
+    """The result is ``y``; or ``dx`` if there is a ``grad``. The batches are flat, and what is not given is empty."""
+    width = len(x) // len(lengths)
     for row in range(first, stop):
+        begin = row * width
         length = lengths[row]
-        speech = x[row, :length]
-        clip = pool[firsts[row] : firsts[row] + sizes[row]]
-        start = starts[row] % len(clip)
-        power = powers[row] if len(powers) else dot(speech, speech) / max(length, 1)
-        gain = _gain(amplitudes[row], power, _stretch_energy(clip, start, length) / max(length, 1))
-        result[row, length:] = 0
-        if len(grad):
-            slope = 0.0
-            if gain != 0 and not len(powers):
-                slope = gain * _dot_with_stretch(grad[row, :length], clip, start) / (power * length)
-            _add_scaled(grad[row], slope, speech, result[row, :length])
-            continue
+        clip = firsts[row]
+        start = starts[row] % sizes[row]
+        share = 1 / length if length else 0.0
+        power = powers[row] if len(powers) else energy(x, begin, length) * share
+        gain = _gain(amplitudes[row], power, _stretch_energy(pool, clip, sizes[row], start, length) * share)
+        erase(result, (begin + length,), width - length)
+        with_noise = 0.0
         done = 0
         while done < length:
-            count = min(len(clip) - start, length - done)
-            _add_scaled(speech[done:], gain, clip[start:], result[row, done : done + count])
+            count = min(sizes[row] - start, length - done)
+            if len(grad):
+                with_noise += dot(grad, begin + done, pool, clip + start, count)
+            else:
+                _add_scaled(x, begin + done, gain, pool, clip + start, count, result)
             done += count
             start = 0
+        if len(grad):
+            slope = gain * with_noise * share / power if gain != 0 and not len(powers) else 0.0
+            _add_scaled(grad, begin, slope, x, begin, length, result)
 
 
 def _run(x: Tensor, lengths: Tensor, settings: Mixing, grad: Tensor, result: Tensor) -> None:
     powers = x.new_empty(0) if settings.speech_power is None else settings.speech_power
     stretches = (settings.pool, settings.first, settings.size, settings.start)
-    run(_mix, [x, lengths, *stretches, settings.amplitude, powers, grad, result], len(x), 2 * x.numel())
+    arguments = [x.view(-1), lengths, *stretches, settings.amplitude, powers, grad.view(-1), result.view(-1)]
+    run(_mix, arguments, len(x), 2 * x.numel())
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Mixing, y: Tensor) -> None:
-    _run(x, lengths, settings, x.new_empty(0, 0), y)
+    _run(x, lengths, settings, x.new_empty(0), y)
 
 
 def _backward(x: Tensor, lengths: Tensor, settings: Mixing, grad: Tensor, grad_x: Tensor, learn: bool) -> Mixing:

@@ -20,7 +20,7 @@ from ..plain.mmse import (
     Estimation,
 )
 from ..records import Kernel
-from .compiler import inlined, loop
+from .compiler import allocating, inlined, loop
 from .lanes import LANES, gather, lanes_like, larger, load, round_down, smaller, store, total, where
 from .launch import run
 from .strips import TILE, clear_padding, column_of, read, room, strip_count, write
@@ -115,7 +115,7 @@ def _unit(magnitudes: Any, noise: Any) -> Any:
     return larger(noise, magnitudes * (1 / TOP_XI))
 
 
-@inlined
+@allocating
 def _noise_of(noise_rms: Any, row: int) -> tuple[Any, Any]:
     """A row's noise, and its inverse."""
     noise = np.maximum(noise_rms[min(row, len(noise_rms) - 1)], noise_rms.dtype.type(LEAST_NOISE))
@@ -144,7 +144,7 @@ def _estimate(x: Any, lengths: Any, noise_rms: Any, tables: Any, snr_db: float, 
         clear_padding(y, row, count)
 
 
-@inlined
+@allocating
 def _gradient_of_the_snr(x: Any, grad: Any, noise: Any, inverse_noise: Any, slopes: Any, of_snr: Any) -> None:
     count, width = x.shape
     sums = room(x, strip_count(width))
@@ -161,7 +161,7 @@ def _gradient_of_the_snr(x: Any, grad: Any, noise: Any, inverse_noise: Any, slop
         store(of_snr, (column_of(strip, width),), load(sums, (strip, 0)))
 
 
-@inlined
+@allocating
 def _gradient_of_the_speech(
     x: Any, inverse_noise: Any, of_sums: Any, of_weight: float, speech: Any, of_level: Any
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .compiler import inlined
+from .compiler import allocating, inlined
 from .lanes import LANES, load, store
 from .launch import run
 
@@ -15,7 +15,7 @@ VALUE, VALID = range(2)
 _COST_OF_A_SEGMENT = 50  # in elements of a plain pass over memory
 
 
-@inlined
+@allocating
 def new_line(x: Any, reach: int) -> Any:
     return np.empty((2, x.shape[1] + 2 * reach + 1 + LANES), x.dtype)
 

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..._core.precision import EPS
 from ..plain.sliding import FRAMES, MEAN, VAR, SlidingWindow, priors_of
 from ..records import Kernel
-from .compiler import inlined, loop
-from .lanes import lanes_like, larger, load, sqrt, store, where
+from .arrays import zeros
+from .compiler import allocating, inlined, loop
+from .lanes import LANES, lanes_like, larger, load, sqrt, store, where
 from .launch import run_on_frames
 from .strips import clear_padding, column_of, room, room_for, strip_count
 
@@ -54,9 +55,9 @@ def _group_from(low: int, count: int, window: Window) -> tuple[int, int]:
     return pivot, high
 
 
-@inlined
+@allocating
 def _pairs(like: Any, count: int, strips: int) -> Any:
-    return room(like, count * strips * 2).reshape(count, strips, 2, -1)
+    return zeros(like, (count, strips, 2, LANES))
 
 
 @inlined

@@ -8,66 +8,71 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..plain.speed import LowPass, Speed, new_lengths
 from ..records import Kernel
-from .compiler import inlined, loop
-from .lanes import LANES, lanes_like, load, store, transpose
+from .arrays import copy, erase, item, zeros
+from .compiler import allocating, inlined, loop
+from .lanes import HALF, LANES, lanes_like, load, magnitude, store, transpose, where
 from .launch import run
 from .strips import room
 
 _PIECE = 200  # outputs, at least
 _COST = 8  # of an output, in elements of a plain pass
+# What is kept of each tap's angle. The slow parts are the window's.
+_PART_COUNT = 5
+_ANGLE, _SIN, _COS, _SLOW_SIN, _SLOW_COS = range(_PART_COUNT)
 
 
-@inlined
+@allocating
 def _fill_weights(weights: Any, spacing: int, unit: int, reach: int, scale: float, low_pass: LowPass) -> None:
     """Row ``p`` is for an output that lies ``p / spacing`` of a sample after tap ``reach - 1``.
 
     Each angle is a difference of one for the row and one for the tap, so few sines and cosines are needed.
     """
-    of_taps = (np.arange(2 * reach) + 1 - reach) * (math.pi * spacing / unit)
-    tap_sin = np.sin(of_taps * low_pass.cutoff)
-    tap_cos = np.cos(of_taps * low_pass.cutoff)
-    slow_tap_sin = np.sin(of_taps / low_pass.half_width)
-    slow_tap_cos = np.cos(of_taps / low_pass.half_width)
+    taps = weights.shape[1]
+    of_taps = zeros(np.float64, (_PART_COUNT, taps))
+    for tap in range(taps):
+        angle = math.pi * (tap + 1 - reach) * spacing / unit
+        of_taps[_ANGLE, tap] = angle
+        of_taps[_SIN, tap] = math.sin(angle * low_pass.cutoff)
+        of_taps[_COS, tap] = math.cos(angle * low_pass.cutoff)
+        of_taps[_SLOW_SIN, tap] = math.sin(angle / low_pass.half_width)
+        of_taps[_SLOW_COS, tap] = math.cos(angle / low_pass.half_width)
     for phase in range(spacing):
         own = math.pi * phase / unit
-        own_sin = math.sin(own * low_pass.cutoff)
-        own_cos = math.cos(own * low_pass.cutoff)
+        sin = math.sin(own * low_pass.cutoff)
+        cos = math.cos(own * low_pass.cutoff)
         slow_sin = math.sin(own / low_pass.half_width)
         slow_cos = math.cos(own / low_pass.half_width)
-        for tap in range(2 * reach):
-            angle = own - of_taps[tap]
-            sinc = (own_sin * tap_cos[tap] - own_cos * tap_sin[tap]) / angle
-            cosine = slow_cos * slow_tap_cos[tap] + slow_sin * slow_tap_sin[tap]
+        for tap in range(0, taps, LANES):
+            angle = own - load(of_taps, (_ANGLE, tap))
+            sinc = (sin * load(of_taps, (_COS, tap)) - cos * load(of_taps, (_SIN, tap))) / angle
+            cosine = slow_cos * load(of_taps, (_SLOW_COS, tap)) + slow_sin * load(of_taps, (_SLOW_SIN, tap))
             window = low_pass.window_0 + cosine * (low_pass.window_1 + cosine * low_pass.window_2)
-            is_inside = abs(phase - (tap + 1 - reach) * spacing) < unit * low_pass.half_width
-            weights[phase, tap] = scale * sinc * window if is_inside else 0.0
+            is_inside = magnitude(angle) < math.pi * (low_pass.half_width - 0.5 / unit)  # half a tick, for rounding
+            store(weights, (phase, tap), where(is_inside, scale * sinc * window, 0.0))
     weights[0, reach - 1] = scale * low_pass.cutoff  # where the angle is 0
 
 
 @inlined
-def _copy_with_zeros(source: Any, start: int, line: Any) -> None:
-    """``line`` gets the source from ``start`` on, and zeros outside it."""
-    inside = source[max(start, 0) : max(start + len(line), 0)]
-    line[:] = 0
-    target = line[max(-start, 0) :]
-    for t in range(len(inside)):
-        target[t] = inside[t]
+def _read_line(x: Any, row: int, length: int, start: int, line: Any) -> None:
+    """``line`` gets the row from ``start`` on, and zeros outside it."""
+    erase(line, (0,), len(line))
+    first = max(start, 0)
+    copy(x, (row, first), line, (first - start,), max(min(start + len(line), length) - first, 0))
 
 
 @inlined
-def _filter_pieces(inputs: Any, weights: Any, step: int, count: int, outputs: Any) -> None:
+def _filter_pieces(inputs: Any, weights: Any, taps: int, step: int, count: int, outputs: Any) -> None:
     whole_step, phase_step = divmod(step, len(weights))
     place = phase = 0
     for n in range(count):
         even = odd = lanes_like(0.0, inputs)  # two sums, so that each waits less for the one before
-        for tap in range(0, weights.shape[1], 2):
-            even += load(inputs, (place + tap, 0)) * weights[phase, tap]
-            odd += load(inputs, (place + tap + 1, 0)) * weights[phase, tap + 1]
+        for tap in range(0, taps, 2):
+            even += load(inputs, (place + tap, 0)) * item(weights, (phase, tap))
+            odd += load(inputs, (place + tap + 1, 0)) * item(weights, (phase, tap + 1))
         store(outputs, (n, 0), even + odd)
         phase += phase_step
         carry = phase >= len(weights)
@@ -76,60 +81,72 @@ def _filter_pieces(inputs: Any, weights: Any, step: int, count: int, outputs: An
 
 
 @inlined
-def _interpolate(source: Any, step: int, spacing: int, scale: float, low_pass: LowPass, result: Any) -> None:
-    """Results are ``step`` apart, and the samples of the source ``spacing``."""
+def _whole_lanes(count: int) -> int:
+    return (count + LANES - 1) // LANES * LANES
+
+
+@allocating
+def _interpolate(
+    x: Any, row: int, length: int, step: int, spacing: int, scale: float, low_pass: LowPass, y: Any, count: int
+) -> None:
+    """Results are ``step`` apart, and the samples of ``x`` ``spacing``."""
     unit = max(step, spacing)
     reach = -(-low_pass.half_width * unit // spacing)
-    weights = np.empty((spacing, 2 * reach), source.dtype)
+    weights = zeros(x, (spacing, _whole_lanes(2 * reach)))
     _fill_weights(weights, spacing, unit, reach, scale, low_pass)
     periods = -(-_PIECE // spacing)
     piece_in = periods * step
     piece_out = periods * spacing
-    inputs = room(source, -(-(piece_in + 2 * reach) // LANES) * LANES)
-    outputs = room(source, piece_out)
-    line = np.empty(LANES * piece_in + len(inputs), source.dtype)
-    for tile in range(-(-len(result) // (LANES * piece_out))):
-        _copy_with_zeros(source, tile * LANES * piece_in + 1 - reach, line)
-        for t in range(0, len(inputs), LANES):
-            transpose(line, (t,), piece_in, inputs, (t, 0), LANES)
-        target = result[tile * LANES * piece_out :]
-        _filter_pieces(inputs, weights, step, min(piece_out, len(target)), outputs)
-        if len(target) < LANES * piece_out:
-            for n in range(len(target)):
-                target[n] = outputs[n % piece_out, n // piece_out]
-            continue
-        for start in range(0, piece_out, LANES):
-            n = min(start, piece_out - LANES)
-            transpose(outputs, (n, 0), LANES, target, (n,), piece_out)
+    inputs = room(x, _whole_lanes(piece_in + 2 * reach))
+    outputs = room(x, piece_out)
+    line = zeros(x, (LANES * piece_in + len(inputs),))
+    results = zeros(x, (LANES * piece_out,))
+    for tile in range(-(-count // len(results))):
+        _read_line(x, row, length, tile * LANES * piece_in + 1 - reach, line)
+        for square in range(2 * len(inputs) // HALF):
+            t = square // 2 * HALF
+            lane = square % 2 * HALF
+            transpose(line, (lane * piece_in + t,), piece_in, inputs, (t, lane), LANES)
+        wanted = min(count - tile * len(results), len(results))
+        _filter_pieces(inputs, weights, 2 * reach, step, min(piece_out, wanted), outputs)
+        for square in range(2 * -(-piece_out // HALF)):
+            n = min(square // 2 * HALF, piece_out - HALF)
+            lane = square % 2 * HALF
+            transpose(outputs, (n, lane), LANES, results, (lane * piece_out + n,), piece_out)
+        copy(results, (0,), y, (row, tile * len(results)), wanted)
 
 
 @loop
 def _resample(
-    x: Any, lengths: Any, steps: Any, spacings: Any, y: Any, counts: Any, input_spacing: int, low_pass: LowPass,
+    x: Any, lengths: Any, steps: Any, spacings: Any, scales: Any, y: Any, counts: Any, low_pass: LowPass,
     first: int, stop: int,
 ) -> None:  # fmt: skip
     for row in range(first, stop):
         count = min(counts[row], y.shape[1])
-        source = x[row, : lengths[row]]
-        y[row, count:] = 0
         if steps[row] == spacings[row]:
-            _copy_with_zeros(source, 0, y[row, :count])
+            count = min(count, lengths[row])
+            copy(x, (row, 0), y, (row, 0), count)
         else:
-            common = math.gcd(steps[row], spacings[row])
-            scale = input_spacing / max(steps[row], spacings[row])
-            _interpolate(source, steps[row] // common, spacings[row] // common, scale, low_pass, y[row, :count])
+            _interpolate(x, row, lengths[row], steps[row], spacings[row], scales[row], low_pass, y, count)
+        erase(y, (row, count), y.shape[1] - count)
+
+
+def _in_lowest_terms(settings: Speed) -> tuple[Any, Any, Any]:
+    """Each row's step and spacing, and the factor of its weights."""
+    steps = settings.steps.numpy()
+    common = np.gcd(steps, settings.spacing)
+    return steps // common, settings.spacing // common, settings.spacing / np.maximum(steps, settings.spacing)
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Speed, y: Tensor) -> None:
-    spacings = torch.full_like(settings.steps, settings.spacing)
-    arguments = [x, lengths, settings.steps, spacings, y, new_lengths(lengths, settings)]
-    run(_resample, [*arguments, settings.spacing, settings.low_pass], len(x), _COST * y.numel())
+    arguments = [x, lengths, *_in_lowest_terms(settings), y, new_lengths(lengths, settings), settings.low_pass]
+    run(_resample, arguments, len(x), _COST * y.numel())
 
 
 def _backward(x: Tensor, lengths: Tensor, settings: Speed, grad: Tensor, grad_x: Tensor, learn: bool) -> Speed:
-    spacings = torch.full_like(settings.steps, settings.spacing)
-    arguments = [grad, new_lengths(lengths, settings), spacings, settings.steps, grad_x, lengths]
-    run(_resample, [*arguments, settings.spacing, settings.low_pass], len(x), _COST * x.numel())
+    steps, spacings, scales = _in_lowest_terms(settings)
+    arguments = [grad, new_lengths(lengths, settings), spacings, steps, scales, grad_x, lengths, settings.low_pass]
+    run(_resample, arguments, len(x), _COST * x.numel())
     return settings
 
 

@@ -6,14 +6,12 @@ frames, and keep what they know of each strip in a small array.
 
 from typing import Any
 
-import numpy as np
-
-from .compiler import inlined
+from .arrays import erase, zeros
+from .compiler import allocating, inlined
 from .lanes import LANES, load, prefetch, store
 
 TILE = 8  # frames
 _AHEAD = 24  # frames
-_CACHE_LINE = 64  # bytes
 
 
 @inlined
@@ -27,25 +25,20 @@ def column_of(strip: int, width: int) -> int:
     return min(strip * LANES, width - LANES)
 
 
-@inlined
+@allocating
 def room(x: Any, count: int) -> Any:
-    """Zeros like ``x`` of shape ``(count, LANES)``. They start on a cache line, so that no vector lies across two."""
-    memory = np.zeros((count + 1) * LANES, x.dtype)
-    skipped = -np.int64(memory.ctypes.data) % _CACHE_LINE // memory.itemsize
-    return memory[skipped : skipped + count * LANES].reshape(count, LANES)
+    """Zeros like ``x``, which is an array or a dtype."""
+    return zeros(x, (count, LANES))
 
 
-@inlined
+@allocating
 def room_for(x: Any, count: int, each: int) -> Any:
-    """The same, of shape ``(count, each, LANES)``."""
-    return room(x, count * each).reshape(count, each, LANES)
+    return zeros(x, (count, each, LANES))
 
 
 @inlined
 def clear_padding(y: Any, row: int, count: int) -> None:
-    padding = y[row].ravel()[count * y.shape[2] :]
-    for place in range(len(padding)):
-        padding[place] = 0
+    erase(y, (row, count, 0), max(y.shape[1] - count, 0) * y.shape[2])
 
 
 @inlined

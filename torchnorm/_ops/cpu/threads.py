@@ -8,28 +8,19 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from numba.extending import is_jitted
 
 from ... import _forks
-from .team import run_on_team
 
 _COST_PER_THREAD = 150_000  # in elements; below it, waking a thread takes longer than the work
 _PIECES_PER_THREAD = 2  # rows differ in length, so whoever is free takes the next piece
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-class _Team(NamedTuple):
-    """``GOMP_parallel``, for Python and for compiled code."""
-
-    start: Callable[..., None]
-    address: int
-
-
 @cache
-def _torch_team(process: int) -> _Team | None:
+def _torch_team(process: int) -> Callable[..., None] | None:
     """The entry to PyTorch's own GNU OpenMP threads, if it has them.
 
     They spin for a while after each PyTorch operation, so threads of ours would have to fight them for the cores.
@@ -40,7 +31,7 @@ def _torch_team(process: int) -> _Team | None:
         return None
     start.argtypes = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     start.restype = None
-    return _Team(start, ctypes.cast(start, ctypes.c_void_p).value or 0)
+    return start
 
 
 @cache
@@ -62,18 +53,7 @@ def spread(loop: Callable[..., None], arguments: Sequence[Any], units: int, cost
         loop(*arguments, 0, units)
         return
     pieces = min(units, threads * _PIECES_PER_THREAD)
-    team = _torch_team(os.getpid())
-    if team and is_jitted(loop):
-        run_on_team(team.address, torch.get_num_threads(), loop, arguments, units, pieces)
-    else:
-        _spread_from_python(loop, arguments, units, pieces, threads)
-
-
-def _spread_from_python(
-    loop: Callable[..., None], arguments: Sequence[Any], units: int, pieces: int, threads: int
-) -> None:
-    """For a loop that is a Python function, and for any loop where PyTorch's threads cannot be had."""
-    loop(*arguments, 0, 0)  # compile on the calling thread, where Ctrl-C works
+    loop(*arguments, 0, 0)  # compile now, while the calling thread can take Ctrl-C
     waiting = deque(range(pieces))
     caller = threading.get_ident()
     errors: list[BaseException] = []
@@ -87,8 +67,8 @@ def _spread_from_python(
         except BaseException as error:  # it cannot travel through OpenMP
             errors.append(error)
 
-    if team := _torch_team(os.getpid()):
-        team.start(_Task(work), None, torch.get_num_threads(), 0)
+    if start_team := _torch_team(os.getpid()):
+        start_team(_Task(work), None, torch.get_num_threads(), 0)
     else:
         helpers = [_own_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
         work()

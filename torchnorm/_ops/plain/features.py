@@ -1,4 +1,4 @@
-"""A front end from samples to static features, or to the channels for a slot. Its kernel has no gradient.
+"""A front end from samples to static features, or to the channels for a slot. Its kernels have no gradient.
 
 The ``lengths`` count samples. The definition is the front end's other operations, one after another.
 """
@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.batch import zero_padding
+from ..._core.batch import warn_if_too_loud, zero_padding
 from ..._core.memory import is_untracked
-from ..operation import TRITON, Operation
+from ..operation import CPU, TRITON, Operation
 from . import analysis, cepstra
 from .cepstra import Cepstra
 from .edges import Edges
@@ -21,6 +21,8 @@ BLOCK = 16
 _SAMPLE_FRAMES = 40
 _FFT_SIZES = (128, 160, 192, 240, 256, 320, 384, 400, 480, 512)  # 16 times a product of small primes
 MOST_CHANNELS = 128
+EDGE_MODES = ("constant", "reflect", "symmetric")
+"""Those that the kernels know."""
 
 
 class Plan(NamedTuple):
@@ -46,8 +48,8 @@ class Plan(NamedTuple):
 
 class Features(NamedTuple):
     window: Tensor
-    twiddles: Tensor
-    """The result of ``twiddles_of``."""
+    twiddles: Tensor | None
+    """The result of ``twiddles_of``, for Triton's kernel."""
     bank: Tensor
     """``(1, bins, channels)``."""
     basis: Tensor | None
@@ -56,11 +58,10 @@ class Features(NamedTuple):
     plan: Plan
 
 
-def has_kernel(plan: Plan, channels: int) -> bool:
+def fits_triton(plan: Plan, channels: int) -> bool:
     if torch.version.hip is not None:
         return False  # the FFT is laid out for warps of 32 threads, and spills its registers on AMD's
-    is_small = plan.framing.fft_size in _FFT_SIZES and channels <= MOST_CHANNELS
-    return is_small and plan.edges.mode in ("constant", "reflect", "symmetric")
+    return plan.framing.fft_size in _FFT_SIZES and channels <= MOST_CHANNELS
 
 
 def twiddles_of(fft_size: int) -> Tensor:
@@ -102,6 +103,7 @@ def sample(settings: Features) -> tuple[int, Features]:
 
 def definition(x: Tensor, lengths: Tensor, settings: Features) -> Tensor:
     plan = settings.plan
+    warn_if_too_loud(x, lengths)
     if plan.pad_to is not None:
         x = torch.nn.functional.pad(zero_padding(x, lengths), (0, plan.pad_to - x.shape[1]))
         lengths = torch.full_like(lengths, plan.pad_to)
@@ -109,7 +111,7 @@ def definition(x: Tensor, lengths: Tensor, settings: Features) -> Tensor:
     if settings.counts is not None:
         settings.counts.copy_(counts)
     of_analysis = analysis.Analysis(settings.window, settings.bank, *plan.framing, plan.power)
-    both = analysis.definition(plan.edges.apply(x, lengths), counts, of_analysis)
+    both = analysis.ANALYSIS.by_definition(plan.edges.apply(x, lengths), counts, of_analysis, x.dtype)
     if plan.stops_at_channels:
         return both
     both = within_range(both, plan.lowest_share, plan.statics.offset)
@@ -121,6 +123,7 @@ FEATURES = Operation(
     "features",
     Features,
     plain=definition,
+    cpu=lambda: CPU.features.KERNEL,
     triton=lambda: TRITON.features.KERNEL,
     output_shape=output_shape,
     sample=sample,

@@ -19,6 +19,11 @@ class Framing(NamedTuple):
     zero_mean: bool
     raw_energy: bool
 
+    @property
+    def silence(self) -> int:
+        """Behind so many zeros, a row's last frame holds nothing else."""
+        return self.size + 2 * self.shift
+
     def frame_counts(self, lengths: Tensor) -> Tensor:
         return (lengths - (self.size - self.shift)).clamp_min(0) // self.shift
 

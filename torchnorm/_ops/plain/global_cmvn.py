@@ -13,9 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.batch import zero_padding
+from ..._core.batch import zero_own_padding
+from ..._core.memory import is_untracked
 from ..._core.precision import EPS
-from ..operation import CPU, TRITON, Operation
+from ..operation import TRITON, Operation
 from .cmvn import centred_columns
 
 
@@ -30,7 +31,8 @@ def scale_of(var: Tensor | None, x: Tensor) -> Tensor:
 
 
 def offset_of(settings: GivenMoments) -> Tensor:
-    return settings.mean * centred_columns(settings.mean_dims, settings.mean)
+    mean = settings.mean
+    return mean if settings.mean_dims == mean.shape[-1] else mean * centred_columns(settings.mean_dims, mean)
 
 
 def variance_gradient(var: Tensor | None, grad_times_output: Tensor) -> Tensor | None:
@@ -41,13 +43,14 @@ def variance_gradient(var: Tensor | None, grad_times_output: Tensor) -> Tensor |
 
 
 def definition(x: Tensor, lengths: Tensor, settings: GivenMoments) -> Tensor:
-    return zero_padding(x - offset_of(settings), lengths) * scale_of(settings.var, x)
+    centred = zero_own_padding(x - offset_of(settings), lengths)
+    scale = scale_of(settings.var, x)
+    return centred.mul_(scale) if is_untracked(centred) and is_untracked(scale) else centred * scale
 
 
 GLOBAL_CMVN = Operation(
     "global_cmvn",
     GivenMoments,
     plain=definition,
-    cpu=lambda: CPU.global_cmvn.KERNEL,
     triton=lambda: TRITON.global_cmvn.KERNEL,
 )
