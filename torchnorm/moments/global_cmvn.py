@@ -6,28 +6,18 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.batch import Lengths, as_frames, check_frames, given_frames, zero_padding
+from .._core.batch import Lengths, as_frames, given_frames, zero_padding
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import is_set
-from .._core.internals import is_readable
 from .._core.layer import State
 from .._core.precision import like
 from .._core.statistics import Batches, Moments
 from .._formats.statistics import Statistics
-from .._ops.backend import Backend, stored_like, wanted_for
+from .._ops.backend import stored_like
 from .._ops.plain.global_cmvn import GLOBAL_CMVN, GivenMoments, offset_of, scale_of
 from ._gathering import corpus_moments
 from ._scripted import scripted_global_cmvn
 from ._stored import StoredMoments, given_moment
-
-_MOST_SHORT_VALUES = 32_000  # PyTorch takes up to so many values on one thread
-
-
-def _is_short(x: object) -> bool:
-    """Whether two plain operations on ``x`` take less time than the choice and the call of a kernel."""
-    if not (isinstance(x, Tensor) and x.dtype == torch.float32 and is_readable(x)):
-        return False
-    return x.numel() <= _MOST_SHORT_VALUES and wanted_for(x) is Backend.CPU
 
 
 def _settings(x: Tensor, mean: Tensor, var: Tensor | None, mean_dims: int | None) -> GivenMoments:
@@ -132,10 +122,6 @@ class GlobalCMVN(StoredMoments):
             return scripted_global_cmvn(x, lengths, self.mean, self.var if self.norm_vars else None, self.mean_dims)
         else:
             var = self._fitted_variance()
-            if lengths is None and self.mean_dims is None and _is_short(x):
-                check_frames(x, self.num_features)
-                centred = x - like(self.mean, x)
-                return centred if var is None else centred * scale_of(like(var, x), x)
             batch = given_frames(x, lengths, self.num_features)
             mean_dims = checks.leading_columns(self.mean_dims, self.num_features)
             settings = GivenMoments(stored_like(self.mean, x), None if var is None else stored_like(var, x), mean_dims)

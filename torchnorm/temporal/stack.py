@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_frames, take_frames, zero_padding
+from .._core.batch import Lengths, as_frames, take_frames, zero_own_padding
 from .._core.declaration import Declaration, multiplied_width
 from .._core.layer import Layer, State
 from .._core.streaming import extend
@@ -64,7 +64,7 @@ def stack(
     counts = (batch.lengths - needed_after + stride - 1).clamp_min(0) // stride
     most: Any = torch.sym_max(batch.data.shape[1] - needed_after + stride - 1, 0) // stride
     y = _stacked(batch.data, batch.lengths, most, frames, stride, -before)
-    return batch.restore(zero_padding(y, counts)), counts[0] if batch.single else counts
+    return batch.restore(zero_own_padding(y, counts)), counts[0] if batch.single else counts
 
 
 class Stack(Layer):
