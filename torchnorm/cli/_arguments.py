@@ -124,4 +124,7 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("--snr", type=float, default=10.0, metavar="DB", help="(default: 10)")
     demo.add_argument("--out", type=Path, default=Path("demo.png"), metavar="FILE", help="(default: demo.png)")
     _add_audio(demo)
+
+    kernels = add("compile", "compile the CPU kernels ahead of time, such as for a container image")
+    kernels.add_argument("--dtype", choices=("float32", "float64"), default="float32", help="(default: float32)")
     return root
