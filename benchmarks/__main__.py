@@ -15,8 +15,10 @@ from torchnorm.cli._figures import save
 
 from .cases import NAMES, Run
 from .repeats import ONCE, REPEATED, disturbed, folder_for, measured
-from .results import Score, Table
+from .results import Score, Table, with_the_fastest_peers
+from .sections import EVERY_PEER
 
+_PACKAGES = ("torch", "numba", "asrfront", "auvux-dsp", "torchaudio", "scipy", "speechbrain")
 _GPU_SECTIONS = ("launches", "backends")
 _USUAL_SECTIONS = [*REPEATED, "memory", "cold-starts"]
 
@@ -35,20 +37,16 @@ def _hardware(device: torch.device) -> str:
 
 
 def _draw(peers: Table, path: Path) -> None:
-    speedups = {f"{layer} / {peer}": score for layer, peer, _, score, _ in peers.rows if isinstance(score, Score)}
+    speedups = {f"{work} / {peer}": score for work, _, peer, _, score in peers.rows if isinstance(score, Score)}
     figure = Figure(figsize=(8, 0.35 * len(speedups) + 1), layout="constrained")
     axes = figure.subplots()
     axes.barh(list(speedups), [score.value for score in speedups.values()])
     for row, score in enumerate(speedups.values()):
-        past_bar_and_target = 1.1 * max(score.value, score.target or 0)
-        axes.text(past_bar_and_target, row, f"{score.value:.1f}x", verticalalignment="center")
-    targets = {name: score.target for name, score in speedups.items() if score.target}
-    axes.scatter(list(targets.values()), list(targets), marker="|", s=250, color="black", label="target")
+        axes.text(1.1 * score.value, row, str(score), verticalalignment="center")
     axes.axvline(1, color="grey", linewidth=1)
     highest = max(score.value for score in speedups.values())
-    axes.set(xscale="log", xlabel="times as fast as the peer, forward", xlim=(0.5, 3 * highest))
+    axes.set(xscale="log", xlabel="times as fast as the fastest peer, forward", xlim=(0.1, 3 * highest))
     axes.invert_yaxis()
-    axes.legend(loc="lower right")
     save(figure, path)
 
 
@@ -74,26 +72,25 @@ def main() -> None:
     tables = measured(
         run, [name for name in arguments.sections if name not in _GPU_SECTIONS], arguments.repeats, folder
     )
-    versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "torchaudio", "scipy", "speechbrain"))
+    fastest = [with_the_fastest_peers(table) for table in tables if table.title == EVERY_PEER and table.rows]
+    versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     parts = [f"# Benchmark results\n\n{_hardware(run.device)}, {arguments.threads} threads, float32; {versions}.\n"]
     if REPEATED.keys() & arguments.sections:
         parts.append(
-            f"Each ratio of times is the worst of {arguments.repeats} fresh processes, and each time their median. "
-            "Targets are in brackets.\n"
+            f"Each ratio of times is the worst of {arguments.repeats} fresh processes, and each time their median.\n"
         )
     if disturbed(folder):
         parts.append(
             f"**The host of this virtual machine took its cores away during {len(disturbed(folder))} measurements.** "
             "The same command measures only those again.\n"
         )
-    parts += [table.markdown() for table in tables if table.rows]
+    parts += [table.markdown() for table in fastest + tables if table.rows]
     parts += [_gpu_section(name, run) for name in arguments.sections if name in _GPU_SECTIONS]
     print("\n".join(parts))
     if arguments.out:
         write_bytes(arguments.out, "\n".join(parts).encode())
-        for table in tables:
-            if table.title == "Beside the peers" and table.rows:
-                _draw(table, arguments.out.with_suffix(".png"))
+        for table in fastest:
+            _draw(table, arguments.out.with_suffix(".png"))
     if not disturbed(folder):
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -27,7 +27,6 @@ class Comparison(NamedTuple):
     ours: Callable[[], Any]
     peer: str
     theirs: Callable[[], Any]
-    target: float | None
 
 
 def _write(folder: Path, recordings: Tensor) -> Path:
@@ -74,16 +73,15 @@ def comparisons(folder: Path, rows: int) -> list[Comparison]:
     chain = torchnorm.Sequential(waveforms, log_mel, torchnorm.SpecAugment(time_warp=0))
     both = "torch-audiomentations and torchaudio"
     return [
-        Comparison("AddNoise", lambda: add_noise(x, lengths), "torchaudio", lambda: bare_add_noise(x), 1),
+        Comparison("AddNoise", lambda: add_noise(x, lengths), "torchaudio", lambda: bare_add_noise(x)),
         Comparison(
             "AddNoise, active level",
             lambda: by_active_level(x, lengths),
             "torchaudio",
             lambda: bare_add_noise(x),
-            1 / 3,
         ),
-        Comparison("Speed, room and noise", lambda: waveforms(x, lengths), both, their_waveforms, 3),
-        Comparison("The same, log-mel and masks", lambda: chain(x, lengths), both, their_chain, 3),
+        Comparison("Speed, room and noise", lambda: waveforms(x, lengths), both, their_waveforms),
+        Comparison("The same, log-mel and masks", lambda: chain(x, lengths), both, their_chain),
     ]
 
 
@@ -93,7 +91,7 @@ def augmentation(run: Run) -> list[Table]:
         for each in comparisons(Path(folder), run.rows):
             each.ours()  # a compilation would pass for a slow call
             ours, theirs = in_turns([each.ours, each.theirs], torch.device("cpu"), run.seconds)
-            lines.append([each.name, ours, each.peer, theirs, speed_up(ours, theirs, each.target)])
+            lines.append([each.name, ours, each.peer, theirs, speed_up(ours, theirs)])
     header = ["Work", "ms", "Peer", "Peer, ms", "Speed-up"]
     return [Table("Augmentation", f"The batch has {run.rows} rows of 10 s.", header, lines)]
 

@@ -1,9 +1,10 @@
-"""The layers that are measured, each with its input, its peers and its target."""
+"""The layers that are measured, each with its input and its peers."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,14 +29,12 @@ class Run(NamedTuple):
 class Peer(NamedTuple):
     name: str
     function: Function
-    target: float | None = None
     in_torch: bool = True
     """It has a backward pass, and runs on any device."""
-    comparable: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = lambda ours, theirs: (ours, theirs)
+    comparable: Callable[[Tensor, Any], tuple[Tensor, Tensor]] | None = lambda ours, theirs: (ours, theirs)
     """The parts of both outputs that should agree; None if the definitions differ."""
     backward_rows: int | None = None
     """Its backward pass fits in memory for only so many rows at a time; 0 if it fails."""
-    is_one_line: bool = False
 
 
 class Case(NamedTuple):
@@ -43,9 +42,6 @@ class Case(NamedTuple):
     x: Tensor
     peers: list[Peer]
     lengths: Tensor | None = None
-    limit: float | None = None
-    """The most that it should take, as a multiple of a copy or of ``base``."""
-    base: Function | None = None
     measures_fit: bool = False
     """The layer's ``fit`` is measured instead of ``forward``."""
 
@@ -77,7 +73,7 @@ def _global_cmvn(given: _Input) -> Case:
     x = given.features()
     layer = torchnorm.GlobalCMVN(80).fit([x])
     direct = partial(peers.direct_global_cmvn, mean=layer.mean.to(x), deviation=layer.var.sqrt().to(x))
-    return Case(layer, x, [Peer("(x - mean) / std", direct, is_one_line=True)], limit=2)
+    return Case(layer, x, [Peer("(x - mean) / std", direct)])
 
 
 def _cmvn(given: _Input) -> Case:
@@ -87,19 +83,19 @@ def _cmvn(given: _Input) -> Case:
     lengths = torch.linspace(given.frames, given.frames // 2, given.rows).long()
     others = []
     if given.with_peers:
-        others = [Peer("SpeechBrain", peers.speechbrain_cmvn(lengths, given.frames), 5, comparable=in_every_row)]
-    return Case(torchnorm.CMVN(), given.features(), others, lengths, limit=3)
+        others = [Peer("SpeechBrain", peers.speechbrain_cmvn(lengths, given.frames), comparable=in_every_row)]
+    return Case(torchnorm.CMVN(), given.features(), others, lengths)
 
 
 def _sliding_cmvn(given: _Input) -> Case:
-    others = [Peer("torchaudio", peers.torchaudio_sliding, 30, backward_rows=0)]
-    return Case(torchnorm.SlidingCMVN(300, center=True), given.features(), others, limit=6)
+    others = [Peer("torchaudio", peers.torchaudio_sliding, backward_rows=0)]
+    return Case(torchnorm.SlidingCMVN(300, center=True), given.features(), others)
 
 
 def _map_cmn(given: _Input) -> Case:
     x = given.features()
-    others = [Peer("cumsum", partial(peers.cumsum_map_cmn, mean=x[0, 0]), 4, is_one_line=True)]
-    return Case(torchnorm.MAPCMN(80, mean=x[0, 0]), x, others, limit=3)
+    others = [Peer("cumsum", partial(peers.cumsum_map_cmn, mean=x[0, 0]))]
+    return Case(torchnorm.MAPCMN(80, mean=x[0, 0]), x, others)
 
 
 def _rasta(given: _Input) -> Case:
@@ -107,14 +103,14 @@ def _rasta(given: _Input) -> Case:
         return ours[:, 200:], theirs[:, 200:]  # the peers start at frame 0
 
     others = [
-        Peer("SciPy", peers.scipy_rasta, 10, in_torch=False, comparable=settled, is_one_line=True),
+        Peer("SciPy", peers.scipy_rasta, in_torch=False, comparable=settled),
         Peer("torchaudio", peers.torchaudio_rasta, comparable=settled),
     ]
-    return Case(torchnorm.RASTA(), given.features(), others, limit=3)
+    return Case(torchnorm.RASTA(), given.features(), others)
 
 
 def _windowed_hocmn(given: _Input) -> Case:
-    others = [Peer("unfold", peers.unfold_hocmn, 100, backward_rows=8)]
+    others = [Peer("unfold", peers.unfold_hocmn, backward_rows=8)]
     return Case(torchnorm.HOCMN(3, 100, 86, 86), given.features(39), others)
 
 
@@ -123,7 +119,7 @@ def _front_end(given: _Input) -> Case:
     others = []
     if given.with_peers:
         others = [
-            Peer("torchaudio", peers.torchaudio_mfcc(given.device), 3, comparable=None),
+            Peer("torchaudio", peers.torchaudio_mfcc(given.device), comparable=None),
             Peer("kaldi-native-fbank", peers.kaldi_mfcc(front), in_torch=False),
         ]
     return Case(front, given.waveforms(), others)
@@ -132,71 +128,103 @@ def _front_end(given: _Input) -> Case:
 def _front_end_with_estimator(given: _Input) -> Case:
     x = given.waveforms()
     estimator = torchnorm.MMSEEstimator().fit([torch.randn(300, 16, generator=given.generator).square()])
-    bare = Case(torchnorm.FrontEnd().to(given.device), x, [])
-    return Case(torchnorm.FrontEnd(spectral=estimator), x, [], limit=4, base=bare.ours)
+    return Case(torchnorm.FrontEnd(spectral=estimator), x, [])
 
 
 def _kaldi_front_end(given: _Input) -> Case:
     others = []
     if given.with_peers:
         others = [
-            Peer("torchaudio", peers.torchaudio_kaldi_loop, 4),
-            Peer("Lhotse", peers.lhotse_fbank(given.device), 4, comparable=None),
-            Peer("kaldi-native-fbank", peers.kaldi_fbank(), 4, in_torch=False),
+            Peer("asrfront", peers.asrfront_fbank, in_torch=False, comparable=None),
+            Peer("auvux-dsp", peers.auvux_log_mel(512), comparable=None),
+            Peer("torchaudio", peers.torchaudio_kaldi_loop),
+            Peer("Lhotse", peers.lhotse_fbank(given.device), comparable=None),
+            Peer("kaldi-native-fbank", peers.kaldi_fbank(), in_torch=False),
         ]
     return Case(torchnorm.io.load_config("kaldi_fbank"), given.waveforms(), others)
+
+
+def _with_time_last(ours: Tensor, theirs: Any) -> tuple[Tensor, Tensor]:
+    return ours.mT, torch.from_numpy(np.stack(theirs))
+
+
+def _padded_whisper(given: _Input) -> Case:
+    other = Peer("asrfront", partial(peers.asrfront_whisper, padded=True), in_torch=False, comparable=_with_time_last)
+    return Case(torchnorm.io.load_config("whisper", pad_to=480000), given.waveforms(), [other])
+
+
+def _funasr(given: _Input) -> Case:
+    function = partial(peers.asrfront_fbank, frames=7, stride=6)
+    other = Peer("asrfront", function, in_torch=False, comparable=lambda ours, theirs: (ours, torch.from_numpy(theirs)))
+    return Case(torchnorm.io.load_config("funasr"), given.waveforms(), [other])
+
+
+def _readme_chain(given: _Input) -> Case:
+    chain = torchnorm.Sequential(
+        torchnorm.SpeedPerturb([0.9, 1.0, 1.1]),
+        torchnorm.AddNoise([0.1 * torch.randn(48000, generator=given.generator)], snr=(5, 20), p=0.5),
+        torchnorm.KaldiFrontEnd(num_mel_bins=80),
+        torchnorm.CMVN(),
+        torchnorm.SpecAugment(),
+    )
+    return Case(chain, given.waveforms(), [])
 
 
 def _log_mel(given: _Input) -> Case:
     others = []
     if given.with_peers:
         others = [
-            Peer("transformers", peers.transformers_whisper(), 4, in_torch=False),
-            Peer("torchaudio", peers.torchaudio_mel_spectrogram(given.device), 4, comparable=None),
+            Peer("asrfront", peers.asrfront_whisper, in_torch=False, comparable=_with_time_last),
+            Peer("auvux-dsp", peers.auvux_log_mel(400), comparable=None),
+            Peer("transformers", peers.transformers_whisper(), in_torch=False),
+            Peer("torchaudio", peers.torchaudio_mel_spectrogram(given.device), comparable=None),
         ]
     return Case(torchnorm.io.load_config("whisper"), given.waveforms(), others)
 
 
 def _subtraction(given: _Input) -> Case:
-    others = [Peer("direct PyTorch", peers.direct_subtraction, is_one_line=True)]
+    others = [Peer("direct PyTorch", peers.direct_subtraction)]
     return Case(torchnorm.SpectralSubtraction(), given.features(257).abs(), others)
 
 
 def _heq(given: _Input) -> Case:
     without_ties = given.features().argsort(1).float()
-    return Case(torchnorm.HEQ(), without_ties, [Peer("argsort", peers.argsort_heq, 3)])
+    return Case(torchnorm.HEQ(), without_ties, [Peer("argsort", peers.argsort_heq)])
 
 
 def _arma(given: _Input) -> Case:
     def settled(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
         return ours[:, 50:-2], theirs[:, 52:]  # the peer is causal, and so two frames late
 
-    others = [Peer("SciPy", peers.scipy_arma, in_torch=False, comparable=settled, is_one_line=True)]
-    return Case(torchnorm.ARMA(), given.features(), others, limit=3)
+    others = [Peer("SciPy", peers.scipy_arma, in_torch=False, comparable=settled)]
+    return Case(torchnorm.ARMA(), given.features(), others)
 
 
 def _temporal_filter(given: _Input) -> Case:
     x = given.features()
     layer = torchnorm.TemporalFilter(80).fit_pca([torch.randn(500, 80, generator=given.generator).cumsum(0)])
     convolve = partial(peers.conv_filter, taps=layer.taps.float().to(given.device))
-    return Case(layer, x, [Peer("conv1d", convolve, is_one_line=True)])
+    return Case(layer, x, [Peer("conv1d", convolve)])
 
 
 _SAMPLES_IN_A_FRAME = 160
 _BUILDERS: dict[str, Callable[[_Input], Case]] = {
     "GlobalCMVN": _global_cmvn,
-    "GlobalCMVN.fit": lambda given: Case(torchnorm.GlobalCMVN(80), given.features(), [], limit=10, measures_fit=True),
+    "GlobalCMVN.fit": lambda given: Case(torchnorm.GlobalCMVN(80), given.features(), [], measures_fit=True),
     "CMVN": _cmvn,
     "SlidingCMVN": _sliding_cmvn,
     "MAPCMN": _map_cmn,
     "RASTA": _rasta,
     "HOCMN": _windowed_hocmn,
-    "HOCMN, whole rows": lambda given: Case(torchnorm.HOCMN(), given.features(39), [], limit=40),
-    "HOCMN, order 2": lambda given: Case(torchnorm.HOCMN(None, 2, None, 86), given.features(), [], limit=6),
+    "HOCMN, whole rows": lambda given: Case(torchnorm.HOCMN(), given.features(39), []),
+    "HOCMN, order 2": lambda given: Case(torchnorm.HOCMN(None, 2, None, 86), given.features(), []),
     "FrontEnd": _front_end,
     "FrontEnd with MMSEEstimator": _front_end_with_estimator,
     "KaldiFrontEnd": _kaldi_front_end,
     "LogMel": _log_mel,
+    "LogMel, padded to 30 s": _padded_whisper,
+    "KaldiFrontEnd and Stack": _funasr,
+    "The README's chain": _readme_chain,
     "SpectralSubtraction": _subtraction,
     "HEQ": _heq,
     "HEQ, window 86": lambda given: Case(torchnorm.HEQ(86), given.features(), []),
@@ -204,7 +232,7 @@ _BUILDERS: dict[str, Callable[[_Input], Case]] = {
     "TemporalFilter": _temporal_filter,
 }
 NAMES = tuple(_BUILDERS)
-FRONT_ENDS = ("FrontEnd", "FrontEnd with MMSEEstimator", "KaldiFrontEnd", "LogMel")
+FRONT_ENDS = ("FrontEnd", "FrontEnd with MMSEEstimator", "KaldiFrontEnd", "KaldiFrontEnd and Stack", "LogMel")
 
 
 def build(name: str, rows: int, frames: int, device: torch.device, with_peers: bool = True) -> Case:

@@ -7,7 +7,7 @@ from .measure import in_fresh_process
 from .results import Cell, Table, multiple, speed_up
 from .sections import scaled_ways
 
-_STARTED = ("CMVN", "HOCMN", "KaldiFrontEnd")
+_STARTED = ("The README's chain", "CMVN", "HOCMN", "KaldiFrontEnd")
 
 
 def memory(run: Run) -> list[Table]:
@@ -37,5 +37,5 @@ def cold_starts(run: Run) -> list[Table]:
         with tempfile.TemporaryDirectory() as folder:
             first, cached = (in_fresh_process("first call", run.device, name, NUMBA_CACHE_DIR=folder) for _ in range(2))
         lines.append([name, first, cached])
-    header = ["Layer", "First call ever, s", "First call of a process, s"]
+    header = ["Work", "First call ever, s", "First call of a process, s"]
     return [Table("Cold starts", "The first call ever compiles the kernels, and later ones load them.", header, lines)]

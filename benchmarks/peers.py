@@ -158,6 +158,32 @@ def transformers_whisper() -> Function:
     return lambda x: torch.from_numpy(extractor._torch_extract_fbank_features(x.numpy())).mT
 
 
+def asrfront_whisper(x: Tensor, padded: bool = False) -> Any:
+    """It is left in NumPy, with time last. For one row it has a quicker function."""
+    from asrfront import whisper
+
+    if len(x) == 1:
+        return [whisper.log_mel(x.numpy()[0], pad_or_trim=padded)]
+    return whisper.log_mel_batch(x.numpy(), pad_or_trim=padded, n_threads=torch.get_num_threads())
+
+
+def asrfront_fbank(x: Tensor, frames: int = 1, stride: int = 1) -> Any:
+    """Kaldi's filter bank with Hamming's window, stacked."""
+    from asrfront import sensevoice
+
+    if len(x) == 1 and frames == 1:
+        return [sensevoice.fbank_raw(x.numpy()[0])]
+    return sensevoice.fbank_batch(x.numpy(), lfr_m=frames, lfr_n=stride, n_threads=torch.get_num_threads())[0]
+
+
+def auvux_log_mel(n_fft: int) -> Function:
+    """The nearest that it has: no pre-emphasis, and decibels."""
+    from auvux import dsp
+
+    dsp.set_num_threads(torch.get_num_threads())
+    return dsp.MelSpectrogram(sr=16000, n_fft=n_fft, win_length=400, hop_length=160, n_mels=80, output="db")
+
+
 def torchaudio_mel_spectrogram(device: torch.device) -> Function:
     """It stops before the logarithm, so it does less than the layer that it is timed against."""
     return torchaudio.transforms.MelSpectrogram(

@@ -3,7 +3,7 @@
 import json
 import statistics
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from recipes.markdown import table
 
@@ -12,24 +12,18 @@ class Score(NamedTuple):
     """A comparison within one process. Of several processes, the worst counts."""
 
     value: float
-    target: float | None
     more_is_better: bool
-    unit: str = "x"
 
     def __str__(self) -> str:
-        text = f"{self.value:,.1f}{self.unit}" if self.unit == "x" else f"{self.value:+,.0f}{self.unit}"
-        if self.target is None:
-            return text
-        is_met = self.value >= self.target if self.more_is_better else self.value <= self.target
-        return f"{text} ({self.target:.3g}{'' if is_met else ', missed'})"
+        return f"{self.value:,.{2 if self.value < 2 else 1}f}x"
 
 
-def speed_up(ours: float | None, theirs: float | None, target: float | None = None) -> Score | None:
-    return Score(theirs / ours, target, more_is_better=True) if ours and theirs else None
+def speed_up(ours: float | None, theirs: float | None) -> Score | None:
+    return Score(theirs / ours, more_is_better=True) if ours and theirs else None
 
 
-def multiple(ours: float | None, base: float | None, target: float | None = None) -> Score | None:
-    return Score(ours / base, target, more_is_better=False) if ours and base else None
+def multiple(ours: float | None, base: float | None) -> Score | None:
+    return Score(ours / base, more_is_better=False) if ours and base else None
 
 
 Cell = str | float | Score | None
@@ -68,3 +62,11 @@ def merged(repeats: Sequence[Table]) -> Table:
     """The worst of each score, and the median of each time."""
     same_rows = zip(*(each.rows for each in repeats), strict=True)
     return repeats[0]._replace(rows=[[_merged_cell(cells) for cells in zip(*rows, strict=True)] for rows in same_rows])
+
+
+def with_the_fastest_peers(every_peer: Table) -> Table:
+    """Of a table whose rows begin with the work, our time, a peer and its time, the fastest peer's for each work."""
+    fastest = {row[0]: row[:5] for row in sorted(every_peer.rows, key=lambda row: -cast(float, row[3]))}
+    rows = [fastest[work] for work in dict.fromkeys(row[0] for row in every_peer.rows)]
+    remark = "Over 1, torchnorm is the faster. Each batch has 10 s in a row."
+    return Table("Beside the fastest peer", remark, every_peer.header[:5], rows)

@@ -10,12 +10,12 @@ from torchnorm import use_backend
 
 from .cases import FRONT_ENDS, Case, Run, build
 from .measure import backward_alone, in_turns, with_backward
-from .results import Cell, Score, Table, multiple, speed_up
+from .results import Cell, Table, multiple, speed_up
 
+EVERY_PEER = "Beside every peer"
 _AGREEMENT = 2e-3
-_BACKWARD_TARGET = 3
-_LAG_TARGET = 30  # microseconds
 _ALSO_PLAIN = ("CMVN", "FrontEnd", "SpectralSubtraction", "HEQ")
+_NOT_SCALED = ("GlobalCMVN.fit", "FrontEnd with MMSEEstimator", "LogMel, padded to 30 s", "The README's chain")
 
 
 def _check_and_warm_up(name: str, run: Run) -> None:
@@ -35,18 +35,13 @@ def _times(jobs: dict[Any, Any], run: Run, seconds: float) -> dict[Any, float]:
     return dict(zip(present, in_turns(list(present.values()), run.device, seconds), strict=True))
 
 
-def _beside_the_copy(name: str, case: Case, run: Run) -> list[Cell]:
-    source = torch.randn(run.rows, 1000, 80, device=run.device)
-    target = torch.empty_like(source)
+def _alone(name: str, case: Case, run: Run) -> list[Cell]:
     jobs = {
-        "base": partial(case.base, case.x) if case.base else partial(torch.mul, source, 2, out=target),
         "forward": partial(case.ours, case.x),
         "backward": None if case.measures_fit else backward_alone(case.ours, case.x),
     }
     times = _times(jobs, run, run.seconds)
-    beside_base = multiple(times["forward"], times["base"], case.limit)
-    backward = multiple(times.get("backward"), times["forward"], _BACKWARD_TARGET)
-    return [name, times["forward"], *((None, beside_base) if case.base else (beside_base, None)), backward]
+    return [name, times["forward"], times.get("backward")]
 
 
 def _beside_the_peers(name: str, case: Case, run: Run) -> list[list[Cell]]:
@@ -60,9 +55,10 @@ def _beside_the_peers(name: str, case: Case, run: Run) -> list[list[Cell]]:
     return [
         [
             name,
+            times["ours"],
             peer.name,
             times[peer.name],
-            speed_up(times["ours"], times[peer.name], peer.target),
+            speed_up(times["ours"], times[peer.name]),
             speed_up(times.get(("ours", "both")), times.get((peer.name, "both"))),
         ]
         for peer in case.peers
@@ -70,58 +66,47 @@ def _beside_the_peers(name: str, case: Case, run: Run) -> list[list[Cell]]:
 
 
 def throughput(run: Run) -> list[Table]:
-    limits: list[list[Cell]] = []
+    alone: list[list[Cell]] = []
     peers: list[list[Cell]] = []
     for name in run.names:
         _check_and_warm_up(name, run)
         case = build(name, run.rows, 1000, run.device)
-        limits.append(_beside_the_copy(name, case, run))
+        alone.append(_alone(name, case, run))
         if case.peers:
             peers += _beside_the_peers(name, case, run)
+    remark = f"The batch has {run.rows} rows of 10 s."
+    header = ["Work", "torchnorm, ms", "Peer", "Peer, ms", "Speed-up", "Speed-up with backward"]
     return [
-        Table(
-            "Beside the memory limit",
-            f"The batch has {run.rows} rows of 10 s. The copy is `torch.mul(x, 2, out=y)` on {run.rows} x 1000 x 80.",
-            ["Work", "ms", "Times the copy", "Times the bare front end", "Backward, times forward"],
-            limits,
-        ),
-        Table(
-            "Beside the peers",
-            "The batch is the same.",
-            ["Layer", "Peer", "Peer, ms", "Speed-up", "Speed-up with backward"],
-            peers,
-        ),
+        Table(EVERY_PEER, remark, header, peers),
+        Table("Forward and backward", remark, ["Work", "Forward, ms", "Backward, ms"], alone),
     ]
 
 
-def _lag(ours: float | None, theirs: float | None) -> Score | None:
-    return Score(1000 * (ours - theirs), _LAG_TARGET, more_is_better=False, unit=" µs") if ours and theirs else None
-
-
 def latency(run: Run) -> list[Table]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
     lines: list[list[Cell]] = []
     for name in run.names:
         case = build(name, 1, 300, run.device)
         layer: Any = case.layer
         if case.measures_fit:
             continue
-        chunk = case.x[:, : 160 if name in FRONT_ENDS else 1]
         peer = case.peers[0] if case.peers else None
-        jobs = {"row": partial(case.ours, case.x), "peer's row": peer and partial(peer.function, case.x)}
+        jobs = {"row": partial(case.ours, case.x), "peer": peer and partial(peer.function, case.x)}
         if layer.lookahead is not None:
+            chunk = case.x[:, : 160 if name in FRONT_ENDS else 1]
             jobs["chunk"] = partial(layer.stream, chunk, layer.stream(case.x)[1])
-            jobs["peer's chunk"] = partial(peer.function, chunk) if peer and peer.is_one_line else None
         times = _times(jobs, run, run.seconds / 2)
-        row = [times["row"], _lag(times["row"], times.get("peer's row"))]
-        lines.append([name, *row, times.get("chunk"), _lag(times.get("chunk"), times.get("peer's chunk"))])
-    remark = "The peer is the first one above. On a chunk only the one-line peers are timed, and they keep no state."
-    header = ["Layer", "One row of 3 s, ms", "Behind the peer", "A 10 ms chunk, ms", "Behind the peer"]
-    return [Table("Short inputs", remark, header, lines)]
+        beside = [peer.name if peer else None, speed_up(times["row"], times.get("peer"))]
+        lines.append([name, times["row"], *beside, times.get("chunk")])
+    torch.set_num_threads(threads)
+    header = ["Work", "One row of 3 s, ms", "Peer", "Speed-up", "A chunk of 10 ms, ms"]
+    return [Table("Short inputs", "On one thread.", header, lines)]
 
 
 def scaled_ways(run: Run) -> list[tuple[str, str]]:
     """The layers and paths that are measured at two lengths."""
-    names = [name for name in run.names if name not in ("GlobalCMVN.fit", "FrontEnd with MMSEEstimator")]
+    names = [name for name in run.names if name not in _NOT_SCALED]
     return [(name, path) for name in names for path in ("fused", "plain") if path == "fused" or name in _ALSO_PLAIN]
 
 

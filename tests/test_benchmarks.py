@@ -8,7 +8,7 @@ from kit import assert_close
 
 from benchmarks import repeats
 from benchmarks.cases import NAMES, Run, build
-from benchmarks.results import Table, multiple, speed_up
+from benchmarks.results import Table, multiple, speed_up, with_the_fastest_peers
 
 WITHOUT_PEER = (
     "GlobalCMVN.fit",
@@ -16,6 +16,7 @@ WITHOUT_PEER = (
     "HOCMN, order 2",
     "FrontEnd with MMSEEstimator",
     "HEQ, window 86",
+    "The README's chain",
 )
 
 
@@ -36,7 +37,7 @@ def test_a_stopped_run_resumes_and_publishes_the_worst_process(tmp_path, monkeyp
         started.append(repeat)
         if started == [0, 1]:
             raise KeyboardInterrupt
-        row = ["CMVN", times[repeat], speed_up(times[repeat], 8.0, 3), multiple(times[repeat], 0.5, 10)]
+        row = ["CMVN", times[repeat], speed_up(times[repeat], 8.0), multiple(times[repeat], 0.5)]
         (folder / f"latency.{repeat}.json").write_text(json.dumps([Table("Title", "Remark.", list("abcd"), [row])]))
 
     monkeypatch.setattr(repeats, "_measure_elsewhere", measure)
@@ -45,8 +46,13 @@ def test_a_stopped_run_resumes_and_publishes_the_worst_process(tmp_path, monkeyp
         repeats.measured(run, ["latency"], 3, tmp_path)
     (table,) = repeats.measured(run, ["latency"], 3, tmp_path)
     assert started == [0, 1, 1, 2]
-    assert "| CMVN | 2.00 | 2.0x (3, missed) | 8.0x (10) |" in table.markdown()
+    assert "| CMVN | 2.00 | 2.0x | 8.0x |" in table.markdown()
     (tmp_path / "latency.1.disturbed").touch()
     repeats.measured(run, ["latency"], 3, tmp_path)
     assert started[4:] == [1] and not repeats.disturbed(tmp_path)
     assert repeats.folder_for(run) != repeats.folder_for(run._replace(rows=2))
+
+
+def test_the_leading_table_has_the_fastest_peer_whichever_way_it_falls():
+    rows = [["b", 2.0, "slow", 9.0, "4.5x"], ["b", 2.0, "fast", 1.0, "0.5x"], ["a", 1.0, "only", 3.0, "3x"]]
+    assert with_the_fastest_peers(Table("", "", list("abcde"), rows)).rows == [rows[1], rows[2]]
