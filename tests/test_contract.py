@@ -159,7 +159,7 @@ def test_kernels_equal_their_definitions(name, ran):
         plain = output_and_gradients(layer.double(), x, lengths)
     assert not ran
     fused = output_and_gradients(layer, x, lengths)
-    assert bool(ran) == (name in (*ONLY_ON_THE_CPU, *ON_TRITON))
+    assert bool(ran) == (name in (*ONLY_ON_THE_CPU, *ON_TRITON) and name != "global")
     for actual, expected in zip(fused, plain, strict=True):
         assert_close(actual, expected, 1e-5)  # the slope of two-frame rows is near 1 / sqrt(eps)
 

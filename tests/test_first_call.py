@@ -128,6 +128,7 @@ import os, signal, sys, threading, time, warnings, torch, torchnorm
 from torchnorm._ops import compiling
 warnings.simplefilter("error", RuntimeWarning)
 compiling._PATIENCE = 0.05
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
 x = torch.tensor([[1.0], [3.0]])
 def once(condition, action):
     while not condition():
@@ -144,7 +145,8 @@ for module in ("numba", "numba.np.arraymath"):  # while numba is imported, and w
 assert any(thread.name == "torchnorm-compiler" for thread in threading.enumerate())
 if os.fork() == 0:
     signal.alarm(100)
-    print(torchnorm.CMVN()(x.double()).flatten().tolist(), flush=True)
+    inherited = len(torchnorm._ops.cpu.cmvn._normalize.overloads)  # 1 if the fork has waited
+    print(torchnorm.CMVN()(x.double()).flatten().tolist(), inherited, flush=True)
     os._exit(0)
 os.wait()
 print(torchnorm.CMVN()(x).flatten().tolist(), len(torchnorm._ops.cpu.cmvn._normalize.overloads))
@@ -153,7 +155,7 @@ print(torchnorm.CMVN()(x).flatten().tolist(), len(torchnorm._ops.cpu.cmvn._norma
 
 def test_ctrl_c_and_a_fork_during_a_compilation_are_survived_and_the_wait_is_announced(tmp_path):
     done = python(DISTURBED, NUMBA_CACHE_DIR=str(tmp_path))
-    assert done.stdout.splitlines() == ["interrupted", "interrupted", "[-1.0, 1.0]", "[-1.0, 1.0] 1"], done.stderr
+    assert done.stdout.splitlines() == ["interrupted", "interrupted", "[-1.0, 1.0] 1", "[-1.0, 1.0] 1"], done.stderr
     assert done.stderr.count("compiling the CPU kernels") == 1
 
 
