@@ -19,6 +19,8 @@ from .cmvn import NoSettings
 from .hocmn import WINDOWED_HOCMN_STAGE, WindowedStage
 from .segments import piecewise, segments, useful_reach
 
+_WINITZKI = 0.147
+
 
 class RankWindow(NamedTuple):
     half: int
@@ -54,11 +56,15 @@ def cmvn_stage(window: RankWindow, x: Tensor, dtype: torch.dtype) -> WindowedSta
 def quantile_magnitude(imbalance: Tensor, count: Tensor) -> Tensor:
     """``|y|``, given ``|balance|``. It is found in the lower tail, which float32 resolves better."""
     tail = (count - imbalance).clamp_min(1) / (2 * count)
-    if tail.device.type in ("cpu", "cuda", "meta"):
+    if tail.device.type in ("cpu", "cuda", "meta") and not torch.onnx.is_in_onnx_export():
         return torch.special.ndtri(tail).abs()
-    # Apple's GPUs have no ndtri. erfinv alone loses the far tail, so one Newton step on erfc(z) = 2 tail follows.
-    z = (1 - 2 * tail).erfinv()
-    z = z + (z.erfc() - 2 * tail) * z.square().exp() * (math.sqrt(math.pi) / 2)
+    # ONNX and Apple's GPUs have no ndtri. Winitzki's formula gives three digits of the z in erfc(z) = 2 tail, and each
+    # of Newton's steps doubles them.
+    logarithm = (4 * tail * (1 - tail)).log()
+    middle = 2 / (math.pi * _WINITZKI) + logarithm / 2
+    z = ((middle.square() - logarithm / _WINITZKI).sqrt() - middle).clamp_min(0).sqrt()
+    for _ in range(2):
+        z = z + (z.erfc() - 2 * tail) * z.square().exp() * (math.sqrt(math.pi) / 2)
     return z * math.sqrt(2)
 
 

@@ -65,7 +65,7 @@ def look_up(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
 
     With several groups, the last axis of ``xi`` picks one.
     """
-    across = xi.clamp(0, TOP_XI) / XI_STEP
+    across = xi.clamp(0.0, TOP_XI) / XI_STEP  # ONNX's exporter fails on an integer bound beside a float
     down = (snr_db - SNR_LOW).clamp(0, SNR_COUNT - 1)
     column = across.detach().nan_to_num().floor().clamp_max(XI_COUNT - 2)
     row = down.detach().nan_to_num().floor().clamp_max(SNR_COUNT - 2)
