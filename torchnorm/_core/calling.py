@@ -12,8 +12,8 @@ from .chain import Flow, links_of
 from .checks import warn
 from .declaration import Domain
 from .internals import is_readable, is_tracing
-from .layer import Layer, State
-from .streaming import named, part_of
+from .layer import Layer
+from .streaming import Call
 
 
 class Passed(NamedTuple):
@@ -182,20 +182,26 @@ def call_on_frames(name: str, module: nn.Module | None, x: Tensor, lengths: Leng
     return y
 
 
-def stream_child(name: str, module: Any, chunk: Tensor, old: State | None, new: State, final: bool) -> Tensor:
-    """Advance a module, whose state lives under ``name`` in ``old`` and goes to ``new``."""
+def advance_child(module: Any, chunk: Tensor, lengths: Any, call: Call) -> tuple[Tensor, Any]:
+    """Stream a module, or step it. Its state is the part of ``call`` under that one's prefix."""
     if module is None or isinstance(module := foreign.unwrapped(module), nn.Identity):
-        return chunk
+        return chunk, lengths
     if foreign.is_chain(module) and not isinstance(module, Layer):
-        y, state = stream_children(module, chunk, part_of(old, name), final)
+        return advance_children(module, chunk, lengths, call)
+    state = call.own_state()
+    if call.together:
+        y, new = foreign.method(module, "stream")(chunk, state or None, call.final)
     else:
-        y, state = foreign.stream(module, chunk, part_of(old, name), final)
-    new.update(named(name, state))
-    return y
+        if call.is_trial:
+            state = foreign.method(module, "initial_state")(len(chunk), chunk.shape[2] if chunk.ndim == 3 else None)
+        y, lengths, new = foreign.method(module, "step")(chunk, state, lengths, call.final)
+    for key in state.keys() - new.keys():
+        call.new.pop(call.prefix + key, None)
+    call.new.update({call.prefix + key: value for key, value in new.items()})
+    return y, lengths
 
 
-def stream_children(chain: nn.Module, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
-    new: State = {}
+def advance_children(chain: nn.Module, chunk: Tensor, lengths: Any, call: Call) -> tuple[Tensor, Any]:
     for name, module in chain._modules.items():
-        chunk = stream_child(name, module, chunk, state, new, final)
-    return chunk, new
+        chunk, lengths = advance_child(module, chunk, lengths, call.part(name))
+    return chunk, lengths

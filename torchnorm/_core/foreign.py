@@ -1,6 +1,7 @@
 """What can be known of modules that are not our layers, and so declare nothing.
 
-A user's module joins a chain by the layers' own interface: a ``lengths`` argument, and ``stream`` with ``lookahead``.
+A user's module joins a chain by the layers' own interface: a ``lengths`` argument, and ``lookahead`` with
+``stream``, or with ``initial_state`` and ``step``.
 Other packages' modules are known by their classes, whose names spare us importing those packages.
 """
 
@@ -10,10 +11,10 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .declaration import Declaration, Domain, resampling
-from .layer import Layer, State
+from .layer import Layer
 
 _ANY_ARGUMENTS = [inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD]
 _GIVE_TIME_LAST = {f"torchaudio.{name}" for name in ("Spectrogram", "MelSpectrogram", "MFCC", "LFCC")}
@@ -106,10 +107,8 @@ def declaration_for(module: Any) -> Declaration:
     return Declaration(Domain.UNKNOWN, Domain.UNKNOWN, width=partial(_measured_width, module), delay=delay)
 
 
-def stream(module: Any, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
-    try:
-        method = module.stream
-    except AttributeError:
-        remedy = "apply it to the streamed output instead"
-        raise RuntimeError(f"{type(module).__name__} has no stream method: {remedy}") from None
-    return method(chunk, state, final)
+def method(module: nn.Module, name: str) -> Any:
+    """One of the methods for streaming."""
+    if not hasattr(module, name):
+        raise RuntimeError(f"{type(module).__name__} has no {name} method: apply it to the streamed output instead")
+    return getattr(module, name)

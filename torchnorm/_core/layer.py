@@ -7,14 +7,17 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from . import checks
 from .arguments import CheckedModule
+from .batch import Batch, Lengths, as_frames, as_waveforms
 from .constants import Constant, host_copy
-from .declaration import Declaration
+from .declaration import Declaration, Domain
 from .internals import drop_compilers_prefix
 from .loading import StartingValues
+from .pieces import Piece
 from .precision import has_float64
-
-State = dict[str, Tensor]
+from .streaming import Call, Finals, checked_finals
+from .streaming import State as State
 
 
 class Layer(CheckedModule):
@@ -27,6 +30,7 @@ class Layer(CheckedModule):
     _started_from: Mapping[str, Any] = MappingProxyType({})
     """The arguments whose attributes have been learned since, as they were given."""
     _shares_memory = False
+    _takes_complex = False
     __jit_unused_properties__: ClassVar = ["lookahead"]  # TorchScript would compile it
 
     def __init__(self) -> None:
@@ -56,6 +60,83 @@ class Layer(CheckedModule):
         Returns:
             The output that has become ready, and the next state: a flat dict of tensors, bounded in size.
         """
+        return self._stream(chunk, state, final)
+
+    def initial_state(self, rows: int, features: int | None = None) -> State:
+        """The state of new streams, for :meth:`step`. It is all zeros, on the default device.
+
+        Args:
+            rows: The number of streams.
+            features: The number of columns that go in. Waveforms need none, nor do layers that know theirs.
+        """
+        shape = [checks.integer("rows", rows, 0), 1]
+        if self._declaration().takes is not Domain.SAMPLES:
+            if (features := checks.optional_integer("features", features, 1) or self._input_width()) is None:
+                raise ValueError(f"features must be given: {type(self).__name__} takes any number of columns")
+            shape.append(features)
+        call = Call({}, {}, final=True, together=False, is_trial=True)
+        with torch.no_grad():
+            self._run(torch.zeros(shape, dtype=torch.float32), [0] * rows, call)
+        return call.next_state()
+
+    def step(
+        self, chunk: Tensor, state: State, lengths: Lengths = None, final: Finals = None
+    ) -> tuple[Tensor, Tensor, State]:
+        """Advance each row by itself. A row's outputs, joined, equal ``forward`` on its whole input.
+
+        Args:
+            chunk: A padded batch, shaped like ``forward``'s input.
+            state: From :meth:`initial_state` or the previous step. Each of its tensors has the rows on axis 0 and a
+                fixed shape, so indexing and ``torch.cat`` move streams between batches.
+            lengths: How much of the chunk each row has. With 0 a row stays as it is. None means all of it.
+            final: Whether each row ends here. Such a row is flushed, and is then ready for a new input.
+
+        Returns:
+            The padded output, each row's count of what has become ready, and the next state.
+        """
+        return self._step(chunk, state, lengths, final)
+
+    def _stream(self, chunk: Tensor, state: State | None, final: bool, **options: Any) -> tuple[Tensor, State]:
+        call = Call(state or {}, dict(state or {}), bool(final), together=True)
+        y, _ = self._run(chunk, None, call, **options)
+        return y, call.next_state()
+
+    def _step(
+        self, chunk: Tensor, state: State, lengths: Lengths, final: Finals, **options: Any
+    ) -> tuple[Tensor, Tensor, State]:
+        if not isinstance(state, (dict, Mapping)):
+            raise TypeError(f"state must be the dict from initial_state or the step before, got {type(state).__name__}")
+        call = Call(state, dict(state), checked_finals(final, checks.tensor("chunk", chunk)), together=False)
+        y, counts = self._run(chunk, lengths, call, **options)
+        return y, counts, call.next_state()
+
+    def _run(self, chunk: Tensor, lengths: Lengths, call: Call, **options: Any) -> tuple[Tensor, Any]:
+        """``_advance``, from and to the forms that users have."""
+        batch = self._checked_chunk(chunk, lengths)
+        if isinstance(call.final, Tensor) and call.final.shape != batch.lengths.shape:
+            raise ValueError(
+                f"final must hold a bool for each of the {len(batch.lengths)} rows, got shape {tuple(call.final.shape)}"
+            )
+        if call.together:
+            return batch.restore(self._advance(Piece(batch.data, batch.data.shape[1]), call, **options).data), None
+        data = batch.data if lengths is None else batch.masked()
+        y = self._advance(Piece(data, batch.lengths), call, **options)
+        return batch.restore(y.masked()), y.counts[0] if batch.single else y.counts
+
+    def _input_width(self) -> int | None:
+        """The number of columns that it takes, if that is fixed."""
+        return None
+
+    def _checked_chunk(self, chunk: Tensor, lengths: Lengths) -> Batch:
+        declared = self._declaration()
+        if declared.delay is None:
+            raise self._cannot_stream()
+        if declared.takes is Domain.SAMPLES:
+            return as_waveforms(chunk, lengths)
+        return as_frames(chunk, lengths, self._input_width(), self._takes_complex)
+
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        """The layer's streaming, for ``stream`` and ``step`` alike. ``pieces.py`` explains how."""
         raise self._cannot_stream()
 
     def _cannot_stream(self) -> RuntimeError:

@@ -22,12 +22,13 @@ from torch.utils.data import get_worker_info
 
 from . import checks
 from .arguments import Checks, KeptAs
-from .batch import given_waveforms
-from .declaration import ON_WAVEFORMS, Declaration, Domain
+from .declaration import ON_WAVEFORMS, Declaration
 from .internals import constant_when_compiled, in_backward_pass
-from .layer import Layer, State
+from .layer import Layer
+from .pieces import Piece
 from .precision import like, real_dtype, sent
 from .ranks import in_process_group
+from .streaming import Call
 
 _BITS = 24  # a float32 draw is a multiple of 2^-24
 _MASK = (1 << _BITS) - 1
@@ -215,12 +216,8 @@ class Augmentation(Layer):
         """Most augmentations work on waveforms."""
         return ON_WAVEFORMS._replace(delay=None if self.training else 0)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        if self.training:
-            raise self._cannot_stream()
-        if self._declaration().takes is Domain.SAMPLES:
-            given_waveforms(chunk)  # to check it
-        return chunk.clone(), {}
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        return chunk.holding(chunk.data.clone())
 
     def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
         """What its ``draws`` did to one waveform, in plain values; None if it was left as it is."""

@@ -4,11 +4,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .batch import Lengths
-from .calling import Passed, run, stream_children
-from .chain import Flow, declaration_of, links_of
+from .batch import Lengths, checked_lengths
+from .calling import Passed, advance_children, run
+from .chain import Flow, declaration_of, flattened, links_of
 from .declaration import Declaration
-from .layer import Layer, State
+from .layer import Layer
+from .streaming import Call
 
 
 class Sequential(nn.Sequential, Layer):
@@ -45,10 +46,16 @@ class Sequential(nn.Sequential, Layer):
         y, lengths, returns_lengths = run(list(self), Passed(x, lengths), Flow())
         return (y, lengths) if returns_lengths else y
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        if state is None:
+    def _input_width(self) -> int | None:
+        first = next(iter(flattened(self)), None)
+        return first._input_width() if isinstance(first, Layer) else None
+
+    def _run(self, chunk: Tensor, lengths: Lengths, call: Call, **options: Any) -> tuple[Tensor, Any]:
+        if not call.old:
             self._check_links()
-        return stream_children(self, chunk, state, final)
+        if not call.together and not flattened(self):
+            return chunk, checked_lengths(lengths, chunk)
+        return advance_children(self, chunk, lengths, call)
 
     # PyTorch's operators would give its own Sequential, which takes no lengths.
     def __add__(self, other: nn.Sequential) -> "Sequential":

@@ -1,65 +1,176 @@
-"""Streaming state. What has been emitted follows from the shapes, so no counter is ever read from a device."""
+"""The state of streams during one call of ``stream`` or ``step``. A state of zeros is that of a new stream."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .layer import State
+from .internals import is_exporting
+from .pieces import Count, Flag, Piece, at_least, at_most, choose
+from .precision import sent
+
+State = dict[str, Tensor]
+Finals = Tensor | Sequence[bool] | bool | None
 
 
-def require_like_before(chunk: Tensor, kept: Tensor) -> None:
-    if kept.shape[0] != chunk.shape[0] or kept.shape[2:] != chunk.shape[2:]:
-        raise ValueError(
-            f"chunk must have the rows and columns of the chunks before it: got {tuple(chunk.shape)}, "
-            f"while state holds {tuple(kept.shape)}"
-        )
+def checked_finals(final: Finals, x: Tensor) -> Flag:
+    if final is None or isinstance(final, bool):
+        return bool(final)
+    flags = final if isinstance(final, Tensor) else torch.tensor(final, device="cpu")
+    if flags.dtype != torch.bool and flags.numel():
+        raise TypeError(f"final must hold bools, got {flags.dtype}")
+    return sent(torch.atleast_1d(flags.bool()), x)
 
 
-def extend(state: State | None, key: str, chunk: Tensor) -> Tensor:
-    """The frames kept under ``key``, followed by ``chunk``."""
-    if not state or key not in state:
-        return chunk
-    require_like_before(chunk, state[key])
-    return torch.cat([state[key], chunk], 1)
+def _require_a_fixed_shape(before: Tensor, after: Tensor) -> None:
+    from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+    if not statically_known_true(before.shape[1] == after.shape[1]):
+        raise RuntimeError("stream cannot be exported, because its state changes shape: export step instead")
 
 
-def last(x: Tensor, count: int) -> Tensor:
-    """A copy: a view would keep the whole chunk alive, and change if the caller reused its buffer."""
-    return x[:, max(x.shape[1] - count, 0) :].clone()
+class Call(NamedTuple):
+    """A layer reads what earlier calls kept, and keeps what later ones need. What it does not touch stays."""
+
+    old: State
+    new: State
+    final: Flag
+    together: bool
+    """It is a call of ``stream``."""
+    is_trial: bool = False
+    """``initial_state`` runs a step without a state, to see what is kept."""
+    prefix: str = ""
+
+    def part(self, name: str) -> "Call":
+        return self._replace(prefix=f"{self.prefix}{name}.")
+
+    def own_state(self) -> State:
+        """What is under the prefix, without it."""
+        return {key.removeprefix(self.prefix): value for key, value in self.old.items() if key.startswith(self.prefix)}
+
+    def value(self, key: str, like: Tensor, shape: tuple[int, ...], dtype: torch.dtype | None = None) -> Tensor:
+        """A tensor that has the rows of ``like``, and then this fixed ``shape``."""
+        shape = (like.shape[0], *shape)
+        dtype = dtype or like.dtype
+        stored = self.old.get(self.prefix + key)
+        if stored is None and (self.together or self.is_trial):
+            return like.new_zeros(shape, dtype=dtype)
+        if stored is None:
+            raise ValueError(f"state lacks {self.prefix + key!r}: take it from this layer's initial_state")
+        if stored.shape != shape:
+            raise ValueError(
+                f"chunk must have the rows and columns of its state: got {tuple(like.shape)}, while state holds "
+                f"{tuple(stored.shape)} under {self.prefix + key!r}"
+            )
+        return stored if stored.dtype == dtype and stored.is_cpu and like.is_cpu else stored.to(like.device, dtype)
+
+    def keep_value(self, key: str, value: Tensor) -> None:
+        if self.together and is_exporting() and self.prefix + key in self.old and not self.final:
+            _require_a_fixed_shape(self.old[self.prefix + key], value)
+        self.new[self.prefix + key] = value
+
+    def number(self, key: str, like: Tensor) -> Count:
+        """In ``stream`` it is kept as the length of a tensor without values, which the host can read."""
+        if not self.together:
+            return self.value(key, like, (), torch.int64)
+        return self.old[self.prefix + key].shape[1] if self.prefix + key in self.old else 0
+
+    def keep_number(self, key: str, number: Count) -> None:
+        self.keep_value(key, number if isinstance(number, Tensor) else torch.empty(0, number))
+
+    def kept(self, key: str, like: Tensor, capacity: int) -> Piece:
+        """Up to ``capacity`` samples or frames, as wide as those of ``like``."""
+        if self.together:
+            count: Any = self.number(key, like)
+            return Piece(self.value(key, like, (count, *like.shape[2:])), count)
+        return Piece(self.value(key, like, (max(capacity, 1), *like.shape[2:])), self.number(f"{key}_count", like))
+
+    def keep(self, key: str, piece: Piece, start: Count, capacity: int) -> None:
+        """Keep what is in ``piece`` from ``start`` on."""
+        rest = piece.cut(start, piece.counts, max(capacity, 1))
+        if self.together:  # a view would keep the whole chunk alive, and change if the caller reused its buffer
+            self.keep_value(key, rest.data.clone())
+        else:
+            self.keep_padded(key, rest)
+
+    def keep_padded(self, key: str, piece: Piece) -> None:
+        self.keep_value(key, piece.data)
+        self.keep_number(f"{key}_count", piece.counts)
+
+    def with_history(self, key: str, chunk: Piece, count: int) -> Piece:
+        """The chunk, behind up to ``count`` samples or frames of those before it."""
+        joined = self.kept(key, chunk.data, count).then(chunk)
+        self.keep(key, joined, at_least(joined.counts - count, 0), count)
+        return joined
+
+    def held_back(self, chunk: Piece, wait: int) -> Piece:
+        """Nothing until more than ``wait`` samples or frames have come. Then all of those, and later each chunk."""
+        if wait == 0:
+            return chunk
+        waiting = self.kept("waiting", chunk.data, wait).then(chunk)
+        seen = self.number("seen", chunk.data) + chunk.counts
+        ready = choose((seen > wait) | self.final, waiting.counts, 0)
+        self.keep("waiting", waiting, ready, wait)
+        self.keep_number("seen", at_most(seen, wait + 1))
+        return waiting.cut(0, ready, waiting.size)
+
+    def first_of_all(self, key: str, candidate: Tensor, counts: Count) -> Tensor:
+        """The ``candidate`` of the first call in which a row's count was not 0."""
+        has_one = self.number(f"{key}_count", candidate)
+        value = choose(has_one > 0, self.value(key, candidate, candidate.shape[1:]), candidate)
+        has_one = at_most(has_one + counts, 1)
+        self.keep_value(key, choose(has_one > 0, value, torch.zeros_like(value)))
+        self.keep_number(f"{key}_count", has_one)
+        return value
+
+    def next_state(self) -> State:
+        """The rows that have ended start again."""
+        if self.final is False:
+            return self.new
+        if self.together:
+            return {}
+        return {key: choose(self.final, torch.zeros_like(value), value) for key, value in self.new.items()}
 
 
-def stream_with_context(
-    compute: Callable[[Tensor, int, int], Tensor],
-    chunk: Tensor,
-    state: State | None,
-    final: bool,
-    *,
+def with_context(
+    compute: Callable[[Piece, Count, Count, int], Piece],
+    chunk: Piece,
+    call: Call,
     keep: int,
     delay: int,
     warmup: int = 0,
-) -> tuple[Tensor, State]:
-    """Stream an operation with a finite context by running it on the last ``keep`` frames and the chunk.
+) -> Piece:
+    """Stream an operation with a finite context, by running it on the last ``keep`` frames and the chunk.
 
-    ``compute(frames, start, stop)`` gives outputs ``start`` to ``stop``. An output is ready when ``delay`` later
-    frames have come, and ``warmup`` frames in all.
+    An output is ready when ``delay`` later frames have come, and ``warmup`` frames in all. ``compute`` gets the frames
+    and the arguments of ``cut``, and gives those outputs.
     """
 
-    def ready(count: int) -> int:
-        return max(count - delay, 0) if count >= warmup else 0
+    def ready(count: Count) -> Count:
+        return choose(count >= warmup, at_least(count - delay, 0), 0) if warmup else at_least(count - delay, 0)
 
-    frames = extend(state, "frames", chunk)
-    total = frames.shape[1]
-    start = ready(total - chunk.shape[1])
-    stop = total if final else ready(total)
-    y = compute(frames, start, stop) if start < stop and 0 not in frames.shape else frames[:, start:stop]
-    return y, {} if final else {"frames": last(frames, keep)}
+    frames = call.with_history("frames", chunk, keep)
+    start = ready(frames.counts - chunk.counts)
+    stop = choose(call.final, frames.counts, ready(frames.counts))
+    return compute(frames, start, stop, chunk.size + max(delay, warmup - 1))
 
 
-def part_of(state: State | None, name: str) -> State | None:
-    prefix = name + "."
-    return {key[len(prefix) :]: value for key, value in (state or {}).items() if key.startswith(prefix)} or None
+def on_all_frames(forward: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Piece, Count, Count, int], Piece]:
+    """The ``compute`` of a layer that cannot leave out the outputs that are not wanted."""
+    return lambda frames, *span: frames.holding(forward(frames.data, frames.lengths)).cut(*span)
 
 
-def named(name: str, state: State) -> State:
-    return {f"{name}.{key}": value for key, value in state.items()}
+def on_inner_frames(
+    operation: Callable[[Tensor, Tensor, int, int], Tensor],
+) -> Callable[[Piece, Count, Count, int], Piece]:
+    """The ``compute`` of ``operation(x, lengths, lead, trail)``, which leaves out so many outputs at each end."""
+
+    def compute(frames: Piece, start: Count, stop: Count, most: int) -> Piece:
+        if frames.empty or (isinstance(start, int) and start == stop):
+            return frames.cut(start, stop, most)
+        if isinstance(start, Tensor) or isinstance(stop, Tensor):  # each row wants other outputs
+            return frames.holding(operation(frames.data, frames.lengths, 0, 0)).cut(start, stop, most)
+        return Piece(operation(frames.data, frames.lengths, start, frames.size - stop), stop - start)
+
+    return compute

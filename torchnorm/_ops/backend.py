@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.internals import in_transform, is_compiling, is_concrete, is_readable, is_tracing
+from .._core.internals import in_transform, is_concrete, is_exporting, is_readable
 from .._core.precision import like
 from .compiling import undisturbed
 
@@ -107,8 +107,7 @@ def wanted_for(x: Tensor) -> Backend:
 def inferring_backend(x: Tensor, *others: Tensor) -> Backend:
     """The wanted back end for kernels that have no gradient. It is the plain one for a gradient or an export."""
     needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *others))
-    is_exported = is_tracing() and not is_compiling()
-    return Backend.PLAIN if needs_gradient or is_exported else wanted_for(x)
+    return Backend.PLAIN if needs_gradient or is_exporting() else wanted_for(x)
 
 
 def stored_like(statistic: Tensor, x: Tensor) -> Tensor:

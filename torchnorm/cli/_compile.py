@@ -61,6 +61,8 @@ def run(arguments: Namespace) -> int:
 
     for layer in _on_waveforms(waveforms):
         _run_both_ways(layer, waveforms)
+    front = layers.KaldiFrontEnd()
+    front.step(waveforms, front.initial_state(len(waveforms)))
     for layer in _on_frames(frames):
         _run_both_ways(layer, frames)
     if fallback.given_up:

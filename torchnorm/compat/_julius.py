@@ -10,10 +10,11 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import CheckedModule
 from .._core.batch import FULL_SCALE, as_waveforms, to_int16
-from .._core.calling import stream_child
+from .._core.calling import advance_child
 from .._core.fitted import FittedLayer
 from .._core.layer import Layer, State
 from .._core.statistics import Moments, valid_rows
+from .._core.streaming import Call
 from .._formats.files import FileFormatError
 from .._formats.htk.config import front_end_arguments
 from .._formats.htk.kinds import Kind
@@ -227,13 +228,12 @@ class Julius(CheckedModule):
             samples = torch.cat([*self._live.values(), self._one(chunk)])
             self._live = {} if final else {"samples": samples}
             return self(samples) if final else samples.new_zeros(0, self.dim)
-        old = self._live
-        new = State()
-        samples = self._rounded(stream_child("dc", self.remove_dc, self._one(chunk), old, new, final))
-        x = stream_child("front", self.front_end, samples, old, new, final)
+        call = Call(self._live, {}, final, together=True)
+        samples, _ = advance_child(self.remove_dc, self._one(chunk), None, call.part("dc"))
+        x, _ = advance_child(self.front_end, self._rounded(samples), None, call.part("front"))
         self._observe(x)
-        x = stream_child("normalize", self.normalize, x, old, new, final)
-        self._live = new
+        x, _ = advance_child(self.normalize, x, None, call.part("normalize"))
+        self._live = call.new
         if final:
             self._end_input()
         return x

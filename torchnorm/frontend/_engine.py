@@ -9,14 +9,13 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, given_waveforms, warn_if_too_loud, zero_padding
-from .._core.calling import call_on_frames, stream_child
+from .._core.calling import call_on_frames
 from .._core.chain import Flow, Link, combined, flattened, links_of
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration, Domain, fixed_width
 from .._core.internals import is_compiling
-from .._core.layer import Layer, State
+from .._core.layer import Layer
 from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
-from .._core.streaming import extend, named, part_of
 from .._ops.backend import Backend, inferring_backend, wanted_for
 from .._ops.plain.analysis import apply_bank
 from .._ops.plain.cepstra import CEPSTRA
@@ -157,6 +156,10 @@ class Engine(Layer):
     def _dithered(self, samples: Tensor) -> Tensor:
         return samples
 
+    def _with_dither(self, batch: Batch) -> Batch:
+        dithered = self._dithered(batch.data)
+        return batch if dithered is batch.data else batch._replace(data=dithered)
+
     def _checked(self, waveform: Tensor, lengths: Lengths, checks_level: bool = True) -> Batch:
         batch = given_waveforms(waveform, lengths)
         if checks_level:
@@ -211,9 +214,8 @@ class Engine(Layer):
         x = CEPSTRA(both, counts, settings, dtype)
         return x.roll(1, 2) if self._design.energy_first else x
 
-    def _fused_plan(self, batch: Batch, warp: Warp) -> Plan | None:
+    def _fused_plan(self, plan: Plan | None, batch: Batch, warp: Warp) -> Plan | None:
         """How far one kernel goes from the samples, if it can serve this call."""
-        plan = self._plan
         if plan is None or warp is not None or self.spectral is not None:
             return None
         backend = inferring_backend(batch.data)
@@ -231,10 +233,11 @@ class Engine(Layer):
         basis = None if self._basis is None or plan.stops_at_channels else self._basis.like(x)
         twiddles = self._twiddles.like(x) if wanted_for(x) is Backend.TRITON else None
         settings = Features(self._window.like(x), twiddles, self._weights(x, None), basis, counts, plan)
-        y = FEATURES(self._dithered(x), batch.lengths, settings, dtype)
+        y = FEATURES(x, batch.lengths, settings, dtype)
         if counts is None:
             lengths = batch.checked().lengths
-            counts = self._design.frame_counts(torch.full_like(lengths, plan.pad_to) if plan.pad_to else lengths)
+            lengths = torch.full_like(lengths, plan.pad_to) if plan.pad_to else lengths
+            counts = plan.framing.frame_counts(plan.edges.padded_lengths(lengths))
         return y, counts
 
     def forward(self, waveform: Tensor, lengths: Lengths = None, warp: Warp = None) -> tuple[Tensor, Tensor]:
@@ -254,17 +257,17 @@ class Engine(Layer):
             return batch.dtype if all(layer is None for layer in later) else computing_dtype(batch.dtype)
 
         dtype = dtype_before(self.static, self._cmn, self._deltas, self.normalize)
-        plan = self._fused_plan(batch, warp)
+        plan = self._fused_plan(self._plan, batch, warp)
         if plan is None:
             warn_if_too_loud(batch.data, batch.lengths)  # the fused operation sees that on its way
             heard = batch.checked() if design.pad_to is None else with_some_silence(batch.checked(), design)
             samples, counts = self._signal_and_counts(self._dithered(heard.data), heard.lengths)
             x = self._statics(self._channels_and_energy(samples, counts, warp, apply, _undelayed), counts, dtype)
         elif plan.stops_at_channels:
-            both, counts = self._fused(batch, plan, computing_dtype(batch.dtype))
+            both, counts = self._fused(self._with_dither(batch), plan, computing_dtype(batch.dtype))
             x = self._statics(self._after_the_bank(both, apply, _undelayed), counts, dtype)
         else:
-            x, counts = self._fused(batch, plan, dtype)
+            x, counts = self._fused(self._with_dither(batch), plan, dtype)
         x = apply("_cmn", apply("static", x))
         if self._deltas is not None:
             windows = DeltaWindows(self._design.delta_halves, dropped=int(self._design.drops_energy))
@@ -286,38 +289,3 @@ class Engine(Layer):
             power = self._design.power
             x = _raised(apply_bank(_raised(x, power), self._weights(samples, None)), 1 / power)
         return batch.restore(x.contiguous()), counts[0] if batch.single else counts
-
-    def stream(
-        self, chunk: Tensor, state: State | None = None, final: bool = False, warp: Warp = None
-    ) -> tuple[Tensor, State]:
-        """Samples in, frames out; otherwise as for every layer."""
-        if self._cmn is not None or self._design.needs_whole_rows:
-            raise self._cannot_stream()
-        batch = self._checked(chunk, None).widened()
-        size = self._design.framing.size
-        shift = self._design.framing.shift
-        signal, edge_state = self._design.edges.stream(self._dithered(batch.data), part_of(state, "edges"), final)
-        # Where frames leave gaps, the kept samples start with the gap before the next frame.
-        gap = max(shift - size, 0)
-        kept = extend(state, "samples", nn.functional.pad(signal, (gap, 0)) if gap and not state else signal)
-        samples = kept[:, gap:]
-        frames = max(kept.shape[1] - gap - size + shift, 0) // shift
-        new = named("edges", edge_state) | {"samples": kept[:, frames * shift :].clone()}
-        if warp is None and (warp := state.get("warp") if state else self._drawn_warp(samples)) is not None:
-            new["warp"] = warp
-
-        def match_energy(energy: Tensor, frames: int) -> Tensor:
-            energy = extend(state, "energy", energy)  # it waits for the frames that the slots hold back
-            new["energy"] = energy[:, frames:].clone()
-            return energy[:, :frames]
-
-        def apply(name: str, x: Tensor) -> Tensor:
-            return stream_child(name, getattr(self, name), x, state, new, final)
-
-        counts = torch.full_like(batch.lengths, frames)
-        both = self._channels_and_energy(samples, counts, warp, apply, match_energy)
-        statics = apply("static", self._statics(both, torch.full_like(counts, both.shape[1]), both.dtype))
-        x = apply("_deltas", statics)
-        if self._design.drops_energy:
-            x = torch.cat([x[..., : statics.shape[2] - 1], x[..., statics.shape[2] :]], 2)
-        return batch.restore(apply("normalize", x)), {} if final else new

@@ -20,6 +20,7 @@ from ._design import Design
 from ._engine import Engine, Warp
 from ._filterbank import PCABank
 from ._htk_design import CHECKS, htk_design
+from ._streaming import StreamingEngine
 
 _UNDER_THE_BANK = (
     "sample_rate",
@@ -34,7 +35,7 @@ _UNDER_THE_BANK = (
 """The arguments that lay out the bands, to which a fitted filter bank is tied."""
 
 
-class FrontEnd(Engine):
+class FrontEnd(StreamingEngine):
     """Batched, differentiable features that equal HTK's ``HCopy``. The defaults are those of Julius.
 
     Float waveforms are in [-1, 1] and are scaled by 32768; int16 is taken as it is, and gives float32 features.
@@ -206,6 +207,9 @@ class FrontEnd(Engine):
         if warp is not None:
             raise ValueError("warp cannot be used with filterbank='pca', whose weights are tied to their bins")
         return like(self.pca_bank(), samples)[None]
+
+    def _follows_its_design(self) -> bool:
+        return self.pca_bank is None and (self.random_warp is None or not self.training)
 
     def _drawn_warp(self, samples: Tensor) -> Tensor | None:
         if self.random_warp is None or not self.training:

@@ -14,11 +14,12 @@ from .._formats.kaldi.options import kaldi_defaults, kind_of, read_options
 from ._design import Design
 from ._engine import Engine
 from ._kaldi_design import CHECKS, kaldi_design
+from ._streaming import StreamingEngine
 
 _USUAL_RATE = 16000
 
 
-class KaldiFrontEnd(Engine):
+class KaldiFrontEnd(StreamingEngine):
     """Batched, differentiable features that equal Kaldi's ``compute-fbank-feats`` and ``compute-mfcc-feats``.
 
     The options have the names and defaults of ``torchaudio.compliance.kaldi``. Float waveforms are in [-1, 1] and are
@@ -129,6 +130,9 @@ class KaldiFrontEnd(Engine):
 
     def _new_design(self) -> Design:
         return kaldi_design(self)
+
+    def _follows_its_design(self) -> bool:
+        return not (self.dither and self.training)
 
     def _dithered(self, samples: Tensor) -> Tensor:
         if not (self.dither and self.training):

@@ -9,9 +9,10 @@ from .._core.arguments import Checks
 from ._design import Design
 from ._engine import Engine
 from ._stft_design import CHECKS, stft_design
+from ._streaming import StreamingEngine
 
 
-class LogMel(Engine):
+class LogMel(StreamingEngine):
     """``scale * log(max(mel + log_offset, floor)) + offset``, for the mel spectrogram of samples in [-1, 1].
 
     The arguments have the names of torchaudio's ``MelSpectrogram``. Two defaults differ: here ``hop_length`` is 160 and

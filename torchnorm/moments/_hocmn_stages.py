@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.batch import Batch, as_frames
+from .._core.batch import Batch
 from .._core.constants import Constant
-from .._core.layer import State
+from .._core.pieces import Piece
 from .._core.precision import computing_dtype, like
-from .._core.streaming import stream_with_context
+from .._core.streaming import Call, on_inner_frames, with_context
 from .._ops.plain.hocmn import WHOLE_HOCMN_STAGE, WINDOWED_HOCMN_STAGE, WholeStage, WindowedStage, log_normal_moments
 
 Orders = float | Sequence[float] | Tensor | None
@@ -82,12 +82,9 @@ class Stage(NamedTuple):
             x = WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(), computing_dtype(dtype))
         return WHOLE_HOCMN_STAGE(x, lengths, self.whole(), dtype)
 
-    def stream(self, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
-        def compute(frames: Tensor, start: int, stop: int) -> Tensor:
-            settings = self.windowed(lead=start, trail=frames.shape[1] - stop)
-            return WINDOWED_HOCMN_STAGE(frames, as_frames(frames).lengths, settings)
-
-        return stream_with_context(compute, chunk, state, final, keep=2 * self.reach, delay=self.reach)
+    def advance(self, chunk: Piece, call: Call) -> Piece:
+        normalized = on_inner_frames(lambda x, lengths, *ends: WINDOWED_HOCMN_STAGE(x, lengths, self.windowed(*ends)))
+        return with_context(normalized, chunk, call, keep=2 * self.reach, delay=self.reach)
 
 
 def order_table(orders: Tensor) -> Tensor:

@@ -56,6 +56,9 @@ class StoredMoments(FittedLayer):
         self._statistic("mean", 0, (self.num_features,))
         self._statistic("var", 1, (self.num_features,))
 
+    def _input_width(self) -> int | None:
+        return self.num_features
+
     def _adopt(self, mean: Tensor, var: Tensor | None, count: float | None) -> None:
         self._store(mean=mean, count=count or 0)
         if var is not None:

@@ -9,9 +9,10 @@ from .._core import checks
 from .._core.batch import Lengths, as_frames, given_frames, zero_padding
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import is_set
-from .._core.layer import State
+from .._core.pieces import Piece
 from .._core.precision import like
 from .._core.statistics import Batches, Moments
+from .._core.streaming import Call
 from .._formats.statistics import Statistics
 from .._ops.backend import stored_like
 from .._ops.plain.global_cmvn import GLOBAL_CMVN, GivenMoments, offset_of, scale_of
@@ -138,5 +139,5 @@ class GlobalCMVN(StoredMoments):
     def _declaration(self) -> Declaration:
         return Declaration(width=fixed_width(self.num_features), delay=0)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        return self.forward(chunk), {}
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        return chunk.holding(self.forward(chunk.data, chunk.lengths))

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_frames, given_frames
+from .._core.batch import Lengths, given_frames
 from .._core.declaration import Declaration
-from .._core.layer import Layer, State
+from .._core.layer import Layer
+from .._core.pieces import Piece
 from .._core.precision import widen
-from .._core.streaming import stream_with_context
+from .._core.streaming import Call, on_inner_frames, with_context
 from .._ops.plain.cmvn import NoSettings
 from .._ops.plain.heq import WHOLE_HEQ, WINDOWED_HEQ, RankWindow
 from .cmvn import cmvn
@@ -92,15 +93,8 @@ class HEQ(Layer):
     def _declaration(self) -> Declaration:
         return Declaration(delay=_half(self.window))
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch = as_frames(chunk)
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
         half = _half(self.window)
-        if half is None:
-            raise self._cannot_stream()
-
-        def compute(frames: Tensor, start: int, stop: int) -> Tensor:
-            window = RankWindow(half, lead=start, trail=frames.shape[1] - stop)
-            return WINDOWED_HEQ(frames, as_frames(frames).lengths, window)
-
-        y, state = stream_with_context(compute, batch.data, state, final, keep=2 * half, delay=half)
-        return batch.restore(y), state
+        assert half is not None
+        equalized = on_inner_frames(lambda x, lengths, *ends: WINDOWED_HEQ(x, lengths, RankWindow(half, *ends)))
+        return with_context(equalized, chunk, call, keep=2 * half, delay=half)

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_frames, given_frames
+from .._core.batch import Lengths, given_frames
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration
 from .._core.internals import is_readable
-from .._core.layer import Layer, State
+from .._core.layer import Layer
+from .._core.pieces import Piece
 from .._core.precision import like, real_dtype
-from .._core.streaming import named, part_of
+from .._core.streaming import Call
 from ._hocmn_stages import (
     EVEN,
     ODD,
@@ -227,13 +228,7 @@ class HOCMN(Layer):
             return Declaration()
         return Declaration(delay=sum(max(halves) for halves in of_each_stage))
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        if self.lookahead is None:
-            raise self._cannot_stream()
-        batch = as_frames(chunk)
-        y = batch.data
-        new: State = {}
-        for stage in self._stages(y):
-            y, part = stage.stream(y, part_of(state, stage.role.argument), final)
-            new.update(named(stage.role.argument, part))
-        return batch.restore(y), new
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        for stage in self._stages(chunk.data):
+            chunk = stage.advance(chunk, call.part(stage.role.argument))
+        return chunk

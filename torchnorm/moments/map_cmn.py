@@ -9,20 +9,19 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.batch import Batch, Lengths, given_frames
 from .._core.constants import Constant
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FLAG_TOLERANCE, is_set
-from .._core.internals import is_concrete, is_readable
-from .._core.layer import State
-from .._core.precision import like, number_like, real_dtype
+from .._core.internals import is_concrete
+from .._core.pieces import Piece, choose
+from .._core.precision import TINY, like, number_like, real_dtype
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Moments, merged
+from .._core.streaming import Call
 from .._formats.statistics import Statistics
 from .._ops.backend import Backend, stored_like, wanted_for
-from .._ops.plain.cmvn import centred_columns
-from .._ops.plain.global_cmvn import scale_of
-from .._ops.plain.map_cmn import MAP_CMN, RunningMean, subtract_running, unmixed, without_flags
+from .._ops.plain.map_cmn import MAP_CMN, MAP_CMN_BY_ROW, RunningMean, unmixed, without_flags
 from ._gathering import row_moments
 from ._stored import StoredMoments, checked_vector, given_moment
 
@@ -221,35 +220,21 @@ class MAPCMN(StoredMoments):
     def _declaration(self) -> Declaration:
         return Declaration(width=fixed_width(self.num_features), delay=0)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch = as_frames(chunk, None, self.num_features)
-        x = batch.data
-        if not state:
-            zeros = x.new_zeros(x.shape[0], 1, x.shape[2])
-            state = {"origin": zeros, "sum": zeros.clone(), "lost": zeros.clone(), "count": batch.lengths.new_zeros(())}
-        elif state["sum"].shape[0] != x.shape[0]:
-            raise ValueError(
-                f"chunk must have the {state['sum'].shape[0]} rows of the chunks before it, got {x.shape[0]}"
-            )
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        x = chunk.data
         settings = without_flags(self._settings(x, like))
-        origin = state["origin"]
-        if not (is_readable(state["count"]) and state["count"].item()):  # it may still be the stream's start
-            start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))
-            origin = torch.where(state["count"] > 0, origin, start)
-        gaps = x - origin
-        is_one_frame = x.shape[1] == 1  # live input, for which each operation that is left out counts
+        old = {key: call.value(key, x, (1, self.num_features)) for key in ("origin", "sum", "lost")}
+        count = old["count"] = call.value("count", x, (1, 1), torch.int64)
+        start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))
+        origin = torch.where(count > 0, old["origin"], start)
+        gaps = chunk.holding(x - origin).masked()
         # This is Kahan's sum: float32 alone drifts over an hour of chunks.
-        added = (gaps if is_one_frame else gaps.sum(1, keepdim=True)) + state["lost"]
-        total = state["sum"] + added
-        lost = added - (total - state["sum"])
-        count = state["count"] + x.shape[1]
-        if is_one_frame:
-            y = gaps.addcdiv(total, settings.weight + count, value=-1)
-        else:
-            y = subtract_running(gaps, state["sum"], settings.weight + state["count"])
-        if settings.mean_dims < self.num_features:
-            y = torch.where(centred_columns(settings.mean_dims, x) > 0, y, x)
-        if settings.var is not None:
-            y = y * scale_of(settings.var, x)
-        new = {"origin": origin, "sum": total, "lost": lost, "count": count}
-        return batch.restore(y), {} if final else new
+        added = gaps.sum(1, keepdim=True) + old["lost"]
+        total = old["sum"] + added
+        lost = added - (total - old["sum"])
+        new = {"origin": origin, "sum": total, "lost": lost, "count": count + chunk.lengths[:, None, None]}
+        for key, value in new.items():
+            call.keep_value(key, choose(chunk.counts > 0, value, old[key]))
+        weight = settings.weight + count
+        so_far = settings._replace(mean=origin + old["sum"] / weight.clamp_min(TINY), weight=weight)
+        return chunk.holding(x.clone() if chunk.empty else MAP_CMN_BY_ROW(x, chunk.lengths, so_far))

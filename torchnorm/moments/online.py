@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.batch import Batch, Lengths, given_frames
 from .._core.declaration import Declaration, fixed_width
-from .._core.layer import State
+from .._core.pieces import Piece
 from .._core.precision import number_like
 from .._core.statistics import Batches, Moments
-from .._core.streaming import stream_with_context
+from .._core.streaming import Call, on_all_frames, with_context
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.statistics import used_means
 from .._formats.statistics import Statistics
@@ -173,9 +173,5 @@ class OnlineCMVN(StoredMoments):
     def _declaration(self) -> Declaration:
         return Declaration(width=fixed_width(self.num_features), delay=0)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch = as_frames(chunk, None, self.num_features)
-        y, state = stream_with_context(
-            lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=self.window, delay=0
-        )
-        return batch.restore(y), state
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        return with_context(on_all_frames(self.forward), chunk, call, keep=self.window, delay=0)

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_frames, given_frames
+from .._core.batch import Lengths, given_frames
 from .._core.declaration import Declaration
-from .._core.layer import Layer, State
-from .._core.streaming import stream_with_context
+from .._core.layer import Layer
+from .._core.pieces import Piece
+from .._core.streaming import Call, on_all_frames, with_context
 from .._ops.plain.sliding import SLIDING_CMVN, SlidingWindow
 
 
@@ -104,16 +105,7 @@ class SlidingCMVN(Layer):
         """The delay is the first frame's. Later ones wait for half a centred window, or not at all."""
         return Declaration(delay=_window(self.window, self.min_window, self.center, self.norm_vars).least - 1)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch = as_frames(chunk)
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
         shape = _window(self.window, self.min_window, self.center, self.norm_vars)
-        y, state = stream_with_context(
-            lambda frames, start, stop: self.forward(frames)[:, start:stop],
-            batch.data,
-            state,
-            final,
-            keep=max(self.window, shape.least),
-            delay=shape.after,
-            warmup=shape.least,
-        )
-        return batch.restore(y), state
+        keep = max(self.window, shape.least)
+        return with_context(on_all_frames(self.forward), chunk, call, keep, delay=shape.after, warmup=shape.least)

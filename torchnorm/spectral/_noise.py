@@ -5,17 +5,17 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, as_frames
+from .._core.batch import Lengths, as_frames
 from .._core.constants import Constant
 from .._core.declaration import Declaration, Domain
-from .._core.layer import Layer, State
+from .._core.layer import Layer
+from .._core.pieces import Piece, choose
 from .._core.precision import like
-from .._core.streaming import extend, last, require_like_before
+from .._core.streaming import Call
 from .._formats.files import PathLike
 from .._formats.julius.noise import read_noise_spectrum
 from .._ops.plain.noise import (
@@ -25,6 +25,7 @@ from .._ops.plain.noise import (
     first_estimate,
     levels_of,
     magnitudes_of,
+    quiet_frames,
     track,
     with_phase,
 )
@@ -67,6 +68,7 @@ def noise_for(spectrum: Tensor, noise: Tensor | None) -> Tensor | None:
 class NoiseReducer(Layer):
     """A layer that cleans magnitudes by :meth:`_rule`, given a noise estimate."""
 
+    _takes_complex = True
     _streaming_hint = "use noise_from='minimum'"
     _checks: ClassVar[Checks] = {
         "noise_frames": partial(checks.integer, minimum=1),
@@ -91,6 +93,10 @@ class NoiseReducer(Layer):
         return None if self._noise is None else noise_for(spectrum, self._noise.like(spectrum))
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _with_fixed_noise(self, magnitudes: Tensor, lengths: Tensor, noise: Tensor) -> Tensor:
+        """The rule as a fused operation, for a noise of ``(1 or batch, bins)``. Only a layer that streams needs it."""
         raise NotImplementedError
 
     @property
@@ -122,39 +128,32 @@ class NoiseReducer(Layer):
         delays = {"quietest": None, "leading": self.noise_frames - 1}
         return Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=delays.get(self._source, 0))
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        if self.lookahead is None:
-            raise self._cannot_stream()
-        batch = as_frames(chunk, allow_complex=True)
-        if state and "noise" in state and self.tracking is None and not batch.empty:  # the estimate is final
-            require_like_before(batch.data, state["waiting"])
-            magnitudes = magnitudes_of(batch.data)
-            y = with_phase(self._rule(magnitudes, state["noise"]), batch.data, magnitudes)
-            return batch.restore(y), {} if final else dict(state)
-        y, state = self._advance(batch._replace(data=extend(state, "waiting", batch.data)), state or {}, final)
-        return batch.restore(y), {} if final else state
-
-    def _advance(self, batch: Batch, state: State, final: bool) -> tuple[Tensor, State]:
-        spectrum = batch.data
-        if batch.empty or not (final or "noise" in state or spectrum.shape[1] > (self.lookahead or 0)):
-            return spectrum[:, :0], state | {"waiting": spectrum.clone()}
-        magnitudes = magnitudes_of(spectrum)
-        lengths = torch.full_like(batch.lengths, spectrum.shape[1])
-        if self._source == "minimum":
-            smoothed = extend(state, "power", smoothed_power(magnitudes, lengths, state.get("power")))
-            noise = self._mean_from_minimum(smoothed, torch.full_like(lengths, smoothed.shape[1]))
-            cleaned = self._rule(magnitudes, noise[:, -spectrum.shape[1] :])
-            return with_phase(cleaned, spectrum, magnitudes), {
-                "waiting": last(spectrum, 0),
-                "power": last(smoothed, HISTORY),
-            }
-        if "noise" in state:
-            noise = state["noise"]
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        spectrum = call.held_back(chunk, self.lookahead or 0)
+        if spectrum.empty:
+            return spectrum.holding(spectrum.data.clone())
+        magnitudes = spectrum.holding(magnitudes_of(spectrum.data))
+        noise = self._next_noise(magnitudes, call)
+        if self.tracking is None and self._source != "minimum":
+            cleaned = self._with_fixed_noise(magnitudes.data, magnitudes.lengths, noise[:, 0])
         else:
-            noise = first_estimate(magnitudes, lengths, self.noise_frames, self._given_noise(magnitudes))
-        new = {"waiting": last(spectrum, 0)}
-        if self.tracking is not None:
-            levels = extend(state, "levels", levels_of(magnitudes))
-            noise = track(magnitudes, levels, noise, self.tracking)
-            new["levels"] = last(levels, QUIET_SPAN - 1)
-        return with_phase(self._rule(magnitudes, noise), spectrum, magnitudes), new | {"noise": last(noise, 1)}
+            cleaned = self._rule(magnitudes.data, noise)
+        return spectrum.holding(with_phase(cleaned, spectrum.data, magnitudes.data))
+
+    def _next_noise(self, chunk: Piece, call: Call) -> Tensor:
+        x = chunk.data
+        if self._source == "minimum":
+            earlier = call.kept("power", x, HISTORY)
+            power = call.with_history("power", chunk.holding(smoothed_power(x, chunk.lengths, earlier)), HISTORY)
+            noise = power.holding(self._mean_from_minimum(power.data, power.lengths))
+            return noise.cut(earlier.counts, noise.counts, chunk.size).data
+        first = first_estimate(x, chunk.lengths, self.noise_frames, self._given_noise(x))
+        if self.tracking is None:
+            return first if self._source == "given" else call.first_of_all("noise", first, chunk.counts)
+        levels = call.with_history("levels", chunk.holding(levels_of(x)), QUIET_SPAN - 1)
+        is_quiet = levels.holding(quiet_frames(levels.data).to(x.dtype))
+        is_quiet = is_quiet.cut(levels.counts - chunk.counts, levels.counts, chunk.size)
+        earlier = call.kept("noise", x, 1)
+        tracked = track(x, is_quiet.data > 0, choose(earlier.counts > 0, earlier.data, first), self.tracking)
+        call.with_history("noise", chunk.holding(tracked), 1)
+        return tracked

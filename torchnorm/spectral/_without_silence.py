@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.pieces import Piece
 from .._core.precision import TINY, safe_sqrt
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 from .._ops.plain.minimum import TRAILING_MINIMUM, Trailing
@@ -61,17 +62,16 @@ def quietest_mean(magnitudes: Tensor) -> Tensor:
     return mean_of_frames(magnitudes, quietest_frames(magnitudes))
 
 
-def smoothed_power(magnitudes: Tensor, lengths: Tensor, earlier: Tensor | None = None) -> Tensor:
+def smoothed_power(magnitudes: Tensor, lengths: Tensor, earlier: Piece | None = None) -> Tensor:
     """The mean power with weights that fall by ``_SMOOTHING`` a frame. A stream gives its ``earlier`` results."""
-    seen = 0 if earlier is None else earlier.shape[1]
     power = magnitudes.square()
-    counts = torch.arange(seen, seen + power.shape[1] + 1, device=power.device, dtype=power.dtype)
-    total_weight = (1 - _SMOOTHING**counts)[:, None]
-    start = torch.zeros_like(power[:, :1]) if earlier is None else earlier[:, -1:] * total_weight[0]
+    counts = torch.arange(power.shape[1] + 1, device=power.device, dtype=power.dtype)[None, :, None]
+    total_weight = 1 - _SMOOTHING ** (counts if earlier is None else counts + earlier.lengths[:, None, None])
+    start = torch.zeros_like(power[:, :1]) if earlier is None else earlier.latest() * total_weight[:, :1]
     smoothing = LinearFilter(
         (1 - _SMOOTHING,), order=1, feedback=_SMOOTHING, radius=_SMOOTHING, head=1, keep_edges=True
     )
-    return LINEAR_FILTER(torch.cat([start, power], 1), lengths + 1, smoothing)[:, 1:] / total_weight[1:]
+    return LINEAR_FILTER(torch.cat([start, power], 1), lengths + 1, smoothing)[:, 1:] / total_weight[:, 1:]
 
 
 def _fade_in(x: Tensor) -> Tensor:

@@ -203,9 +203,12 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         batch = as_frames(x, lengths, allow_complex=True)
         if batch.empty or x.is_complex() or self.tracking is not None or self._source == "minimum":
             return super().forward(x, lengths)
-        noise_rms = self._noise_rms(batch.data, self._estimate_noise(batch.data, batch.lengths))[:, 0]
-        settings = Estimation(noise_rms, like(self.tables[:, 0], batch.data), self.snr_db)
-        return batch.restore(MMSE(batch.data, batch.lengths, settings))
+        noise = self._estimate_noise(batch.data, batch.lengths)[:, 0]
+        return batch.restore(self._with_fixed_noise(batch.data, batch.lengths, noise))
+
+    def _with_fixed_noise(self, magnitudes: Tensor, lengths: Tensor, noise: Tensor) -> Tensor:
+        settings = Estimation(self._noise_rms(magnitudes, noise), like(self.tables[:, 0], magnitudes), self.snr_db)
+        return MMSE(magnitudes, lengths, settings)
 
     def variance(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         """The variance of c(clean magnitude) that goes with each value of ``forward``."""

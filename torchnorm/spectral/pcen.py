@@ -10,14 +10,15 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, as_frames, given_frames
+from .._core.batch import Batch, Lengths, given_frames
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration, Domain
-from .._core.layer import Layer, State
+from .._core.layer import Layer
+from .._core.pieces import Piece, choose
 from .._core.precision import like, number_like, widen
-from .._core.streaming import extend, last
+from .._core.streaming import Call
 from .._ops.backend import Backend, inferring_backend
-from .._ops.plain.pcen import LEAST_SMOOTHING, PCEN_OF_TABLE, PcenTable, normalize
+from .._ops.plain.pcen import LEAST_SMOOTHING, PCEN_OF_TABLE, PcenTable, normalize, starting_level
 
 Values = float | Sequence[float] | Tensor
 
@@ -238,12 +239,15 @@ class PCEN(Layer):
     def _declaration(self) -> Declaration:
         return Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=0)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch = as_frames(chunk, None, self.num_features)
-        if batch.empty:
-            return chunk.clone(), {} if final else state or {}
-        before = extend(state, "smoothed", batch.data[:, :0]) if state else None
-        y, smoothed = normalize(
-            batch.data, batch.lengths, before, self._coefficients(chunk).like(batch.data), self.eps, self.initial
-        )
-        return batch.restore(y), {} if final else {"smoothed": last(smoothed, 1)}
+    def _input_width(self) -> int | None:
+        return self.num_features
+
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        if chunk.empty:
+            return chunk.holding(chunk.data.clone())
+        x = chunk.data
+        earlier = call.kept("smoothed", x, 1)
+        before = choose(earlier.counts > 0, earlier.data, starting_level(x, self.initial))
+        y, smoothed = normalize(x, chunk.lengths, before, self._coefficients(x).like(x), self.eps, self.initial)
+        call.with_history("smoothed", chunk.holding(smoothed), 1)
+        return chunk.holding(y)

@@ -183,21 +183,23 @@ class SpectralSubtraction(NoiseReducer):
     def floor(self) -> float | Tensor:
         return value_of(self.raw_floor).sigmoid() if self.learnable else self._floor
 
-    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = given_frames(x, lengths, allow_complex=True)
+    def _settings(self, x: Tensor, noise: Tensor | None) -> Subtraction:
         if self.learnable:
             alpha, floor = (_for_each_bin(value, x) for value in (self.alpha, self.floor))
         else:
             alpha, floor = self._coefficients.by_column(x)
-        settings = Subtraction(
-            alpha=alpha,
-            floor=floor,
-            rule=_RULES[self.rule],
-            noise_frames=self.noise_frames,
-            noise=None if batch.empty else self._given_noise(batch.data),
-            tracking=self.tracking,
+        rule = _RULES[self.rule]
+        return Subtraction(
+            alpha=alpha, floor=floor, rule=rule, noise_frames=self.noise_frames, noise=noise, tracking=self.tracking
         )
-        return _run(batch, settings, self.noise_from)
+
+    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        batch = given_frames(x, lengths, allow_complex=True)
+        noise = None if batch.empty else self._given_noise(batch.data)
+        return _run(batch, self._settings(x, noise), self.noise_from)
+
+    def _with_fixed_noise(self, magnitudes: Tensor, lengths: Tensor, noise: Tensor) -> Tensor:
+        return SUBTRACTION(magnitudes, lengths, self._settings(magnitudes, noise))
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         alpha = number_like(self.alpha, magnitudes)

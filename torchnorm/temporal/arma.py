@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_frames, given_frames
+from .._core.batch import Lengths, given_frames
 from .._core.declaration import Declaration
-from .._core.layer import Layer, State
-from .._core.streaming import extend, last
+from .._core.layer import Layer
+from .._core.pieces import Piece, at_least, choose
+from .._core.streaming import Call
 from .._ops.plain.filters import HIGHEST_ORDER, LINEAR_FILTER, LinearFilter
 
 
@@ -79,16 +80,12 @@ class ARMA(Layer):
     def _declaration(self) -> Declaration:
         return Declaration(gives=None, delay=self.order)  # smoothed spectra are still spectra
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
         # The state is the last m outputs, then the m inputs that wait. Both are edges, which forward leaves alone.
-        batch = as_frames(chunk)
-        frames = extend(state, "frames", batch.data)
-        span = 2 * self.order + 1
-        if not final and batch.data.shape[1] == 1 and frames.shape[1] == span:
-            # Live input: one step costs less than a kernel's call.
-            y = (frames / span).sum(1, keepdim=True)
-            return batch.restore(y), {"frames": frames.slice_scatter(y, 1, self.order, self.order + 1)[:, 1:]}
-        y = self.forward(frames)
-        start = max(y.shape[1] - batch.data.shape[1] - self.order, 0)
-        stop = y.shape[1] if final else max(y.shape[1] - self.order, 0)
-        return batch.restore(y[:, start:stop]), {} if final else {"frames": last(y, 2 * self.order)}
+        span = 2 * self.order
+        earlier = call.kept("frames", chunk.data, span)
+        frames = earlier.then(chunk)
+        y = frames.holding(self.forward(frames.data, frames.lengths))
+        call.keep("frames", y, at_least(y.counts - span, 0), span)
+        stop = choose(call.final, y.counts, at_least(y.counts - self.order, 0))
+        return y.cut(at_least(earlier.counts - self.order, 0), stop, chunk.size + self.order)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_frames, given_frames
+from .._core.batch import Lengths, given_frames
 from .._core.declaration import Declaration, multiplied_width
-from .._core.layer import Layer, State
-from .._core.streaming import stream_with_context
+from .._core.layer import Layer
+from .._core.pieces import Piece
+from .._core.streaming import Call, on_all_frames, with_context
 from .._ops.plain.deltas import DELTAS, DeltaWindows
 
 _checked_edges = partial(checks.choice, allowed=("htk", "kaldi"))
@@ -95,10 +96,6 @@ class Deltas(Layer):
     def _declaration(self) -> Declaration:
         return Declaration(width=multiplied_width(self.order + 1), delay=sum(_windows(self.order, self.window)))
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch = as_frames(chunk)
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
         delay = sum(_windows(self.order, self.window))
-        y, state = stream_with_context(
-            lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
-        )
-        return batch.restore(self.forward(y) if 0 in y.shape else y), state
+        return with_context(on_all_frames(self.forward), chunk, call, keep=2 * delay, delay=delay)

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core.batch import Lengths, as_frames, given_frames
+from .._core.batch import Lengths, given_frames
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FittedLayer
-from .._core.layer import State
+from .._core.pieces import Piece
 from .._core.precision import widen
 from .._core.statistics import Batches
-from .._core.streaming import stream_with_context
+from .._core.streaming import Call, on_all_frames, with_context
 from .._ops.backend import stored_like
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 from ._design import class_moments, lda_taps, mce_taps, pca_taps
@@ -128,11 +128,9 @@ class TemporalFilter(FittedLayer):
     def _declaration(self) -> Declaration:
         return Declaration(width=fixed_width(self.num_features), delay=self.length // 2)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        self._require_fitted("call fit_pca, fit_lda or fit_mce")
-        batch = as_frames(chunk, None, self.num_features)
+    def _input_width(self) -> int | None:
+        return self.num_features
+
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
         delay = self.length // 2
-        y, state = stream_with_context(
-            lambda frames, a, b: self.forward(frames)[:, a:b], batch.data, state, final, keep=2 * delay, delay=delay
-        )
-        return batch.restore(y), state
+        return with_context(on_all_frames(self.forward), chunk, call, keep=2 * delay, delay=delay)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Lengths, as_frames, given_frames
+from .._core.batch import Lengths, given_frames
 from .._core.declaration import Declaration
 from .._core.internals import is_readable
-from .._core.layer import Layer, State
+from .._core.layer import Layer
+from .._core.pieces import Piece
 from .._core.precision import like
 from .._core.scalars import accept_scalars, value_of
-from .._core.streaming import extend, last
+from .._core.streaming import Call, on_all_frames, with_context
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 
 _TAPS = (-0.2, -0.1, 0.0, 0.1, 0.2)
@@ -118,17 +119,10 @@ class RASTA(Layer):
     def _declaration(self) -> Declaration:
         return Declaration(delay=0)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        batch = as_frames(chunk)
-        size = batch.data.shape[1]
-        frames = extend(state, "frames", batch.data)
-        if state and size == 1 and frames.shape[1] == _PAST + 1:  # live input: one step costs less than a kernel's call
-            oldest, older, _, newer, newest = frames.chunk(_PAST + 1, 1)
-            y = (state["output"] * self.pole).add(newest - oldest, alpha=_TAPS[-1]).add(newer - older, alpha=_TAPS[-2])
-            return batch.restore(y), {} if final else {"frames": frames[:, 1:], "output": y.clone()}
-        y = self.forward(frames)[:, frames.shape[1] - size :]
-        if state and state["output"].shape[1]:  # what the last output still contributes
-            steps = torch.arange(1, size + 1, device=y.device, dtype=y.dtype)[:, None]
-            y = y + state["output"] * self.pole**steps
-        new = {"frames": last(frames, _PAST), "output": last(y if size else extend(state, "output", y), 1)}
-        return batch.restore(y), {} if final else new
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        y = with_context(on_all_frames(self.forward), chunk, call, keep=_PAST, delay=0)
+        before = call.kept("output", y.data, 1).latest()
+        steps = torch.arange(1, y.size + 1, device=before.device, dtype=before.dtype)[:, None]
+        y = y.holding(y.data + before * self.pole**steps)  # what the last output still contributes
+        call.with_history("output", y, 1)
+        return y

@@ -10,8 +10,9 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, take_frames, zero_own_padding
 from .._core.declaration import Declaration, multiplied_width
-from .._core.layer import Layer, State
-from .._core.streaming import extend
+from .._core.layer import Layer
+from .._core.pieces import Count, Piece, as_column, at_least, at_most, choose
+from .._core.streaming import Call
 
 
 def _frames_before(frames: int, before: int | None) -> int:
@@ -19,11 +20,11 @@ def _frames_before(frames: int, before: int | None) -> int:
     return (frames - 1) // 2 if before is None else checks.integer("before", before, 0, frames - 1)
 
 
-def _stacked(x: Tensor, lengths: Tensor, count: int, frames: int, stride: int, first: int) -> Tensor:
+def _stacked(x: Tensor, lengths: Tensor, count: int, frames: int, stride: int, first: Count) -> Tensor:
     """``count`` stacks, of which the first starts at frame ``first``. The edge frames stand in for those beyond."""
-    starts = first + stride * torch.arange(count, device=x.device)
+    starts = stride * torch.arange(count, device=x.device)
     index = (starts[:, None] + torch.arange(frames, device=x.device)).flatten()
-    index = torch.minimum(index, lengths[:, None] - 1).clamp_min(0)
+    index = torch.minimum(as_column(first) + index, lengths[:, None] - 1).clamp_min(0)
     return take_frames(x, index).reshape(x.shape[0], count, frames * x.shape[2])
 
 
@@ -62,7 +63,8 @@ def stack(
     stride = checks.integer("stride", stride, 1)
     needed_after = frames - 1 - before if checks.flag("drop_last", drop_last) else 0
     counts = (batch.lengths - needed_after + stride - 1).clamp_min(0) // stride
-    most: Any = torch.sym_max(batch.data.shape[1] - needed_after + stride - 1, 0) // stride
+    spare: Any = batch.data.shape[1] - needed_after + stride - 1  # a tensor under torch.jit.trace
+    most: Any = (spare.clamp_min(0) if isinstance(spare, Tensor) else torch.sym_max(spare, 0)) // stride
     y = _stacked(batch.data, batch.lengths, most, frames, stride, -before)
     return batch.restore(zero_own_padding(y, counts)), counts[0] if batch.single else counts
 
@@ -114,14 +116,17 @@ class Stack(Layer):
         frames_after = self.frames - 1 - _frames_before(self.frames, self.before)
         return Declaration(gives=None, stride=self.stride, width=multiplied_width(self.frames), delay=frames_after)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        # The state starts where the latest stack did, so the next starts one stride in, even if that is to come.
-        batch = as_frames(chunk)
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
         before = _frames_before(self.frames, self.before)
-        x = extend(state, "frames", batch.data)
-        if x.shape[1] == batch.data.shape[1]:  # the first frames: copies stand in for an earlier stack
-            x = torch.cat([x[:, :1].repeat(1, self.stride + before, 1), x], 1)
-        needed = before + 1 if final and not self.drop_last else self.frames
-        count = max((x.shape[1] - needed) // self.stride, 0)
-        y = _stacked(x, torch.full_like(batch.lengths, x.shape[1]), count, self.frames, self.stride, self.stride)
-        return batch.restore(y), {} if final else {"frames": x[:, count * self.stride :].clone()}
+        after = self.frames - 1 - before
+        x = call.kept("frames", chunk.data, self.frames - 1).then(chunk)
+        place = call.number("place", chunk.data)  # the next stack's, among those frames; it may be still to come
+        needed_after = after if self.drop_last else choose(call.final, 0, after)
+        counts = at_least(x.counts - place - needed_after + self.stride - 1, 0) // self.stride
+        most = counts if call.together else (chunk.size + after + self.stride - 1) // self.stride
+        y = _stacked(x.data, x.lengths, most, self.frames, self.stride, place - before)
+        place = place + counts * self.stride
+        done = at_most(at_least(place - before, 0), x.counts)
+        call.keep("frames", x, done, self.frames - 1)
+        call.keep_number("place", place - done)
+        return Piece(y, counts)

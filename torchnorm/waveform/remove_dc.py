@@ -3,15 +3,15 @@
 from functools import partial
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms, zero_padding
 from .._core.declaration import ON_WAVEFORMS, Declaration
-from .._core.layer import Layer, State
-from .._core.streaming import extend, last
+from .._core.layer import Layer
+from .._core.pieces import Piece
+from .._core.streaming import Call
 
 
 def _offset(x: Tensor, counts: Tensor) -> Tensor:
@@ -76,15 +76,8 @@ class RemoveDC(Layer):
             return ON_WAVEFORMS
         return ON_WAVEFORMS._replace(delay=0, first_delay=self.max_samples - 1)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
-        if self.max_samples is None:
-            raise self._cannot_stream()
-        batch = as_waveforms(chunk)
-        x = extend(state, "waiting", batch.data)
-        if state and "offset" in state:
-            offset = state["offset"]
-        elif final or x.shape[1] >= self.max_samples:
-            offset = _offset(x, torch.full_like(batch.lengths, min(x.shape[1], self.max_samples)))
-        else:
-            return batch.restore(x[:, :0]), {"waiting": x.clone()}
-        return batch.restore(x - offset), {} if final else {"waiting": last(x, 0), "offset": offset}
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        assert self.max_samples is not None
+        x = call.held_back(chunk, self.max_samples - 1)
+        offset = call.first_of_all("offset", _offset(x.data, x.lengths.clamp_max(self.max_samples)), x.counts)
+        return x.holding(x.data - offset)

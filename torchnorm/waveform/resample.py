@@ -1,7 +1,6 @@
 """Changing the sample rate."""
 
-import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,8 +9,9 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms
 from .._core.declaration import Declaration, resampling
-from .._core.layer import Layer, State
-from .._core.streaming import extend
+from .._core.layer import Layer
+from .._core.pieces import Piece, at_least, choose
+from .._core.streaming import Call
 from .._ops.plain.speed import SHARP, Speed, interpolated, reach_of
 
 
@@ -96,18 +96,18 @@ class Resample(Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
         return resample(x, lengths, orig_freq=self.orig_freq, new_freq=self.new_freq)
 
-    def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
         # The kept samples start at a whole period, so their outputs fall on the times of the stream's.
-        batch = as_waveforms(chunk)
         inputs, outputs = _period(self.orig_freq, self.new_freq)
+        reach = self._reach
 
-        def ready(count: int) -> int:
-            return math.ceil(max(count - self._reach, 0) * outputs / inputs)
+        def outputs_of(count: Any) -> Any:
+            return (count * outputs + inputs - 1) // inputs
 
-        samples = extend(state, "samples", batch.data)
-        total = samples.shape[1]
-        # With lengths, no chunk that is short can be mistaken for samples by channels.
-        y, _ = self.forward(samples, torch.full_like(batch.lengths, total))
-        y = y[:, ready(total - batch.data.shape[1]) : None if final else ready(total)]
-        done = max(total - 2 * self._reach, 0) // inputs * inputs
-        return batch.restore(y), {} if final else {"samples": samples[:, done:].clone()}
+        earlier = call.kept("samples", chunk.data, 2 * reach + inputs)
+        x = earlier.then(chunk)
+        call.keep("samples", x, at_least(x.counts - 2 * reach, 0) // inputs * inputs, 2 * reach + inputs)
+        y = Piece(self.forward(x.data, x.lengths)[0], outputs_of(x.counts))
+        start = outputs_of(at_least(earlier.counts - reach, 0))
+        stop = choose(call.final, y.counts, outputs_of(at_least(x.counts - reach, 0)))
+        return y.cut(start, stop, outputs_of(chunk.size + reach))

@@ -44,6 +44,9 @@ def read_line(x: Any, row: int, length: int, start: int, margins: Margins, line:
             peak = larger(peak, magnitude(samples))
             store(line, (n,), samples - load(x, (row, t - 1)) * margins.preemphasis)
             continue
+        if t >= end and not margins.mirrors:
+            store(line, (n,), 0.0)
+            continue
         for lane in range(LANES):
             t = start + n + lane
             if margins.mirrors and not 0 <= t < end:

@@ -205,15 +205,15 @@ def has_small_factors(fft_size: int) -> bool:
 
 
 def compute(
-    x: Tensor, lengths: Tensor, window: Tensor, bank: Tensor, basis: Tensor | None, margins: Margins, framing: Framing,
-    columns: Columns, y: Tensor, counts: Tensor | None = None,
+    x: Any, lengths: Any, window: Any, bank: Any, basis: Any, margins: Margins, framing: Framing,
+    columns: Columns, y: Any, counts: np.ndarray | None = None,
 ) -> _Found:  # fmt: skip
-    """Fill ``y``, apart from the frames that ``pad_to`` adds to all rows."""
+    """Fill ``y``, apart from the frames that ``pad_to`` adds to all rows. It takes tensors or NumPy's arrays."""
     rows, samples = x.shape
-    size = x.element_size()
+    size = x.itemsize
     reached = (samples + margins.silence + margins.left + margins.right - framing.size) // framing.shift + 1
     tiles = -(-min(y.shape[1], reached) // HALF)
-    frame_counts = np.empty(rows, np.int64) if counts is None else counts.numpy()
+    frame_counts = np.empty(rows, np.int64) if counts is None else counts
     found = _Found(frame_counts, np.empty((rows, tiles * HALF), f"f{size}"), np.zeros(1, bool))
     plan = plan_for(framing.fft_size // 2, size, framing.fft_size)
     tables = (window, bank, np.empty((0, 0), found.peaks.dtype) if basis is None else basis, plan)
@@ -223,7 +223,7 @@ def compute(
 
 
 @lru_cache(maxsize=64)
-def _in_numbers(plan: features.Plan) -> tuple[Margins, Columns]:
+def in_numbers(plan: features.Plan) -> tuple[Margins, Columns]:
     left, right, mode, preemphasis = plan.edges
     margins = Margins(left, right, mode != "constant", int(mode == "symmetric"), float(preemphasis))
     if plan.pad_to is not None:
@@ -237,8 +237,10 @@ def _in_numbers(plan: features.Plan) -> tuple[Margins, Columns]:
 
 def _forward(x: Tensor, lengths: Tensor, settings: Features, y: Tensor) -> None:
     window, _, bank, basis, counts, plan = settings
-    margins, columns = _in_numbers(plan)
-    found = compute(x, lengths, window, bank, basis, margins, plan.framing, columns, y, counts)
+    margins, columns = in_numbers(plan)
+    found = compute(
+        x, lengths, window, bank, basis, margins, plan.framing, columns, y, counts if counts is None else counts.numpy()
+    )
     if plan.lowest_share or plan.pad_to:
         arguments = (found.counts, found.peaks, plan.lowest_share or 0.0, columns.compression, bool(plan.pad_to), y)
         run(_finish, arguments, x.shape[0], y.numel())

@@ -64,20 +64,25 @@ def _running_sum(sums: Any, strip: int, value: Any) -> Any:
 
 @loop
 def _subtract(
-    x: Any, lengths: Any, mean: Any, var: Any, weight: float, mean_dims: int, y: Any, first: int, stop: int
+    x: Any, lengths: Any, means: Any, var: Any, weights: Any, mean_dims: int, y: Any, first: int, stop: int
 ) -> None:
+    """There is one mean and one weight, or one for each row."""
     scales = _scales(x, var)
-    shares = _shares(x, weight)
+    shares = _shares(x, weights[0, 0])
     centred = _centred_strips(x, mean_dims)
     origins = room(x, len(centred))
     totals = room(np.float64, len(centred))
     sums = room_for(x, len(centred), 2)
     for row in range(first, stop):
+        own = row if len(means) > 1 else 0
+        weight = weights[own, 0]
+        if len(means) > 1:
+            shares = _shares(x, weight)
         totals[:] = 0
         sums[:] = 0
         for strip in range(len(origins)):
             column = column_of(strip, x.shape[2])
-            origin = load(mean, (column,)) if weight > 0 else load(x, (row, 0, column))
+            origin = load(means, (own, column)) if weight > 0 else load(x, (row, 0, column))
             store(origins, (strip, 0), origin * load(centred, (strip, 0)))
         for start in range(0, lengths[row], _BLOCK):
             for t in range(start, min(start + _BLOCK, lengths[row])):
@@ -116,7 +121,9 @@ def _subtract_backward(
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: RunningMean, y: Tensor) -> None:
-    run_on_frames(_subtract, [x, lengths, settings.mean, settings.var, settings.weight.item(), settings.mean_dims], [y])
+    means = settings.mean.reshape(-1, x.shape[2])
+    weights = settings.weight.reshape(-1, 1)
+    run_on_frames(_subtract, [x, lengths, means, settings.var, weights, settings.mean_dims], [y])
 
 
 def _backward(
@@ -128,3 +135,4 @@ def _backward(
 
 
 KERNEL: Kernel[RunningMean] = Kernel(_forward, _backward)
+BY_ROW_KERNEL: Kernel[RunningMean] = Kernel(_forward, backward=None)

@@ -19,11 +19,13 @@ A sample's gradient is the sum over the frames that hold it.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.batch import FULL_SCALE, zero_padding
-from ..._core.precision import matmul, safe_sqrt
+from ..._core.internals import constant_when_compiled, is_exporting
+from ..._core.precision import like, matmul, safe_sqrt
 from ..operation import CPU, TRITON, Operation
 from .framing import emphasize
 
@@ -61,6 +63,22 @@ def apply_bank(spectrum: Tensor, bank: Tensor) -> Tensor:
     return matmul(spectrum, bank.squeeze(0))  # one matrix for all rows makes it a single product
 
 
+@constant_when_compiled
+def _fourier_matrix(size: int, fft_size: int) -> Tensor:
+    """``(size, 2 bins)``: the cosines, and then the sines. NumPy makes it, so that a graph holds only the result."""
+    angles = np.outer(np.arange(size), np.arange(fft_size // 2 + 1)) % fft_size * (2 * np.pi / fft_size)
+    return torch.tensor(np.concatenate([np.cos(angles), np.sin(angles)], 1), device="cpu")
+
+
+def _powers(windowed: Tensor, settings: Analysis) -> Tensor:
+    if is_exporting():  # many runtimes have no FFT, and onnxruntime's is exact only for powers of two
+        matrix = like(_fourier_matrix(settings.size, settings.fft_size), windowed)
+        real, imaginary = matmul(windowed, matrix).square().chunk(2, -1)
+        return real + imaginary
+    squares = torch.view_as_real(torch.fft.rfft(windowed, settings.fft_size)).square()
+    return squares[..., 0] + squares[..., 1]
+
+
 def definition(x: Tensor, lengths: Tensor, settings: Analysis) -> Tensor:
     used_samples = torch.where(lengths > 0, (lengths - 1) * settings.shift + settings.size, 0)
     frames = zero_padding(x, used_samples).unfold(1, settings.size, settings.shift)
@@ -68,8 +86,7 @@ def definition(x: Tensor, lengths: Tensor, settings: Analysis) -> Tensor:
         frames = frames - frames.mean(-1, keepdim=True)
     windowed = emphasize(frames, settings.preemphasis) * settings.window
     energy = (frames * FULL_SCALE if settings.raw_energy else windowed).square().sum(-1, keepdim=True)
-    squares = torch.view_as_real(torch.fft.rfft(windowed, settings.fft_size)).square()
-    spectrum = squares[..., 0] + squares[..., 1]
+    spectrum = _powers(windowed, settings)
     if not settings.power:
         spectrum = safe_sqrt(spectrum)
     if settings.bank is not None:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.layer import State
 from ..._core.memory import joined
-from ..._core.streaming import extend, last
+from ..._core.pieces import Count, Piece, at_least, choose
+from ..._core.streaming import Call
 
 PAD_MODES = ("reflect", "symmetric", "constant", "replicate", "circular")
 """``reflect`` mirrors about the edge sample, ``symmetric`` repeats that too, and ``constant`` adds zeros.
@@ -65,30 +65,22 @@ class Edges(NamedTuple):
         """The batch, with rows of ``padded_lengths``. What lies past those is still padding."""
         return self._padded(self._emphasized(x), lengths)
 
-    def stream(self, chunk: Tensor, state: State | None, final: bool) -> tuple[Tensor, State]:
+    def advance(self, chunk: Piece, call: Call) -> Piece:
         """The next samples of what ``apply`` gives. The first wait until there are enough to mirror."""
-        state = state or {}
-        new: State = {}
-        x = chunk
         if self.preemphasis:
-            previous = state.get("previous", chunk.new_zeros(len(chunk), 1))
-            x = self._emphasized(chunk, previous)
-            new["previous"] = last(torch.cat([previous, chunk], 1), 1)
+            previous = call.kept("previous", chunk.data, 1).latest()
+            call.with_history("previous", chunk, 1)
+            chunk = chunk.holding(self._emphasized(chunk.data, previous))
         if not (self.left or self.right):
-            return x, new
-        mirrored = max(self.left, self.right) + 1
-        recent = extend(state, "recent", x)
-        lengths = torch.full((len(x),), recent.shape[1], device=x.device)
-        new["recent"] = last(recent, mirrored)
-        if recent.shape[1] < mirrored:
-            return self._padded(recent, lengths) if final else x[:, :0], new
-        if recent.shape[1] - x.shape[1] < mirrored:  # nothing has been given out yet
-            x = torch.cat([self._start(recent, lengths), recent], 1)
-        if self.right < 0:
-            x = extend(state, "held", x)
-            new["held"] = last(x, -self.right)
-            return x[:, : self.right], new
-        if final:
-            after = lengths[:, None] + torch.arange(self.right, device=x.device)
-            x = torch.cat([x, self._beyond(recent, lengths, after)], 1)
-        return x, new
+            return chunk
+        mirrored = max(self.left, abs(self.right)) + 1
+
+        def ready(count: Count) -> Count:
+            return choose(count >= mirrored, self.left + count + min(self.right, 0), 0)
+
+        recent = call.with_history("recent", chunk, mirrored)
+        whole = choose(recent.counts > 0, at_least(self.left + recent.counts + self.right, 0), 0)
+        padded = Piece(self._padded(recent.data, recent.lengths), whole)
+        stop = choose(call.final, whole, ready(recent.counts))
+        most = chunk.size + mirrored + self.left + max(self.right, 0)
+        return padded.cut(ready(recent.counts - chunk.counts), stop, most)

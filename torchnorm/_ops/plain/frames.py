@@ -5,7 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._core.internals import is_tracing
+from ..._core.pieces import Count, Piece, at_least, at_most
 from ..._core.precision import computing_dtype, widen
+from ..._core.streaming import Call
 from .analysis import ANALYSIS, Analysis, output_shape
 
 
@@ -26,6 +28,23 @@ class Framing(NamedTuple):
 
     def frame_counts(self, lengths: Tensor) -> Tensor:
         return (lengths - (self.size - self.shift)).clamp_min(0) // self.shift
+
+    def advance(self, chunk: Piece, call: Call) -> tuple[Piece, Count]:
+        """The samples from the start of the next frame on, and the number of whole frames in them."""
+        samples = call.kept("samples", chunk.data, self.size - 1).then(chunk)
+        gap: Count = 0
+        if self.shift > self.size:  # the samples between two frames are left out
+            gap = call.number("gap", chunk.data)
+            skipped = at_most(gap, samples.counts)
+            samples = samples.cut(skipped, samples.counts, samples.size)
+            gap = gap - skipped
+        frames = at_least(samples.counts - (self.size - self.shift), 0) // self.shift
+        done = frames * self.shift
+        if self.shift > self.size:
+            call.keep_number("gap", gap + at_least(done - samples.counts, 0))
+            done = at_most(done, samples.counts)
+        call.keep("samples", samples, done, self.size - 1)
+        return samples, frames
 
     def analyse(self, samples: Tensor, counts: Tensor, window: Tensor, power: bool, bank: Tensor | None) -> Tensor:
         """Magnitudes or powers, through ``bank`` if it is given, and then each frame's energy in one more column."""

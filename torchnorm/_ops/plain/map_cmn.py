@@ -51,17 +51,13 @@ def without_flags(settings: RunningMean) -> RunningMean:
     return RunningMean(unmixed(mean, has_mean, 0), var, weight * has_mean, mean_dims)
 
 
-def subtract_running(gaps: Tensor, before: Tensor | float, weight: Tensor) -> Tensor:
-    """``gaps`` less their running mean, given the sum ``before`` them and its ``weight``."""
-    steps = torch.arange(1, gaps.shape[1] + 1, device=gaps.device)[:, None]
-    return gaps - (before + cumulative_sum(gaps)) / (weight + steps)
-
-
 def definition(x: Tensor, lengths: Tensor, settings: RunningMean) -> Tensor:
     settings = without_flags(settings)
     x = zero_padding(x, lengths)
     origin = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach())
-    centred = subtract_running(x - origin, 0.0, settings.weight)
+    gaps = x - origin
+    steps = torch.arange(1, x.shape[1] + 1, device=x.device)[:, None]
+    centred = gaps - cumulative_sum(gaps) / (settings.weight + steps)
     y = torch.where(centred_columns(settings.mean_dims, x) > 0, centred, x)
     return zero_padding(y * scale_of(settings.var, x), lengths)
 
@@ -73,3 +69,14 @@ MAP_CMN = Operation(
     cpu=lambda: CPU.map_cmn.KERNEL,
     triton=lambda: TRITON.map_cmn.KERNEL,
 )
+MAP_CMN_BY_ROW = Operation(
+    "map_cmn_by_row",
+    RunningMean,
+    plain=definition,
+    cpu=lambda: CPU.map_cmn.BY_ROW_KERNEL,
+    triton=lambda: TRITON.map_cmn.BY_ROW_KERNEL,
+    sizes_vary=True,
+    by_row=("mean", "weight"),
+    has_backward=False,
+)
+"""With a mean of ``(batch, 1, columns)`` and a weight of ``(batch, 1, 1)``: streams go on from their means so far."""

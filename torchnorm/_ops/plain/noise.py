@@ -47,14 +47,17 @@ def first_estimate(magnitudes: Tensor, lengths: Tensor, noise_frames: int, noise
     return zero_padding(magnitudes[:, index], counts).sum(1, keepdim=True) / counts.clamp_min(1)[:, None, None]
 
 
-def track(magnitudes: Tensor, levels: Tensor, start: Tensor, beta: float) -> Tensor:
-    """Smooth the noise over the quiet frames. ``levels`` ends with those of ``magnitudes`` and may begin earlier.
+def quiet_frames(levels: Tensor) -> Tensor:
+    return levels <= QUIET_RATIO * -trailing_max(-levels, QUIET_SPAN)
+
+
+def track(magnitudes: Tensor, is_quiet: Tensor, start: Tensor, beta: float) -> Tensor:
+    """Smooth the noise over the quiet frames.
 
     The detector does not depend on the estimate, so the quiet frames can be packed together and filtered at once.
     """
     rows, size, bins = magnitudes.shape
-    lowest = -trailing_max(-levels, QUIET_SPAN)
-    quiet = (levels <= QUIET_RATIO * lowest)[:, levels.shape[1] - size :, 0]
+    quiet = is_quiet[:, :, 0]
     updates = quiet.cumsum(1)
     place = torch.where(quiet, updates, size + 1)[:, :, None].expand(rows, size, bins)  # the last place takes the rest
     packed = torch.cat([start.expand(rows, 1, bins), magnitudes.new_zeros(rows, size + 1, bins)], 1)
@@ -75,7 +78,7 @@ def estimate(
     if tracking is None:
         return start
     levels = torch.where(valid_mask(magnitudes, lengths), levels_of(magnitudes), torch.inf)
-    return track(magnitudes, levels, start, tracking)
+    return track(magnitudes, quiet_frames(levels), start, tracking)
 
 
 def clean_magnitudes(x: Tensor, lengths: Tensor, clean: Callable[[Tensor], Tensor]) -> Tensor:

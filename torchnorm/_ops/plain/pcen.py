@@ -47,6 +47,11 @@ def _compressed(x: Tensor, bias: float | Tensor, power: float | Tensor) -> Tenso
     return (power * (x / bias).log1p()).expm1() * bias**power
 
 
+def starting_level(x: Tensor, initial: float | None) -> Tensor:
+    """``M`` before the first frame."""
+    return x[:, :1].clamp_min(0) if initial is None else torch.full_like(x[:, :1], initial)
+
+
 def normalize(
     x: Tensor,
     lengths: Tensor,
@@ -58,7 +63,7 @@ def normalize(
     """The result, and ``M``."""
     energies = zero_padding(x, lengths).clamp_min(0)
     if before is None:
-        before = energies[:, :1] if initial is None else torch.full_like(energies[:, :1], initial)
+        before = starting_level(energies, initial)
     smoothing, gain, bias, power = coefficients
     smoothed = _smoothed(energies, lengths, before, smoothing)[:, 1:]
     controlled = energies * (-gain * (eps + smoothed).log()).exp()

@@ -59,10 +59,14 @@ def _subtract(
     y: tl.tensor,
     frames: tl.int32,
     mean_dims: tl.int32,
+    BY_ROW: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
     """No race: a program writes only its own strip of ``y``, and reads nothing that the launch writes."""
     strip = find_strip(lengths, frames, TILE)
+    if BY_ROW:
+        mean += strip.row * TILE.width
+        given_weight += strip.row
     centred = strip.column < mean_dims
     weight = _read_weight(given_weight, has_mean)
     origin = tl.where(centred, _origin(x, mean, has_mean, weight, strip, TILE), 0)
@@ -136,8 +140,9 @@ def _subtract_backward(
 
 def _forward(x: Tensor, lengths: Tensor, settings: RunningMean, y: Tensor) -> None:
     tile = strip_tile_for(x)
+    by_row = settings.mean.ndim > 1
     tensors = (x, lengths, settings.mean, settings.var, settings.weight, settings.has_mean, settings.has_var, y)
-    launch(_subtract, tile.strip_count(x), tile.warps(), *tensors, x.shape[1], settings.mean_dims, tile)
+    launch(_subtract, tile.strip_count(x), tile.warps(), *tensors, x.shape[1], settings.mean_dims, by_row, tile)
 
 
 def _backward(
@@ -166,3 +171,4 @@ def _backward(
 
 
 KERNEL: Kernel[RunningMean] = Kernel(_forward, _backward, learns=True)
+BY_ROW_KERNEL: Kernel[RunningMean] = Kernel(_forward, None)

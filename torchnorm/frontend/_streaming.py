@@ -1,0 +1,144 @@
+"""The engine's ``stream`` and ``step``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.batch import Batch, Lengths, checked_lengths, is_samples_by_channels
+from .._core.calling import advance_child
+from .._core.chain import declaration_of
+from .._core.layer import State
+from .._core.pieces import Piece
+from .._core.streaming import Call, Finals
+from .._ops import fallback
+from .._ops.backend import Backend, chosen_for
+from .._ops.operation import CPU
+from .._ops.plain.edges import Edges
+from ._engine import Engine, Warp
+
+_LIVE = "live_features"
+
+
+class StreamingEngine(Engine):
+    """What the three front ends are built on."""
+
+    def _derive(self, before: Mapping[str, Any]) -> None:
+        super()._derive(before)
+        design = self._design
+        plan = self._plan
+        self._plan_between_edges = plan and plan._replace(edges=Edges())  # a stream adds those itself
+        is_direct = plan is not None and not plan.stops_at_channels and design.edges == Edges()
+        streams = not (design.mean_dims or design.needs_whole_rows) and design.framing.shift <= design.framing.size
+        self._live_plan = plan if is_direct and streams else None
+        tables = (design.window, design.triangles, design.basis)
+        self._live_tables = [table and table.host.float().contiguous().numpy() for table in tables]
+
+    def _follows_its_design(self) -> bool:
+        """Whether it draws nothing in its present mode, and has no fitted filter bank."""
+        return True
+
+    def stream(
+        self, chunk: Tensor, state: State | None = None, final: bool = False, warp: Warp = None
+    ) -> tuple[Tensor, State]:
+        """Samples in, frames out; otherwise as for every layer."""
+        return self._stream(chunk, state, final, warp=warp)
+
+    def step(
+        self, chunk: Tensor, state: State, lengths: Lengths = None, final: Finals = None, warp: Warp = None
+    ) -> tuple[Tensor, Tensor, State]:
+        """Samples in, frames out; otherwise as for every layer."""
+        return self._step(chunk, state, lengths, final, warp=warp)
+
+    def _checked_chunk(self, chunk: Tensor, lengths: Lengths) -> Batch:
+        if self._cmn is not None or self._design.needs_whole_rows:
+            raise self._cannot_stream()
+        return self._checked(chunk, lengths).widened()
+
+    def _warp_of_the_stream(self, chunk: Piece, call: Call) -> Tensor | None:
+        """A random factor is drawn once for each input."""
+        drawn = call.old["warp"][:, 0] if call.together and "warp" in call.old else self._drawn_warp(chunk.data)
+        if drawn is None:
+            return None
+        return call.first_of_all("warp", drawn[:, None], 1 if call.together else chunk.counts)[:, 0]
+
+    def _advance(self, chunk: Piece, call: Call, warp: Warp = None) -> Piece:
+        design = self._design
+        warp = self._warp_of_the_stream(chunk, call) if warp is None else warp
+        signal = design.edges.advance(chunk.holding(self._dithered(chunk.data)), call.part("edges"))
+        samples, frames = design.framing.advance(signal, call)
+        counts: Any = frames  # of what has come out of the slots so far
+
+        def apply(name: str, x: Tensor) -> Tensor:
+            nonlocal counts
+            x, counts = self._through(name, Piece(x, counts), call)
+            return x
+
+        def match_energy(energy: Tensor, size: int) -> Tensor:
+            """It waits for the frames that the slots hold back."""
+            slots = () if call.together else (self.spectral, self.mel, self.log_mel)
+            most = sum(declaration_of(slot).lookahead or 0 for slot in slots)
+            waiting = call.kept("energy", energy, most).then(Piece(energy, frames))
+            call.keep("energy", waiting, counts, most)
+            return waiting.cut(0, counts, size).data
+
+        batch = Batch(samples.data, samples.lengths, samples.data.dtype, single=False)
+        plan = self._fused_plan(self._plan_between_edges, batch, warp)
+        if plan is None:
+            lengths = Piece(batch.data, frames).lengths
+            x = self._channels_and_energy(batch.data, lengths, warp, apply, match_energy)
+        else:
+            x, _ = self._fused(batch, plan, batch.dtype)
+            x = self._after_the_bank(x, apply, match_energy) if plan.stops_at_channels else x
+        if plan is None or plan.stops_at_channels:
+            x = self._statics(x, Piece(x, counts).lengths, x.dtype)
+        return self._after_the_statics(Piece(x, counts), call)
+
+    def _through(self, name: str, chunk: Piece, call: Call) -> Piece:
+        if (module := getattr(self, name)) is None:
+            return chunk
+        y, lengths = advance_child(module, *chunk, call.part(name))
+        return Piece(y, y.shape[1] if call.together else lengths)
+
+    def _after_the_statics(self, chunk: Piece, call: Call) -> Piece:
+        statics = self._through("static", chunk, call)
+        y = self._through("_deltas", statics, call)
+        if self._design.drops_energy:
+            width = statics.data.shape[2]
+            y = y.holding(torch.cat([y.data[..., : width - 1], y.data[..., width:]], 2))
+        return self._through("normalize", y, call)
+
+    def _by_the_live_kernel(self, x: Any, lengths: Lengths, call: Call) -> Piece | None:
+        """The statics of a step, if the CPU's kernel for that covers the call."""
+        plan = self._live_plan
+        is_usual = isinstance(x, Tensor) and x.dtype == torch.float32 and x.ndim == 2 and not x.requires_grad
+        has_no_early_slot = self.spectral is None and self.mel is None and self.log_mel is None
+        if plan is None or not (is_usual and has_no_early_slot and self._follows_its_design()):
+            return None
+        if chosen_for(x) is not Backend.CPU or _LIVE in fallback.given_up or not x.numel():
+            return None
+        if x.shape[0] > 1 and is_samples_by_channels(x):  # the usual path warns
+            return None
+        kept = call.kept("samples", x, plan.framing.size - 1)
+        if kept.data.requires_grad or (isinstance(call.final, Tensor) and len(call.final) != len(x)):
+            return None
+        counts = None if lengths is None else checked_lengths(lengths, x)
+        try:
+            if not CPU.features.has_small_factors(plan.framing.fft_size):
+                return None
+            statics, rest = CPU.live.advance(kept, x, counts, *self._live_tables, plan)
+        except Warning:
+            raise
+        except Exception as error:
+            fallback.give_up(_LIVE, error)
+            return None
+        call.keep_padded("samples", rest)
+        return statics
+
+    def _run(self, chunk: Tensor, lengths: Lengths, call: Call, **options: Any) -> tuple[Tensor, Any]:
+        is_plain_step = not (call.together or call.is_trial) and options.get("warp") is None
+        if not is_plain_step or (statics := self._by_the_live_kernel(chunk, lengths, call)) is None:
+            return super()._run(chunk, lengths, call, **options)
+        y = self._after_the_statics(statics, call)
+        return y.data if y is statics else y.masked(), y.counts
