@@ -44,6 +44,8 @@ def test_on_fake_cuda_nothing_returns_to_the_host_or_needs_float64(name, lengths
     case, layer = CASES[name], CASES[name].build()
     shape, lengths = case.input(2, 40).shape, case.lengths([40, 20])
     expected = run(layer, torch.ones(shape), lengths).shape
+    state = layer.initial_state(2, WIDTH) if name in STREAMING else {}
+    forms = {key: (value.shape, value.dtype) for key, value in state.items()}
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         for module in layer.modules():
             for store in (module._buffers, module._parameters):
@@ -56,6 +58,9 @@ def test_on_fake_cuda_nothing_returns_to_the_host_or_needs_float64(name, lengths
             y = run(layer, x, lengths)
             if name in STREAMING:
                 assert layer.stream(x, layer.stream(x)[1], final=True)[0].is_cuda
+                state = {key: torch.empty(shape, dtype=dtype, device="cuda") for key, (shape, dtype) in forms.items()}
+                final = torch.empty(2, dtype=torch.bool, device="cuda")
+                assert layer.step(x, state, lengths, final)[0].is_cuda
     assert (y.device.type, y.dtype, y.shape) == ("cuda", torch.float32, expected)
     assert aten._local_scalar_dense not in watch.operations
     assert all(dtype != torch.float64 for _, dtype, _ in watch.outputs)

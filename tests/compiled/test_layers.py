@@ -85,3 +85,13 @@ def test_fewer_rows_get_narrower_strips(name, rows, strips, triton_device):
     with interpreter.launches() as found:
         assert_follows_its_definition(name, Input(tuple(range(80 - rows, 80)), 17))
     assert found[0].programs == rows * strips
+
+
+def test_streams_go_on_from_their_own_means(triton_device, ran):
+    layer, x = tn.MAPCMN(5, 3, torch.ones(5)), noise(3, 40, 5)
+    with tn.use_backend("plain"):
+        expected = layer(x)
+        _, _, state = layer.step(x, layer.initial_state(3), [0, 7, 20])
+    y, _, _ = layer.step(torch.stack([x[0, :20], x[1, 7:27], x[2, 20:]]), state)
+    assert ("map_cmn_by_row", "triton", "forward") in ran
+    torch.testing.assert_close(y, torch.stack([expected[0, :20], expected[1, 7:27], expected[2, 20:]]))
