@@ -20,7 +20,7 @@ from .sections import EVERY_PEER
 
 _PACKAGES = ("torch", "numba", "asrfront", "auvux-dsp", "torchaudio", "scipy", "speechbrain")
 _GPU_SECTIONS = ("launches", "backends")
-_USUAL_SECTIONS = [*REPEATED, "memory", "cold-starts"]
+_USUAL_SECTIONS = [*REPEATED, "memory", "live-memory", "cold-starts"]
 
 
 def _gpu_section(name: str, run: Run) -> str:

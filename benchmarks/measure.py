@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -119,6 +120,19 @@ def _bank_memory(device: torch.device, request: list[Any]) -> list[float | None]
     return [_peak_megabytes(bank, device), _peak_megabytes(train, device), bank().path.stat().st_size / 1e6]
 
 
+def _live_memory(device: torch.device, _: None) -> list[float | None]:
+    from .live import our_calls
+
+    advance = our_calls(0.1 * torch.randn(8, 1600, device=device))
+    advance()
+
+    def for_minutes(minutes: int) -> None:
+        for _ in range(600 * minutes):
+            advance()
+
+    return [_peak_megabytes(partial(for_minutes, minutes), device) for minutes in (1, 59)]
+
+
 def _first_call(device: torch.device, name: str) -> float:
     case = build(name, 1, 300, device, with_peers=False)
     start = _clock(device)
@@ -138,5 +152,10 @@ def in_fresh_process(task: str, device: torch.device, argument: Any, **environme
 
 if __name__ == "__main__":
     torch.set_num_threads(int(sys.argv[4]))
-    tasks: dict[str, Callable[..., Any]] = {"memory": _memory, "first call": _first_call, "bank memory": _bank_memory}
+    tasks: dict[str, Callable[..., Any]] = {
+        "memory": _memory,
+        "first call": _first_call,
+        "bank memory": _bank_memory,
+        "live memory": _live_memory,
+    }
     print(json.dumps(tasks[sys.argv[1]](torch.device(sys.argv[2]), json.loads(sys.argv[3]))))

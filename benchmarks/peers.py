@@ -141,13 +141,32 @@ def lhotse_fbank(device: torch.device) -> Function:
     return lambda x: layer(x * 32768)
 
 
-def kaldi_fbank() -> Function:
+def _online_fbank() -> Any:
     import kaldi_native_fbank
 
     options = kaldi_native_fbank.FbankOptions()
     options.frame_opts.dither = 0
     options.mel_opts.num_bins = 80
-    return _row_by_row(lambda: kaldi_native_fbank.OnlineFbank(options))
+    return kaldi_native_fbank.OnlineFbank(options)
+
+
+def kaldi_fbank() -> Function:
+    return _row_by_row(_online_fbank)
+
+
+def kaldi_calls(chunk: Tensor) -> Callable[[], list[list[np.ndarray]]]:
+    """Each call of the result gives every row's computer its chunk again, and takes the new frames."""
+    samples = (chunk * 32768).numpy()
+    computers = [_online_fbank() for _ in samples]
+
+    def advance(computer: Any, row: np.ndarray) -> list[np.ndarray]:
+        first = computer.num_frames_ready
+        computer.accept_waveform(16000, row.tolist())
+        frames = [computer.get_frame(t).copy() for t in range(first, computer.num_frames_ready)]
+        computer.pop(len(frames))
+        return frames
+
+    return lambda: list(map(advance, computers, samples))
 
 
 def transformers_whisper() -> Function:

@@ -16,6 +16,7 @@ from torchnorm._formats.files import write_bytes
 from .augmentation import augmentation, bank_memory
 from .cases import Run
 from .footprint import cold_starts, memory
+from .live import live, live_memory
 from .results import Table, from_json, merged
 from .sections import latency, scaling, throughput
 
@@ -26,10 +27,16 @@ Section = Callable[[Run], list[Table]]
 REPEATED: dict[str, Section] = {
     "throughput": throughput,
     "latency": latency,
+    "live": live,
     "scaling": scaling,
     "augmentation": augmentation,
 }
-ONCE: dict[str, Section] = {"memory": memory, "cold-starts": cold_starts, "bank-memory": bank_memory}
+ONCE: dict[str, Section] = {
+    "memory": memory,
+    "live-memory": live_memory,
+    "cold-starts": cold_starts,
+    "bank-memory": bank_memory,
+}
 
 
 def _described(run: Run) -> str:

@@ -2,12 +2,15 @@
 
 import json
 
+import numpy as np
 import pytest
 import torch
 from kit import assert_close
 
 from benchmarks import repeats
 from benchmarks.cases import NAMES, Run, build
+from benchmarks.live import our_calls
+from benchmarks.peers import kaldi_calls
 from benchmarks.results import Table, multiple, speed_up, with_the_fastest_peers
 
 WITHOUT_PEER = (
@@ -27,6 +30,13 @@ def test_peers_compute_the_same_thing(name, forget_speechbrain):
     assert comparable
     for peer in comparable:
         assert_close(*peer.comparable(case.ours(case.x), peer.function(case.x)), 2e-3)
+
+
+def test_the_live_calls_compute_the_same_thing():
+    chunk = 0.1 * torch.randn(2, 1600)
+    ours, theirs = our_calls(chunk), kaldi_calls(chunk)
+    for count in (8, 10):
+        assert_close(ours()[:, :count], np.array(theirs()), 2e-3)
 
 
 def test_a_stopped_run_resumes_and_publishes_the_worst_process(tmp_path, monkeypatch):

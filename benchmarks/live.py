@@ -1,0 +1,45 @@
+"""Live calls: ``step`` beside one of kaldi-native-fbank's ``OnlineFbank`` for each call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchnorm
+
+from . import peers
+from .cases import Run
+from .measure import in_fresh_process, in_turns
+from .results import Cell, Table, speed_up
+
+_SAMPLES_IN_A_MILLISECOND = 16
+_CALLS_AND_MILLISECONDS = ((64, 100), (64, 10), (1, 100), (1, 10))
+
+
+def our_calls(chunk: Tensor) -> Callable[[], Any]:
+    front: Any = torchnorm.io.load_config("kaldi_fbank")
+    state = front.initial_state(len(chunk))
+
+    def advance() -> Tensor:
+        nonlocal state
+        y, _, state = front.step(chunk, state)
+        return y
+
+    return advance
+
+
+def live(run: Run) -> list[Table]:
+    lines: list[list[Cell]] = []
+    for calls, milliseconds in _CALLS_AND_MILLISECONDS:
+        chunk = 0.1 * torch.randn(calls, milliseconds * _SAMPLES_IN_A_MILLISECOND)
+        ours, theirs = in_turns([our_calls(chunk), peers.kaldi_calls(chunk)], chunk.device, run.seconds)
+        lines.append([str(calls), str(milliseconds), ours, theirs, speed_up(ours, theirs)])
+    header = ["Calls", "Chunk, ms", "torchnorm, ms", "kaldi-native-fbank, ms", "Speed-up"]
+    return [Table("Live calls", "One step of the preset `kaldi_fbank`, for all calls.", header, lines)]
+
+
+def live_memory(run: Run) -> list[Table]:
+    header = ["Peak MB in the first minute", "Peak MB in the rest of the hour"]
+    remark = "For 8 calls in chunks of 100 ms, above the memory of the process before."
+    return [Table("The memory of live calls", remark, header, [in_fresh_process("live memory", run.device, None)])]
