@@ -42,12 +42,10 @@ def _set_up_threads() -> None:
     It starts no thread, unless the parent has called ``torch.set_num_threads`` with more than one.
     """
     torch = sys.modules.get("torch")
-    if (
-        torch
-        and hasattr(torch, "init_num_threads")
-        and (library := openmp())
-        and (count := torch.get_num_threads()) > 1
-    ):
+    library = openmp()
+    if torch is None or library is None or not hasattr(torch, "init_num_threads"):
+        return
+    if (count := torch.get_num_threads()) > 1:
         torch.init_num_threads()
         library.omp_set_num_threads(count)  # it may have been limited from outside PyTorch
 

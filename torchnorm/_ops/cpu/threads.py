@@ -53,7 +53,7 @@ def spread(loop: Callable[..., None], arguments: Sequence[Any], units: int, cost
         loop(*arguments, 0, units)
         return
     pieces = min(units, threads * _PIECES_PER_THREAD)
-    loop(*arguments, 0, 0)  # compile now, while the calling thread can take Ctrl-C
+    loop(*arguments, 0, 0)  # compile now: inside OpenMP, this thread could not take Ctrl-C
     waiting = deque(range(pieces))
     caller = threading.get_ident()
     errors: list[BaseException] = []
