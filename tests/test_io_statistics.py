@@ -184,14 +184,31 @@ def test_speechbrains_checkpoint_without_running_its_pickle(tmp_path, forget_spe
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "ran"),)
 
-    earlier = {"count": 7, "glob_mean": x[0, :, 1], "glob_std": torch.ones(1), "spk_dict_mean": {}, "more": Trap()}
+    earlier = {"count": 7, "glob_mean": x[0, :, 1], "glob_std": torch.ones(1), "spk_dict_mean": {}}
     torch.save(earlier, tmp_path / "earlier.ckpt")
     found = read_statistics(tmp_path / "earlier.ckpt")
     assert (found.mean.tolist(), found.var, found.count) == (x[0, :, 1].tolist(), None, None)
-    torch.save(earlier | {"glob_mean": Trap()}, tmp_path / "trap.ckpt")
-    with pytest.raises(FileFormatError, match="other than a tensor"):
+    torch.save(earlier | {"more": Trap()}, tmp_path / "trap.ckpt")
+    with pytest.raises(FileFormatError, match="other than tensors"):
         read_statistics(tmp_path / "trap.ckpt")
     assert not (tmp_path / "ran").exists()
+    torch.save(earlier, tmp_path / "old.ckpt", _use_new_zipfile_serialization=False)
+    torch.save({"weight": x}, tmp_path / "model.ckpt")
+    for name, cause in (("old", "before 1.6"), ("model", "not of SpeechBrain's InputNormalization")):
+        with pytest.raises(FileFormatError, match=cause):
+            read_statistics(tmp_path / f"{name}.ckpt")
+
+
+@pytest.mark.parametrize("format", ["htk", "kaldi", "wenet"])
+def test_only_htks_mean_may_cover_the_leading_columns(tmp_path, format):
+    var = torch.ones(2) if format == "wenet" else None
+    tn.io.write_statistics(tmp_path / "s", tn.io.Statistics(torch.tensor([3.0, -0.0]), var), format)
+    assert tn.MAPCMN.from_file(tmp_path / "s").mean_dims == (1 if format == "htk" else None)
+    if format == "htk":
+        assert tn.GlobalCMVN.from_file(tmp_path / "s", num_features=6)(torch.ones(1, 6)).tolist() == [[-2, *[1] * 5]]
+    else:
+        with pytest.raises(FileFormatError, match="2 columns, but the features have 6"):
+            tn.GlobalCMVN.from_file(tmp_path / "s", num_features=6)
 
 
 def test_means_over_deviations_are_not_taken_for_sums(tmp_path):

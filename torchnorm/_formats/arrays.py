@@ -4,7 +4,7 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 
@@ -39,20 +39,13 @@ def parse_npy(data: bytes, path: PathLike) -> np.ndarray:
 def opened_zip(data: bytes, path: PathLike) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_TABLE_BYTES:
+                raise FileFormatError(path, f"it unpacks to more than the limit of {MAX_TABLE_BYTES >> 20} MiB")
             yield archive
     except FileFormatError:
         raise
     except Exception as error:  # each compression method has errors of its own
         raise FileFormatError(path, f"it is a truncated or damaged zip file ({error})") from None
-
-
-def member_bytes(
-    archive: zipfile.ZipFile, names: Sequence[str], path: PathLike, limit: int = MAX_TABLE_BYTES
-) -> list[bytes]:
-    members = [archive.getinfo(name) for name in names]
-    if sum(member.file_size for member in members) > limit:
-        raise FileFormatError(path, f"it unpacks to more than the limit of {limit >> 20} MiB")
-    return [archive.open(member).read(member.file_size) for member in members]
 
 
 def npz_names(data: bytes, path: PathLike) -> set[str]:
@@ -62,7 +55,8 @@ def npz_names(data: bytes, path: PathLike) -> set[str]:
 
 def parse_npz(data: bytes, path: PathLike, names: tuple[str, ...]) -> list[np.ndarray]:
     with opened_zip(data, path) as archive:
-        contents = member_bytes(archive, [name + ".npy" for name in names], path)
+        members = [archive.getinfo(name + ".npy") for name in names]
+        contents = [archive.open(member).read(member.file_size) for member in members]
     return [parse_npy(content, path) for content in contents]
 
 

@@ -41,6 +41,8 @@ def _parse(path: PathLike, data: bytes) -> dict[str, Statistics] | None:
     if data.startswith(ZIP_MAGIC):
         is_checkpoint = speechbrain.is_checkpoint(data)
         return {"": speechbrain.parse(path, data) if is_checkpoint else numpy_statistics.parse_arrays(path, data)}
+    if data.startswith(speechbrain.OLD_MAGIC):
+        raise FileFormatError(path, "it is a checkpoint in the form of PyTorch before 1.6: load and save it again")
     if wide_encoding(data) or b"\0" not in data:
         return _parse_text(path, data)
     if data.startswith(b"\0\0"):

@@ -81,8 +81,9 @@ class StoredMoments(FittedLayer):
         Args:
             path: The file.
             key: The speaker, in a Kaldi archive that has several.
-            **options: Arguments of the layer. By default its width is the file's, a mean that covers only the
-                leading columns sets ``mean_dims``, and :class:`GlobalCMVN` scales if the file has variances.
+            **options: Arguments of the layer. By default its width is the file's, an HTK or Julius mean
+                that covers only the leading columns sets ``mean_dims``, and :class:`GlobalCMVN` scales if the file
+                has variances.
         """
         return cls._from_statistics(read_statistics(path, key), path, **options)
 
@@ -91,14 +92,16 @@ class StoredMoments(FittedLayer):
         mean = host_copy([]) if statistics.mean is None else statistics.mean
         var = statistics.var
         width = options.pop("num_features", len(mean) if var is None else len(var))
-        if len(mean) > width or (var is not None and len(var) != width):
+        may_be_shorter = statistics._follows_htk and var is None
+        if len(mean) > width or (statistics.width != width and not may_be_shorter):
             raise FileFormatError(
                 path, f"the statistics have {statistics.width} columns, but the features have {width}"
             )
         if var is None and options.get("norm_vars"):
             raise FileFormatError(path, "it has no variances, which norm_vars=True needs")
-        if used_means(mean) < width and options.get("mean_dims") is None:
-            options["mean_dims"] = used_means(mean)
+        used = used_means(mean) if statistics._follows_htk else len(mean)
+        if used < width and options.get("mean_dims") is None:
+            options["mean_dims"] = used
         layer = cls(width, **cls._file_defaults(statistics) | options)
         layer._adopt(torch.nn.functional.pad(mean, (0, width - len(mean))), var, statistics.count)
         return layer

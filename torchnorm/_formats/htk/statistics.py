@@ -36,7 +36,8 @@ def parse(path: PathLike, text: str) -> Statistics:
             )
         parts[name] = values if name == "NFRAMES" else values[1:]
     count = max(parts.get("NFRAMES", [0])[0], 0) or None
-    return replace(checked(path, parts.get("MEAN"), parts.get("VARIANCE"), count), kind=_kind(named[1]))
+    statistics = checked(path, parts.get("MEAN"), parts.get("VARIANCE"), count)
+    return replace(statistics, kind=_kind(named[1]), _follows_htk=True)
 
 
 def with_unused_means(mean: Tensor, width: int) -> Tensor:

@@ -1,5 +1,7 @@
 """The binary statistics of Julius before 4.3."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..files import FileFormatError, PathLike
@@ -25,4 +27,4 @@ def parse(path: PathLike, data: bytes) -> Statistics:
     values = np.frombuffer(data, ">f4", offset=4)
     if len(values) == size and _is_noise_spectrum(values):
         raise FileFormatError(path, "it is a noise spectrum, not means and variances")
-    return checked(path, values[:size], values[size:] if len(values) > size else None)
+    return replace(checked(path, values[:size], values[size:] if len(values) > size else None), _follows_htk=True)
