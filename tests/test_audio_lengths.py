@@ -136,6 +136,18 @@ def test_a_long_mp3_has_no_seams(read):
     np.testing.assert_allclose(read(data), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("dropped_frames", [0, 5])
+def test_an_mp3_without_a_xing_frame_has_ffmpegs_time_axis(dropped_frames, read):
+    with av.open(io.BytesIO(encoded("mp3", "libmp3lame", piped=True))) as file:
+        data = b"".join([bytes(packet) for packet in file.demux()][dropped_frames:])
+    with av.open(io.BytesIO(data), format="mp3") as file:
+        expected = np.concatenate([frame.to_ndarray()[0] for frame in file.decode(audio=0)])
+    found = read(data)
+    settled = 576 * dropped_frames  # a stream that was cut lacks the bits that its first frames refer to
+    np.testing.assert_allclose(found[settled:], expected[settled:], atol=1e-4)
+    assert abs(found).max() < 1.1 * abs(expected).max()
+
+
 def shorten_sphere(samples):
     """Blocks of 256 first differences, in Rice codes (Robinson, 1994)."""
 
@@ -162,6 +174,14 @@ def test_shorten(read):
     assert np.array_equal(read(shorten_sphere(samples)) * 32768, samples)
     with pytest.raises(FileFormatError, match="truncated"):
         read(shorten_sphere(samples)[:9000])
+
+
+def test_known_forms_that_cannot_be_decoded_are_not_called_damaged(read):
+    telephone = shorten_sphere(np.zeros(512, int)).replace(b"pcm,embedded", b"ulaw,embedded")
+    for data, form in ((telephone, "ulaw,embedded-shorten"), (b"\xff\xfb\0\0" + bytes(999), "free bit rate")):
+        with pytest.raises(FileFormatError, match=form) as caught:
+            read(b"ID3\3\0\0\0\0\0\0" * (form[0] == "f") + data)
+        assert "damaged" not in str(caught.value.cause)
 
 
 def test_without_the_extra_the_message_names_it(read, tmp_path, monkeypatch, capsys):

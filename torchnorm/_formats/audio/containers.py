@@ -68,6 +68,21 @@ _SUFFIXES = """
 SUFFIXES = {*_SUFFIXES.split(), *_BY_SUFFIX}
 MAY_BE_HEADERLESS = {".wav", ".snd", ".au"}
 """Old corpora give such names to bare samples too."""
+_UNPACK = "which is not read: unpack it"
+_EXPORT = "which is not read: export its audio as files, or its table as CSV"
+_OTHER_FORMS = {
+    rb".{257}ustar": "a tar file, which only the commands and AudioDataset read",
+    rb"PK\x03\x04.{26}(\[Content_Types|_rels/|docProps/|xl/|mimetype)|\xd0\xcf\x11\xe0": f"a workbook, {_EXPORT}",
+    rb"PK\x03\x04": f"a zip file or a PyTorch checkpoint, {_UNPACK}",
+    rb"BZh[1-9]1AY&SY": f"compressed by bzip2, {_UNPACK}",
+    rb"\xfd7zXZ\0": f"compressed by xz, {_UNPACK}",
+    rb"\x28\xb5\x2f\xfd": f"compressed by Zstandard, {_UNPACK}",
+    rb"7z\xbc\xaf|Rar!\x1a": f"a 7-Zip or RAR archive, {_UNPACK}",
+    rb"PAR1\x15|ARROW1": f"a Parquet or Arrow file, {_EXPORT}",
+    rb"\x89HDF|SQLite format": f"an HDF5 or SQLite file, {_EXPORT}",
+    rb"version https://git-lfs": "a pointer of Git LFS: run git lfs pull",
+}
+"""What corpora also come as."""
 _HTK_HEADER = struct.Struct(">iihh")
 
 
@@ -100,3 +115,7 @@ def container_of(head: bytes, size: int, suffix: str = "") -> Container | None:
 
 def is_audio(head: bytes, size: int) -> bool:
     return bool(tag_size(head)) or container_of(head, size) is not None
+
+
+def other_form(head: bytes) -> str | None:
+    return next((name for start, name in _OTHER_FORMS.items() if re.match(start, head, re.DOTALL)), None)

@@ -28,6 +28,8 @@ class Part(NamedTuple):
 
     pieces: list[Piece]
     least_samples: int = 0
+    extra_samples: int = 0
+    """So many at the start come from new bytes among the pieces, and are dropped."""
 
 
 class _Chunks(NamedTuple):
@@ -168,6 +170,12 @@ def _sphere(head: bytes, size: int, path: PathLike) -> Part:
 
 def is_compressed_sphere(head: bytes) -> bool:
     return re.search(rb"sample_coding -s\d+ \S*embedded-", head) is not None
+
+
+def undecodable_sphere_coding(head: bytes) -> str | None:
+    """Of the compressed codings, FFmpeg has only shorten, and that only for PCM. Telephone corpora have mu-law."""
+    found = re.search(rb"sample_coding -s\d+ (?!pcm,embedded-shorten)([!-~]{0,20}embedded-[!-~]{1,30})", head)
+    return found[1].decode() if found else None
 
 
 def _ogg(file: BinaryIO, size: int, path: PathLike) -> list[Part]:

@@ -22,6 +22,9 @@ _KILOBITS = {
     _LAYER_2: (32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384),
 }
 _LOW_RATE_KILOBITS = (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160)
+_LOWEST_BIT_RATE = 1
+_HIGHEST_BIT_RATE = 14
+_DECODER_DELAY = 529  # samples
 _MONO = 3
 _HEADER_BYTES = 4
 _BYTES_IN_A_KILOBIT = 125
@@ -29,6 +32,7 @@ _SIDE_INFORMATION_BYTES = {(True, False): 32, (True, True): 17, (False, False): 
 """By whether a frame is of MPEG-1, and whether it is mono."""
 _FRAMES_TO_BE_SURE = 3
 _SYNC = re.compile(rb"\xff[\xe0-\xff]")
+_FREE_RATE_OR_LAYER_1 = re.compile(rb"\xff([\xe2\xe3\xf2-\xf5\xfa-\xfd][\0-\x0b]|[\xf6\xf7\xfe\xff][\0-\xef])")
 _DROPPED_FRAMES = 8  # at most: the Xing frame, and the encoder's delay and padding
 
 
@@ -102,12 +106,11 @@ def _stated_frames(data: bytes, at: int, header: _Header) -> int | None:
     return 0 if data.startswith(b"VBRI", at + 36) else None
 
 
-def _xing_frame(data: bytes, at: int, frames: int) -> bytes:
-    """It has the format of the frame at ``at``, with no checksum and the highest bit rate."""
-    start = bytes([0xFF, data[at + 1] | 1, data[at + 2] & 0x0C | 0xE0, data[at + 3]])
+def _silent_frame(data: bytes, at: int, bit_rate: int, tag: bytes = b"") -> bytes:
+    """It has the format of the frame at ``at``, with no checksum. ``bit_rate`` is the index in its header."""
+    start = bytes([0xFF, data[at + 1] | 1, data[at + 2] & 0x0C | bit_rate << 4, data[at + 3]])
     header = _header(start, 0)
     assert header is not None
-    tag = b"Xing" + (1).to_bytes(4) + frames.to_bytes(4)
     return (start.ljust(header.tag_offset, b"\0") + tag).ljust(header.size, b"\0")
 
 
@@ -116,6 +119,7 @@ class Run(NamedTuple):
 
     pieces: list[Piece]
     least_samples: int
+    extra_samples: int
 
 
 def _run_from(data: bytes, start: int, path: PathLike) -> tuple[Run, int]:
@@ -132,9 +136,14 @@ def _run_from(data: bytes, start: int, path: PathLike) -> tuple[Run, int]:
         cause = "its last frame is cut short" if is_cut else f"{frames} of its {stated} frames are there"
         raise FileFormatError(path, f"it is truncated or damaged: {cause}")
     pieces: list[Piece] = [range(start, at)]
+    extra = 0
     if frames > (stated or 0) and first.format.layer == _LAYER_3:
-        pieces = [_xing_frame(data, audio_start, frames), range(audio_start, at)]
-    return Run(pieces if frames else [], (frames - _DROPPED_FRAMES) * first.samples), at
+        # After a Xing frame the decoder drops its own delay, which it keeps otherwise. So it gets silence to drop.
+        tag = b"Xing" + (1).to_bytes(4) + (frames + 1).to_bytes(4)
+        xing = _silent_frame(data, audio_start, _HIGHEST_BIT_RATE, tag)
+        pieces = [xing, _silent_frame(data, audio_start, _LOWEST_BIT_RATE), range(audio_start, at)]
+        extra = first.samples - _DECODER_DELAY
+    return Run(pieces if frames else [], (frames - _DROPPED_FRAMES) * first.samples, extra), at
 
 
 def runs_in(data: bytes, start: int, path: PathLike) -> list[Run]:
@@ -145,5 +154,7 @@ def runs_in(data: bytes, start: int, path: PathLike) -> list[Run]:
         runs += [run] if run.pieces else []
         at = _next_frames(data, end)
     if not runs:
+        if _FREE_RATE_OR_LAYER_1.match(data, start):
+            raise FileFormatError(path, "it is MPEG audio of layer 1 or with a free bit rate, which cannot be read")
         raise FileFormatError(path, "it is truncated or damaged, or not MP3: it holds no frames")
     return runs

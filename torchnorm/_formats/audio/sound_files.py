@@ -15,9 +15,9 @@ from torch import Tensor
 from ..._core import checks
 from ..._core.batch import as_waveforms, to_int16
 from ..files import HEAD_BYTES, FileFormatError, PathLike, open_data, suffix_of, write_bytes
-from .containers import MAY_BE_HEADERLESS, SUFFIXES, Container, container_of, tag_size
+from .containers import MAY_BE_HEADERLESS, SUFFIXES, Container, container_of, other_form, tag_size
 from .decoders import Audio, by_ffmpeg, by_libsndfile
-from .lengths import Part, is_compressed_sphere, whole_parts
+from .lengths import Part, is_compressed_sphere, undecodable_sphere_coding, whole_parts
 from .resampling import resample
 from .views import View
 
@@ -31,10 +31,10 @@ _NAMES = {Container.MP4: "MP4 or M4A", Container.MATROSKA: "WebM or Matroska"}
 _UNKNOWN = "unknown form; for headerless audio give the rate and the byte order (--raw-rate, --byte-order)"
 
 
-def _descriptor(file: BinaryIO) -> int:
-    """libsndfile is fastest with one, and cannot go by the file's name then. It closes the copy even when it fails."""
-    os.lseek(file.fileno(), 0, os.SEEK_SET)
-    return os.dup(file.fileno())
+def _whole(file: BinaryIO) -> BinaryIO | int:
+    """libsndfile is fastest with a descriptor, and cannot go by the file's name then. It always closes the copy."""
+    file.seek(0)
+    return os.dup(file.fileno()) if isinstance(file, io.FileIO) else file
 
 
 @contextmanager
@@ -43,20 +43,29 @@ def _open_part(
 ) -> Iterator[Audio]:
     name = _NAMES.get(container, container.name)
     is_shorten = container is Container.SPHERE and is_compressed_sphere(head)
+    if container is Container.SPHERE and (coding := undecodable_sphere_coding(head)):
+        raise FileFormatError(path, f"it is SPHERE coded as {coding}, which cannot be decoded here: use sph2pipe first")
     with ExitStack() as stack:
         audio = None
         if container in (*_WITH_MANY_CODECS, *_OF_LIBSNDFILE, Container.HTK) and not is_shorten:
-            source = _descriptor(file) if part.pieces == [range(size)] else View(file, part.pieces)
+            source = _whole(file) if part.pieces == [range(size)] else View(file, part.pieces)
             try:
                 audio = stack.enter_context(by_libsndfile(source, path))
             except soundfile.LibsndfileError as error:
-                if container not in _WITH_MANY_CODECS:
+                if container not in _WITH_MANY_CODECS and "unimplemented" not in error.error_string:
                     raise
                 name = f"damaged ({error.error_string}), or {name} with a rare codec"
         if audio is None:
             name = "shorten-compressed SPHERE" if is_shorten else name
             audio = stack.enter_context(by_ffmpeg(View(file, part.pieces), container, name, path))
-        yield audio._replace(blocks=_counted(audio.blocks, max(audio.samples or 0, part.least_samples), path))
+        blocks = _without_first(part.extra_samples, audio.blocks) if part.extra_samples else audio.blocks
+        yield audio._replace(blocks=_counted(blocks, max(audio.samples or 0, part.least_samples), path))
+
+
+def _without_first(count: int, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    for block in blocks:
+        yield block[count:]
+        count = max(count - len(block), 0)
 
 
 def _counted(blocks: Iterable[np.ndarray], claimed: int, path: PathLike) -> Iterator[np.ndarray]:
@@ -75,7 +84,7 @@ def _counted(blocks: Iterable[np.ndarray], claimed: int, path: PathLike) -> Iter
 
 @contextmanager
 def _open_container(file: BinaryIO, container: Container, head: bytes, start: int, path: PathLike) -> Iterator[Audio]:
-    size = os.fstat(file.fileno()).st_size
+    size = file.seek(0, os.SEEK_END)
     first, *others = whole_parts(file, container, head, start, size, path)
 
     def joined(audio: Audio) -> Iterator[np.ndarray]:
@@ -99,36 +108,45 @@ def _open_headerless(file: BinaryIO, rate: int | None, byte_order: str | None, p
     if rate is None:
         raise FileFormatError(path, _UNKNOWN)
     endian = checks.choice("byte_order", byte_order, ("little", "big"))
-    if os.fstat(file.fileno()).st_size % 2:
+    if file.seek(0, os.SEEK_END) % 2:
         raise FileFormatError(path, "it is truncated, or not 16-bit audio: its size is odd")
     options = {"samplerate": rate, "channels": 1, "format": "RAW", "subtype": "PCM_16", "endian": endian}
-    with by_libsndfile(_descriptor(file), path, **options) as audio:
+    with by_libsndfile(_whole(file), path, **options) as audio:
         yield audio._replace(blocks=_counted(audio.blocks, audio.samples or 0, path))
 
 
 @contextmanager
+def audio_in(
+    file: BinaryIO, path: PathLike, raw_rate: int | None = None, byte_order: str | None = None
+) -> Iterator[Audio]:
+    if not (head := file.read(HEAD_BYTES)):
+        raise FileFormatError(path, "it is empty")
+    if start := tag_size(head):
+        file.seek(start)
+        head = file.read(HEAD_BYTES)
+    container = container_of(head, file.seek(0, os.SEEK_END) - start, ".mp3" if start else suffix_of(path))
+    if container is None and head.startswith((b"RIFF", b"FORM")):
+        raise FileFormatError(path, "it is truncated or damaged, or holds no audio")
+    if container is None and (form := other_form(head)):
+        raise FileFormatError(path, f"it is {form}")
+    if container is None:
+        opening = _open_headerless(file, raw_rate, byte_order, path)
+    else:
+        opening = _open_container(file, container, head, start, path)
+    try:
+        with opening as audio:
+            if not RATES[0] <= audio.rate <= RATES[1]:
+                cause = f"its sample rate, {audio.rate} Hz, is outside {RATES[0]} to {RATES[1]} Hz"
+                raise FileFormatError(path, cause)
+            yield audio
+    except soundfile.LibsndfileError as error:
+        raise FileFormatError(path, f"it is truncated or damaged ({error.error_string})") from None
+
+
+@contextmanager
 def open_audio(path: PathLike, raw_rate: int | None = None, byte_order: str | None = None) -> Iterator[Audio]:
-    with open_data(path, buffering=0) as file:
-        if not (head := file.read(HEAD_BYTES)):
-            raise FileFormatError(path, "it is empty")
-        if start := tag_size(head):
-            file.seek(start)
-            head = file.read(HEAD_BYTES)
-        container = container_of(head, os.fstat(file.fileno()).st_size - start, ".mp3" if start else suffix_of(path))
-        if container is None and head.startswith((b"RIFF", b"FORM")):
-            raise FileFormatError(path, "it is truncated or damaged, or holds no audio")
-        if container is None:
-            opening = _open_headerless(file, raw_rate, byte_order, path)
-        else:
-            opening = _open_container(file, container, head, start, path)
-        try:
-            with opening as audio:
-                if not RATES[0] <= audio.rate <= RATES[1]:
-                    cause = f"its sample rate, {audio.rate} Hz, is outside {RATES[0]} to {RATES[1]} Hz"
-                    raise FileFormatError(path, cause)
-                yield audio
-        except soundfile.LibsndfileError as error:
-            raise FileFormatError(path, f"it is truncated or damaged ({error.error_string})") from None
+    with open_data(path, buffering=0) as file, audio_in(file, path, raw_rate, byte_order) as audio:
+        yield audio
 
 
 def channel_of(audio: Audio, channel: int | str | None, path: PathLike) -> Iterator[np.ndarray]:
