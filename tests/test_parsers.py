@@ -5,6 +5,7 @@ import io
 import struct
 import subprocess
 import sys
+import tarfile
 import zipfile
 
 import numpy as np
@@ -16,7 +17,7 @@ from hypothesis import strategies as st
 from kit import DATA
 
 import torchnorm as tn
-from recipes.digits.data.manifest import read_items
+from torchnorm._formats import manifests, wav2vec
 from torchnorm._formats.corpus import entries_in
 from torchnorm._formats.entries import Entry
 from torchnorm._formats.julius.htkconf import read_htkconf
@@ -25,6 +26,7 @@ from torchnorm._formats.kaldi.directories import read_segments
 from torchnorm._formats.kaldi.tables import read_speakers
 from torchnorm._formats.lists import read_list
 from torchnorm.io import (
+    AudioDataset,
     FileFormatError,
     load_config,
     read_ark,
@@ -32,6 +34,7 @@ from torchnorm.io import (
     read_features,
     read_noise_spectrum,
     read_speaker_statistics,
+    read_text,
 )
 
 
@@ -52,7 +55,19 @@ def julius(path):
 
 def utterances(path):
     """A bad line is an entry with a problem, and not an error."""
-    return entries_in(path)
+    return manifests.read_json(path)
+
+
+def table(path):
+    return manifests.read_table(read_text(path), path)
+
+
+def usable(path):
+    return AudioDataset(path, 8000)
+
+
+def heard(path):
+    return list(usable(path))
 
 
 def segments(path):
@@ -93,7 +108,11 @@ TEXTS = {
     ),
     "list": (read_list, "key 話者.wav\nother b.ark:17\n"),
     "utt2spk": (read_speakers, "a 話者\nb y\n"),
-    "manifest": (read_items, 'audio,text,speaker\na.wav,"one two",話者\nb.wav,three,y\n'),
+    "wenet list": (utterances, '{"key": "話者", "wav": "a.wav", "txt": "one", "start": 1, "end": 2.5}\n'),
+    "perturbed": (read_list, "a wav-copy a.ark:2 - | sox --vol 1.3 -t wav - -t wav - speed 0.9 downsample |\n"),
+    "common voice": (table, 'client_id\tpath\tsentence\nc\ta.mp3\t"One\n話者\tb.mp3\ttwo\n'),
+    "speechbrain table": (table, "ID,wav,start,stop,wrd\nu,$root/a.wav,10,900,話者\n"),
+    "manifest": (table, 'audio,text,speaker\na.wav,"one,two",話者\nb.wav,three,y\n'),
 }
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -140,7 +159,7 @@ def test_letter_case_of_keywords(tmp_path, name, case):
         ("htk config", b"NUMCHANS = 20", "TARGETKIND"),
         ("utt2spk", "é x".encode("cp1252"), "line 1.*UTF-8"),
         ("utt2spk", b"a x\na y", "two speakers"),
-        ("manifest", b"audio,text,speaker\na.wav,one,two,x", "more cells"),
+        ("manifest", b"audio,text,Text\na.wav,one,two", "a column twice"),
         ("manifest", b'audio,speaker,text\na.wav,x,"one\nb.wav,x,two', "not a valid table"),
         ("yaml", b"class_path: CMVN\nclass_path: HEQ", "twice"),
         ("yaml", b"class_path: subprocess.Popen\ninit_args: {args: 'true'}", "nn.Module"),
@@ -181,9 +200,31 @@ MATRIX = b"\0BFM " + struct.pack("<bibi4f", 4, 2, 4, 2, 1, 2, 3, 0)
 COMPRESSED = b"k \0BCM " + struct.pack("<ffii4H2B", 0, 1, 2, 1, 0, 9, 99, 999, 1, 200)
 NPY = written(lambda f: np.save(f, np.ones((2, 2))))
 CHECKPOINT = written(lambda f: torch.save({"count": 3, "glob_mean": torch.ones(2), "glob_std": torch.ones(2)}, f))
+WAV = written(lambda f: soundfile.write(f, np.zeros(9), 8000, format="WAV"))
+
+
+def write_shard(file):
+    with tarfile.open(fileobj=file, mode="w") as shard:
+        for name, data in (("u.wav", WAV), ("話者.txt", b"one"), ("u.json", b'{"speaker": 1}')):
+            (member := tarfile.TarInfo(name)).size = len(data)
+            shard.addfile(member, io.BytesIO(data))
+
+
+SHARD = written(write_shard)[: 10 * tarfile.BLOCKSIZE]
+FASTER = '"sampling_rate": 8000, "transforms": [{"name": "Speed", "kwargs": {"factor": 1.1}}], "sources"'
+PADDED = (
+    '{"id": "p", "type": "MixedCut", "tracks": [{"type": "PaddingCut", "cut": {"duration": 1}}, '
+    f'{{"offset": 1, "cut": {LHOTSE.strip().replace(chr(34) + "sources" + chr(34), FASTER)}}}]}}'
+)
 FUZZED = {name: (read, text.encode()) for name, (read, text) in TEXTS.items()} | {
     "htk config": (tn.FrontEnd.from_htk, TEXTS["htk config"][1].encode()),
-    "json manifest": (read_items, b'{"audio": "a.wav", "text": "one", "speaker": 1}\n'),
+    "json by id": (utterances, b'{"u": {"wav": {"file": "a.wav", "start": 1, "stop": 9}, "spk_id": 1}}\n'),
+    "padded cut": (utterances, PADDED.encode()),
+    "wav2vec": (lambda p: wav2vec.read_list(read_text(p), p), b"/root\na.wav\t16\nb.flac\t99\n"),
+    "any list": (entries_in, b"audio;text\na.wav;one\nb.wav;two\n"),
+    "shard": (heard, SHARD),
+    "gzipped shard": (heard, gzip.compress(SHARD, mtime=0)),
+    "audio ark": (heard, b"u " + WAV + b"v AUDIO\1" + bytes([len(WAV)]) + WAV),
     "binary statistics": (statistics, MATRIX),
     "old julius": (statistics, struct.pack(">i2f", 1, 1, 2)),
     "npz": (statistics, written(lambda f: np.savez(f, count=1, sum=[1.0], sum_square=[2.0]))),
@@ -201,7 +242,7 @@ FUZZED = {name: (read, text.encode()) for name, (read, text) in TEXTS.items()} |
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(ignore|not finished)")
+@pytest.mark.filterwarnings("ignore:.*(ignore|not finished|not used|Windows-1252)")
 @pytest.mark.parametrize("name", FUZZED)
 def test_any_bytes_give_a_value_or_our_error(tmp_path, name):
     (read, seed), path = FUZZED[name], tmp_path / "fuzzed"
@@ -233,6 +274,12 @@ def test_any_bytes_give_a_value_or_our_error(tmp_path, name):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the address space's size from /proc")
 def test_claims_and_limits_are_refused_under_a_memory_cap(tmp_path):
     huge = 2**31 - 1
+
+    def claiming(kind):
+        member = tarfile.TarInfo("u.wav")
+        member.type, member.size = kind, huge
+        return member.tobuf()
+
     flac = bytearray(FUZZED["FLAC"][1])
     flac[22:26] = b"\x3f\xff\xff\xff"
     files = {
@@ -245,6 +292,11 @@ def test_claims_and_limits_are_refused_under_a_memory_cap(tmp_path):
         "noise_spectrum.mkss": struct.pack(">i", 2**30),
         "audio.wav": (DATA / "julius" / "a.wav").read_bytes()[:40] + struct.pack("<I", 2**31 + 2),
         "audio.flac": flac,
+        "corpus.tar": claiming(tarfile.REGTYPE),
+        "corpus.pax": claiming(tarfile.XHDTYPE),
+        "corpus.tgz": gzip.compress(claiming(tarfile.REGTYPE)) + gzip.compress(bytes(1 << 20)) * 300,
+        "corpus.ark": b"u AUDIO\4\xff\xff\xff\x7f",
+        "statistics.ckpt": written(lambda f: torch.save({"glob_mean": torch.ones(1).expand(huge)}, f)),
         "features.gz": gzip.compress(bytes(1 << 20)) * 300,
     }
     for name, content in files.items():
@@ -258,6 +310,7 @@ def test_claims_and_limits_are_refused_under_a_memory_cap(tmp_path):
 import pathlib, resource, sys, torchnorm.io
 used = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + (150 << 20),) * 2)
+torchnorm.io.read_corpus = lambda path: torchnorm.io.AudioDataset(path, 8000)
 for path in pathlib.Path(sys.argv[1]).iterdir():
     try:
         getattr(torchnorm.io, "read_" + path.stem)(path)

@@ -27,6 +27,12 @@ def is_features(head: bytes) -> bool:
     return head.startswith((NPY_MAGIC, matrices.BINARY_MARK)) or is_htk(head)
 
 
+def npy_features(data: bytes, path: PathLike) -> Tensor:
+    if (matrix := parse_npy(data, path)).ndim != 2:
+        raise FileFormatError(path, f"features must be (time, features), but it holds shape {matrix.shape}")
+    return _tensor(matrix)
+
+
 def read_features(path: PathLike, offset: int | None = None) -> Tensor:
     """Read features from an HTK, npy or Kaldi file, which is recognized by its content.
 
@@ -41,9 +47,7 @@ def read_features(path: PathLike, offset: int | None = None) -> Tensor:
     if not head:
         raise FileFormatError(path, "it is empty")
     if offset is None and head.startswith(NPY_MAGIC):
-        if (matrix := parse_npy(read_data(path), path)).ndim != 2:
-            raise FileFormatError(path, f"features must be (time, features), but it holds shape {matrix.shape}")
-        return _tensor(matrix)
+        return npy_features(read_data(path), path)
     if offset is None and is_htk(head):
         return read_htk(path).features
     if offset is None and not (head.startswith(matrices.BINARY_MARK) or head.lstrip().startswith(b"[")):
@@ -58,12 +62,12 @@ def read_features(path: PathLike, offset: int | None = None) -> Tensor:
         return _tensor(matrices.read_matrix(file, path))
 
 
-def selected(features: Tensor, entry: Entry) -> Tensor:
+def selected(features: Tensor, entry: Entry, rows_past_the_end: int = _ROWS_PAST_THE_END) -> Tensor:
     """The range of rows and columns that a table asks for."""
     if entry.stretch is not None:
         raise FileFormatError(entry.path, "it holds features, but is listed with times as audio is")
     for axis, (name, span, allowance) in enumerate(
-        (("rows", entry.rows, _ROWS_PAST_THE_END), ("columns", entry.columns, 0))
+        (("rows", entry.rows, rows_past_the_end), ("columns", entry.columns, 0))
     ):
         size = features.shape[axis]
         first, last = span or (0, size - 1)

@@ -63,20 +63,34 @@ def _too_large(path: PathLike, limit: int) -> FileFormatError:
     return FileFormatError(path, f"it is larger than the limit of {limit >> 20} MiB for this kind of file")
 
 
+def unpacked_limit(packed_size: int) -> int:
+    return max(MAX_TABLE_BYTES, _HIGHEST_PACKING * packed_size)
+
+
+def is_gzipped(path: PathLike) -> bool:
+    with open(path, "rb", buffering=0) as file:
+        return file.read(len(_GZIP)) == _GZIP
+
+
 @contextmanager
-def _unpacking(path: PathLike) -> Iterator[Any]:
+def gzip_errors_named(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise FileFormatError(path, f"it is a truncated or damaged gzip file ({error})") from None
+
+
+@contextmanager
+def unpacking(path: PathLike) -> Iterator[Any]:
     """A reader that goes forward through the file's content, unpacked if it is gzipped."""
-    with open(path, "rb") as file:
-        try:
-            yield gzip.GzipFile(fileobj=file) if file.peek(len(_GZIP)).startswith(_GZIP) else file
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise FileFormatError(path, f"it is a truncated or damaged gzip file ({error})") from None
+    with open(path, "rb") as file, gzip_errors_named(path):
+        yield gzip.GzipFile(fileobj=file) if file.peek(len(_GZIP)).startswith(_GZIP) else file
 
 
 def _blocks(path: PathLike, limit: int) -> Iterator[bytes]:
     """Neither a pipe nor a gzipped file has a size that can be checked beforehand."""
     size = 0
-    with _unpacking(path) as file:
+    with unpacking(path) as file:
         while block := file.read(_BLOCK):
             size += len(block)
             if size > limit:
@@ -93,7 +107,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def read_head(path: PathLike, unpack: bool = True) -> bytes:
-    with _unpacking(path) if unpack else open(path, "rb") as file:
+    with unpacking(path) if unpack else open(path, "rb") as file:
         return file.read(HEAD_BYTES)
 
 
@@ -114,7 +128,7 @@ def _unpacked_copy(path: PathLike) -> Path:
             for each in earlier:
                 each.unlink(missing_ok=True)
         with replacing(copy) as file:
-            file.writelines(_blocks(path, max(MAX_TABLE_BYTES, _HIGHEST_PACKING * status.st_size)))
+            file.writelines(_blocks(path, unpacked_limit(status.st_size)))
     return copy
 
 

@@ -1,15 +1,25 @@
 """Lhotse's manifests of recordings, supervisions and cuts."""
 
+import math
 import os
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .entries import Entry, Stretch, locate
+from .audio.effects import SPEEDS, Change, Effect
+from .entries import Entry, Stretch, Written, locate
+from .fields import field, label, number
 from .kaldi.tables import command_entry
-from .manifests import BadRecord, Record, field, label, read_records, seconds
+from .rows import BadRecord, Record, read_json
 
+CUTS = "cuts.jsonl"
 _SIMPLE_CUTS = ("MonoCut", "MultiCut", "Cut")
+_TRANSFORMS = {
+    "Resample": (Change.RESAMPLE, "target_sampling_rate"),
+    "Speed": (Change.LHOTSE_SPEED, "factor"),
+    "Volume": (Change.LHOTSE_VOLUME, "factor"),
+}
+_LONGEST_OVERSHOOT = 0.5  # seconds; Lhotse's own tolerance
 
 
 def is_lhotse(record: Record) -> bool:
@@ -24,20 +34,58 @@ def _one_channel(record: Record) -> int | None:
     return None if channel is None else field({"channel": channel}, "channel", int)
 
 
-def _resampled_rate(recording: Record) -> int | None:
-    rate = None
-    for transform in field(recording, "transforms", list) if recording.get("transforms") else ():
-        if (name := field(transform, "name", str)) != "Resample" or rate:
-            raise BadRecord(f"has the transform {name[:40]}, which is not supported")
-        rate = field(transform.get("kwargs"), "target_sampling_rate", int)
-    return rate
+def _effect(transform: Any) -> Effect:
+    if (name := field(transform, "name", str)) not in _TRANSFORMS:
+        raise BadRecord(f"has the transform {name[:40]}, which is not supported")
+    change, argument = _TRANSFORMS[name]
+    value = number(field(transform, "kwargs", dict), argument)
+    if value is None or (change is Change.LHOTSE_SPEED and not SPEEDS[0] <= value <= SPEEDS[1]):
+        raise BadRecord(f"has the transform {name} without a usable {argument}")
+    return Effect(change, value)
 
 
-def _stretch(record: Record) -> Stretch:
-    start = seconds(record, "start") or 0.0
-    if not (duration := seconds(record, "duration")):
+def _before_speed(samples: int, factor: float) -> int:
+    """Lhotse rounds a half up for a slower speed, and down for a faster one."""
+    exact = round(samples * factor, 8)
+    return math.floor(exact + 0.5) if factor <= 1 else math.ceil(exact - 0.5)
+
+
+def _cut_from(entry: Entry, part: Record, recording: Record) -> Entry:
+    """Times are those after the transforms. To change the speed, Lhotse cuts the file first, at the times before."""
+    start = number(part, "start") or 0.0
+    if not (duration := number(part, "duration")):
         raise BadRecord("has no duration")
-    return Stretch(start, start + duration)
+    speeds = [value for change, value in entry.later_effects if change is Change.LHOTSE_SPEED]
+    if not speeds:
+        stretch = Stretch(start, start + duration, overshoot=_LONGEST_OVERSHOOT)
+        return entry._replace(stretch=stretch, effects=entry.effects + entry.later_effects, later_effects=())
+    if not (rate := number(recording, "sampling_rate")) or not SPEEDS[0] <= math.prod(speeds) <= SPEEDS[1]:
+        raise BadRecord("has no sampling_rate, or too large a change of speed")
+    first = int(start * rate + 0.5)
+    count = int(duration * rate + 0.5)
+    for factor in reversed(speeds):
+        first = _before_speed(first, factor)
+        count = _before_speed(count, factor)
+    stretch = Stretch(first / rate, (first + count) / rate, overshoot=_LONGEST_OVERSHOOT)
+    return entry._replace(stretch=stretch, later_effects=(*entry.later_effects, Effect(Change.DURATION, duration)))
+
+
+def cut_of(written: Written) -> Record:
+    """A cut of a whole recording, with one supervision."""
+    whole = {"id": written.key, "start": 0, "duration": written.seconds, "channel": 0}
+    labels = {
+        name: value for name, value in (("text", written.text), ("speaker", written.speaker)) if value is not None
+    }
+    recording = {
+        "id": written.key,
+        "sources": [{"type": "file", "channels": [0], "source": written.path}],
+        "sampling_rate": written.rate,
+        "num_samples": written.samples,
+        "duration": written.seconds,
+        "channel_ids": [0],
+    }
+    supervision = whole | {"recording_id": written.key} | labels
+    return whole | {"supervisions": [supervision], "recording": recording, "type": "MonoCut"}
 
 
 class Manifest:
@@ -48,7 +96,7 @@ class Manifest:
     def _recordings(self) -> dict[Any, Record]:
         """Those that supervisions refer to. Lhotse's recipes put them beside these, under a matching name."""
         path = self.path.with_name(self.path.name.replace("supervisions", "recordings"))
-        records = [] if path == self.path or not os.path.isfile(path) else read_records(path)
+        records = [] if path == self.path or not os.path.isfile(path) else read_json(path).rows
         return {label(record, "id"): record for _, record in records if isinstance(record, dict)}
 
     def _of_recording(self, recording: Record, channel: int | None, line: int) -> Entry:
@@ -63,9 +111,29 @@ class Manifest:
         entry = Entry("", locate(source, self.path)) if kind == "file" else command_entry("-", source, self.path, line)
         if channel is not None and entry.channel is None:
             entry = entry._replace(channel=sources[0]["channels"].index(channel))
-        return entry._replace(rate=_resampled_rate(recording) or entry.rate)
+        transforms = field(recording, "transforms", list) if recording.get("transforms") else ()
+        return entry._replace(later_effects=tuple(map(_effect, transforms)))
+
+    def _of_padded_cut(self, cut: Record, line: int) -> Entry:
+        """Lhotse pads a cut by mixing it with cuts of silence."""
+        tracks = field(cut, "tracks", list)
+        cuts = [
+            {"type": label(track, "type")} | field(track, "cut", dict) for track in tracks if isinstance(track, dict)
+        ]
+        heard = [place for place, each in enumerate(cuts) if each["type"] != "PaddingCut"]
+        if len(heard) != 1 or len(cuts) != len(tracks) or cut.get("transforms"):
+            raise BadRecord(f"is a MixedCut of {len(heard)} recordings or with transforms; only padding is supported")
+        track = tracks[heard[0]]
+        if track.get("snr") is not None or track.get("mute") or cuts[heard[0]]["type"] == "MixedCut":
+            raise BadRecord("is a MixedCut with an SNR, a muted track or another mix; only padding is supported")
+        entry = self._of_cut(cuts[heard[0]], line)
+        ends = [(number(t, "offset") or 0) + (number(c, "duration") or 0) for t, c in zip(tracks, cuts, strict=True)]
+        padding = (Effect(Change.DELAY, number(track, "offset") or 0), Effect(Change.DURATION, max(ends)))
+        return entry._replace(later_effects=entry.later_effects + padding)
 
     def _of_cut(self, cut: Record, line: int) -> Entry:
+        if cut["type"] == "MixedCut":
+            return self._of_padded_cut(cut, line)
         if cut["type"] not in _SIMPLE_CUTS:
             raise BadRecord(f"is a {str(cut['type'])[:40]}, which is not supported")
         entry = self._of_recording(field(cut, "recording", dict), _one_channel(cut), line)
@@ -74,15 +142,17 @@ class Manifest:
         speakers = {label(each, "speaker") for each in supervisions}
         texts = [text for each in supervisions if (text := label(each, "text")) is not None]
         speaker = speakers.pop() if len(speakers) == 1 else None
-        return entry._replace(stretch=_stretch(cut), speaker=speaker, text=" ".join(texts) if texts else None)
+        return _cut_from(entry, cut, cut["recording"])._replace(
+            speaker=speaker, text=" ".join(texts) if texts else None
+        )
 
     def _of_supervision(self, supervision: Record, line: int) -> Entry:
         name = field(supervision, "recording_id", str)
         if name not in self._recordings:
             raise BadRecord(f"names the recording {name!r}, which no manifest of recordings beside it has")
         entry = self._of_recording(self._recordings[name], _one_channel(supervision), line)
-        speaker = label(supervision, "speaker")
-        return entry._replace(stretch=_stretch(supervision), speaker=speaker, text=label(supervision, "text"))
+        entry = _cut_from(entry, supervision, self._recordings[name])
+        return entry._replace(speaker=label(supervision, "speaker"), text=label(supervision, "text"))
 
     def entry_of(self, record: Record, line: int) -> Entry:
         if "sources" in record:

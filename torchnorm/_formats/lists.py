@@ -29,7 +29,8 @@ def read_list(path: PathLike, is_kaldi: bool = False) -> list[Entry]:
             copies[len(entries)] = copy
             entries.append(copy[0])
         else:
-            entries.append(scripts.alias_line(line, path) or _plain_or_keyed(line, path, number))
+            alias = None if is_kaldi else scripts.alias_line(line, path)
+            entries.append(alias or _plain_or_keyed(line, path, number))
     for place, entry in zip(copies, scripts.named_by_targets(list(copies.values())), strict=True):
         entries[place] = entry
     if not entries:

@@ -1,23 +1,29 @@
-"""Reading the audio that an entry stands for: its channel, its rate and its stretch."""
+"""Reading the audio that an entry stands for: its channel, its stretch and its effects."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from torch import Tensor
 
 from .._core import checks
-from .audio.resampling import resample
-from .audio.sound_files import RATES, open_audio, samples_of
-from .entries import Entry, Stretch
+from .audio import effects
+from .audio.decoders import Audio
+from .audio.sound_files import RATES, audio_in, open_audio, samples_of
+from .entries import Entry, Headerless, Stretch
 from .files import FileFormatError
+from .members import open_member
 
-_LONGEST_OVERSHOOT = 0.5  # seconds; Kaldi too cuts a segment back that ends no later than this after its recording
+_NOT_AUDIO = "it is listed as features, not as audio"
 
 
 def _bounds(entry: Entry, stretch: Stretch, samples: int, rate: int) -> tuple[int, int]:
     duration = samples / rate
-    end = duration if stretch.end is None or abs(stretch.end - duration) <= stretch.slack else stretch.end
-    start, stop = (min(int(time * rate + 0.5), samples) for time in (min(stretch.start, duration), min(end, duration)))
-    if start >= stop or end > duration + _LONGEST_OVERSHOOT:
-        cause = f"the stretch from {stretch.start:g} to {end:g} s is not inside its {duration:g} s"
-        raise FileFormatError(entry.path, cause)
+    unit = 1 / rate if stretch.counts_samples else 1
+    first = stretch.start * unit
+    end = duration if stretch.end is None or abs(stretch.end * unit - duration) <= stretch.slack else stretch.end * unit
+    start, stop = (min(int(min(time, duration) * rate + 0.5), samples) for time in (first, end))
+    if start >= stop or end > duration + stretch.overshoot:
+        raise FileFormatError(entry.path, f"the stretch from {first:g} to {end:g} s is not inside its {duration:g} s")
     return start, stop
 
 
@@ -32,25 +38,38 @@ class Recordings:
         self.byte_order = byte_order
         self._kept: dict[tuple[object, ...], tuple[Tensor, int]] = {}
 
-    def read(self, entry: Entry) -> tuple[Tensor, int]:
-        """The samples and their rate."""
-        if entry.problem or entry.offset is not None or entry.rows or entry.columns:
-            raise FileFormatError(entry.path, entry.problem or "it is listed as features, not as audio")
-        if entry.rate is not None and not RATES[0] <= entry.rate <= RATES[1]:
-            raise FileFormatError(entry.path, f"it is listed with the impossible rate of {entry.rate} Hz")
+    @contextmanager
+    def _open(self, entry: Entry) -> Iterator[Audio]:
+        if entry.offset is None:
+            with open_audio(entry.path, *entry.headerless or Headerless(self.raw_rate, self.byte_order)) as audio:
+                yield audio
+            return
+        with open_member(entry) as member:
+            if member is None:
+                raise FileFormatError(entry.path, _NOT_AUDIO)
+            with audio_in(member, entry.path) as audio:
+                yield audio
+
+    def _stretch_of(self, entry: Entry) -> tuple[Tensor, int]:
         channel = self.channel if entry.channel is None else entry.channel
-        identity = (entry.path, channel, entry.rate)
+        identity = (entry.recording, channel)
         if (found := self._kept.get(identity)) is None:
-            with open_audio(entry.path, self.raw_rate, self.byte_order) as audio:
-                rate = entry.rate or audio.rate
-                if entry.stretch and audio.cut and audio.samples and rate == audio.rate:
-                    block = audio.cut(*_bounds(entry, entry.stretch, audio.samples, rate))
-                    return samples_of(audio._replace(blocks=iter([block])), channel, entry.path), rate
+            with self._open(entry) as audio:
+                changes = set(entry.effects) - {effects.Effect(effects.Change.RESAMPLE, audio.rate)}
+                if entry.stretch and audio.cut and audio.samples and not changes:
+                    block = audio.cut(*_bounds(entry, entry.stretch, audio.samples, audio.rate))
+                    return samples_of(audio._replace(blocks=iter([block])), channel, entry.path), audio.rate
                 samples = samples_of(audio, channel, entry.path)
-            found = resample(samples, audio.rate, rate), rate
+            found = effects.apply(entry.effects, samples, audio.rate, entry.path)
         if entry.stretch is None:
             return found
         self._kept = {identity: found}
         samples, rate = found
         start, stop = _bounds(entry, entry.stretch, len(samples), rate)
         return samples[start:stop].clone(), rate
+
+    def read(self, entry: Entry) -> tuple[Tensor, int]:
+        """The samples and their rate."""
+        if entry.problem or entry.rows or entry.columns:
+            raise FileFormatError(entry.path, entry.problem or _NOT_AUDIO)
+        return effects.apply(entry.later_effects, *self._stretch_of(entry), entry.path)

@@ -1,7 +1,8 @@
 """A corpus as a PyTorch dataset."""
 
+import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -28,7 +29,7 @@ class Utterance(NamedTuple):
 
 
 class AudioDataset(Dataset[Utterance]):
-    """The utterances of a folder, a list, a Kaldi data directory, or a manifest of NeMo or Lhotse.
+    """The utterances of a folder, a list, a Kaldi data directory or archive, a manifest, or tar shards.
 
     Building it reads only the lists, and a bad line in them is an error. The audio of an `Utterance` is read when the
     item is asked for, so a ``DataLoader``'s workers do that work.
@@ -41,6 +42,7 @@ class AudioDataset(Dataset[Utterance]):
     Attributes:
         keys: The name of each utterance.
         texts: The transcript of each, or None.
+        speakers: The speaker of each, or None.
 
     Example:
         >>> torchnorm.io.write_audio("corpus/hello.wav", torch.zeros(8000), 8000)
@@ -55,10 +57,16 @@ class AudioDataset(Dataset[Utterance]):
         for entry in self._entries:
             if entry.problem:
                 raise FileFormatError(entry.path, entry.problem)
-        if not self._entries:
-            raise FileFormatError(path, "it lists no utterances")
+        if any(entry.warp is not None for entry in self._entries):
+            warnings.warn(f"{path}: its VTLN factors are not used; give them to the front end as warp", stacklevel=2)
         self.keys = [entry.key for entry in self._entries]
         self.texts = [entry.text for entry in self._entries]
+        self.speakers = [entry.speaker for entry in self._entries]
+
+    def column(self, name: str) -> list[Any]:
+        """Each utterance's value in another column of its manifest, or None. The name's letter case is ignored."""
+        rows = (entry.row.cells if entry.row else {} for entry in self._entries)
+        return [next((value for own, value in row.items() if own.lower() == name.lower()), None) for row in rows]
 
     def __len__(self) -> int:
         return len(self._entries)

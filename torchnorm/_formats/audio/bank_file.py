@@ -115,7 +115,7 @@ def _reading(entry: Entry) -> Iterator[None]:
 
 
 def _blocks_of(entry: Entry, channel: int, rate: int) -> Iterator[np.ndarray]:
-    if entry.problem or entry.offset is not None or any(part is not None for part in entry.selection):
+    if entry.problem or entry.selection != Entry(entry.key, entry.path).selection:
         if channel and entry.channel is not None:
             raise FileFormatError(entry.path, "it is silent")
         with _reading(entry):

@@ -1,16 +1,22 @@
 """Kaldi's data directories."""
 
 import os
+import shlex
+import warnings
 from pathlib import Path
 
-from ..entries import Entry, Stretch, bad_line
+from ..entries import Entry, Row, Stretch, Written, bad_line
 from ..files import FileFormatError, parse_number, read_lines
-from .tables import read_speakers
+from .tables import as_key, read_speakers, speaker_tables, table_bytes
 
 _TO_THE_END = -1
+_LONGEST_OVERSHOOT = 0.5  # seconds; Kaldi cuts a segment back that ends no later than this after its recording
 _SOURCES = ("wav.scp", "feats.scp")
 FILES = (*_SOURCES, "segments", "utt2spk", "spk2utt")
 """Any of these stands for its directory."""
+WARPS = ("spk2warp", "utt2warp")
+"""Kaldi takes the first that exists."""
+ROW = Row("wav.scp", "kaldi", {})
 
 
 def _member(folder: Path, name: str) -> Path | None:
@@ -34,7 +40,8 @@ def _segment(fields: list[str], recordings: dict[str, Entry], path: Path, line: 
         return bad_line(key, path, line, "must have a start of at least 0, a later end, and any channel from 0")
     if fields[1] not in recordings:
         return bad_line(key, path, line, f"names the recording {fields[1]!r}, which wav.scp does not have")
-    entry = recordings[fields[1]]._replace(key=key, stretch=Stretch(start, None if end == _TO_THE_END else end))
+    stretch = Stretch(start, None if end == _TO_THE_END else end, overshoot=_LONGEST_OVERSHOOT)
+    entry = recordings[fields[1]]._replace(key=key, stretch=stretch)
     return entry._replace(channel=int(channel[0])) if channel and entry.channel is None else entry
 
 
@@ -51,9 +58,27 @@ def _transcripts(folder: Path) -> dict[str, str]:
     path = _member(folder, "text")
     try:
         lines = [line.split(None, 1) for _, line in read_lines(path)] if path else []
-    except FileFormatError:
+    except FileFormatError as error:
+        warnings.warn(f"the transcripts are not used: {error}", stacklevel=2)
         return {}
     return {key: "".join(words) for key, *words in lines}
+
+
+def _with_warps(folder: Path, entries: list[Entry]) -> list[Entry]:
+    path = next(filter(None, (_member(folder, name) for name in WARPS)), None)
+    if path is None:
+        return entries
+    warps = {}
+    for number, line in read_lines(path):
+        key, *factor = line.split(None, 1)
+        warps[key] = parse_number("".join(factor), path, number)
+    is_by_speaker = path.name.startswith("spk")
+    entries = [
+        entry._replace(warp=warps.get((entry.speaker or "") if is_by_speaker else entry.key)) for entry in entries
+    ]
+    if lacking := [entry.key for entry in entries if entry.warp is None and not entry.problem]:
+        warnings.warn(f"{path}: it has no factor for {len(lacking)} utterance(s), such as {lacking[0]}", stacklevel=2)
+    return entries
 
 
 def complete(table: Path, entries: list[Entry]) -> list[Entry]:
@@ -64,4 +89,21 @@ def complete(table: Path, entries: list[Entry]) -> list[Entry]:
     speaker_table = _member(folder, "utt2spk") or _member(folder, "spk2utt")
     speakers = read_speakers(speaker_table) if speaker_table else {}
     transcripts = _transcripts(folder)
-    return [entry._replace(speaker=speakers.get(entry.key), text=transcripts.get(entry.key)) for entry in entries]
+    entries = [
+        each._replace(speaker=speakers.get(each.key), text=transcripts.get(each.key), row=ROW) for each in entries
+    ]
+    return _with_warps(folder, entries) if table.name.startswith("wav.scp") else entries
+
+
+def directory_files(outputs: list[Written]) -> dict[str, bytes]:
+    """A data directory of these recordings, by its files' names. Without a speaker, an utterance is its own."""
+    by_key = {as_key(each.key): each for each in outputs}
+    # Kaldi itself reads only WAV.
+    decoded = {key: f"flac -c -d -s {shlex.quote(each.path)} |" for key, each in by_key.items()}
+    sources = {key: decoded[key] if each.name.endswith(".flac") else each.path for key, each in by_key.items()}
+    files = speaker_tables({key: as_key(each.speaker or key) for key, each in by_key.items()})
+    files["wav.scp"] = table_bytes(sources)
+    files["utt2dur"] = table_bytes({key: each.seconds for key, each in by_key.items()})
+    if texts := {key: " ".join(each.text.split()) for key, each in by_key.items() if each.text is not None}:
+        files["text"] = table_bytes(texts)
+    return files

@@ -17,7 +17,7 @@ BINARY_MARK = b"\0B"
 _MAX_KEY_BYTES = 4096
 _DTYPES = {b"FM": "<f4", b"DM": "<f8", b"CM": "u1", b"CM2": "<u2", b"CM3": "u1"}
 _PERCENTILE_BYTES = 8  # for each column
-_ARCHIVE_START = re.compile(rb"\s*[^\0- ]{1,4096}(?: \0B|[ \t]+\[\s)")
+_ARCHIVE_START = re.compile(rb"\s*[^\0- ]{1,4096}(?: \0B|[ \t]+\[\s| RIFF....WAVE| AUDIO[\1-\5])", re.DOTALL)
 
 
 def is_archive(head: bytes) -> bool:
@@ -28,7 +28,7 @@ def _require(file: BinaryIO, size: int, path: PathLike) -> None:
     here = file.tell()
     left = file.seek(0, io.SEEK_END) - here
     if not 0 <= size <= left:
-        raise FileFormatError(path, f"it is truncated: a matrix needs {size} bytes at byte {here}, and {left} follow")
+        raise FileFormatError(path, f"it is truncated: an entry needs {size} bytes at byte {here}, and {left} follow")
     file.seek(here)
 
 
@@ -153,8 +153,26 @@ class Place(NamedTuple):
     offset: int
 
 
-def _skip_matrix(file: BinaryIO, path: PathLike) -> None:
+def audio_at(file: BinaryIO, offset: int) -> range | None:
+    """The bytes of any recording that lies there. Kaldi writes a WAV file, and kaldiio a size and any file."""
+    file.seek(offset)
+    head = file.read(16)
+    if head.startswith(b"RIFF"):
+        return range(offset, offset + 8 + int.from_bytes(head[4:8], "little"))
+    if not re.match(rb"AUDIO[\1-\5]", head):
+        return None
+    size_end = 6 + head[5]
+    return range(offset + size_end, offset + size_end + int.from_bytes(head[6:size_end], "little"))
+
+
+def _skip_value(file: BinaryIO, path: PathLike) -> None:
     here = file.tell()
+    audio = audio_at(file, here)
+    file.seek(here)
+    if audio is not None:
+        _require(file, audio.stop - here, path)
+        file.seek(audio.stop)
+        return
     if file.read(2) == BINARY_MARK:
         size = _header(file, path).size
         _require(file, size, path)
@@ -166,10 +184,10 @@ def _skip_matrix(file: BinaryIO, path: PathLike) -> None:
 
 
 def index(file: BinaryIO, path: PathLike) -> Iterator[Place]:
-    """Where each matrix of an archive is. None is decoded."""
+    """Where each matrix or recording of an archive is. None is decoded."""
     for key in _keys(file, path):
         offset = file.tell()
-        _skip_matrix(file, path)
+        _skip_value(file, path)
         yield Place(key, offset)
 
 

@@ -1,6 +1,7 @@
 """The lines of Kaldi's ``scp`` tables, and its tables of speakers."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 from ..entries import Entry, Span, bad_line, locate
@@ -15,17 +16,23 @@ def _span(first: str | None, last: str | None) -> Span | None:
     return None if first is None or last is None else (int(first), int(last))
 
 
+def _file_or_place(key: str | None, target: str, table: PathLike, may_be_in_archive: bool = True) -> Entry:
+    inside = re.fullmatch(r"(.+):([0-9]{1,18})", target) if may_be_in_archive else None
+    path = locate(inside[1] if inside else target, table, by_name=bool(inside))
+    return Entry(key or path.stem, path, int(inside[2]) if inside else None)
+
+
 def command_entry(key: str | None, command: str, table: PathLike, line: int) -> Entry:
     try:
         decoding = understand(command)
     except Refused as error:
         return bad_line(key or command, table, line, f"is a command, which is never run, and is refused: {error}")
-    path = locate(decoding.file, table)
-    return Entry(key or path.stem, path, channel=decoding.channel, rate=decoding.rate)
+    entry = _file_or_place(key, decoding.file, table, decoding.is_in_archive)
+    return entry._replace(channel=decoding.channel, effects=tuple(decoding.effects), headerless=decoding.headerless)
 
 
 def entry_for(key: str | None, target: str, table: PathLike, line: int) -> Entry:
-    """``target`` is a file, a command that decodes one, or a matrix in an archive; a range of it may follow."""
+    """``target`` is a file, a command that decodes one, or a place in an archive; a range of it may follow."""
     target = unquote(target)
     if target.endswith("|") or target.startswith("|"):
         return command_entry(key, target, table, line)
@@ -36,9 +43,7 @@ def entry_for(key: str | None, target: str, table: PathLike, line: int) -> Entry
         columns = _span(ranged[4], ranged[5])
     elif re.fullmatch(r".+:[0-9]+\[.*", target):
         return bad_line(key or target, table, line, "has a range that is not [first:last] or [first:last,first:last]")
-    inside = re.fullmatch(r"(.+):([0-9]{1,18})", target)
-    path = locate(inside[1] if inside else target, table, by_name=bool(inside))
-    return Entry(key or path.stem, path, int(inside[2]) if inside else None, rows=rows, columns=columns)
+    return _file_or_place(key, target, table)._replace(rows=rows, columns=columns)
 
 
 def read_speakers(path: PathLike, by_speaker: bool | None = None) -> dict[str, str]:
@@ -58,9 +63,13 @@ def read_speakers(path: PathLike, by_speaker: bool | None = None) -> dict[str, s
     return speakers
 
 
-def table_bytes(rows: dict[str, object]) -> bytes:
+def as_key(name: str) -> str:
+    return "".join(c if c.isprintable() and c != " " else "_" for c in name) or "_"
+
+
+def table_bytes(rows: Mapping[str, object]) -> bytes:
     """A line for each key, in the order that Kaldi's tools demand."""
-    return "".join(f"{key} {rows[key]}\n" for key in sorted(rows)).encode()
+    return "".join(f"{key} {rows[key]}\n" for key in sorted(rows)).encode("utf-8", "surrogateescape")
 
 
 def speaker_tables(speakers: dict[str, str]) -> dict[str, bytes]:
@@ -68,5 +77,5 @@ def speaker_tables(speakers: dict[str, str]) -> dict[str, bytes]:
     utterances: dict[str, list[str]] = {}
     for utterance in sorted(speakers):
         utterances.setdefault(speakers[utterance], []).append(utterance)
-    by_speaker: dict[str, object] = {speaker: " ".join(own) for speaker, own in utterances.items()}
-    return {"utt2spk": table_bytes(dict(speakers)), "spk2utt": table_bytes(by_speaker)}
+    by_speaker = {speaker: " ".join(own) for speaker, own in utterances.items()}
+    return {"utt2spk": table_bytes(speakers), "spk2utt": table_bytes(by_speaker)}
