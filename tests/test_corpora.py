@@ -16,7 +16,8 @@ import pytest
 import soundfile
 import soxr
 import torch
-from kit import assert_close, noise
+import torchaudio
+from kit import DATA, assert_close, noise
 
 import torchnorm as tn
 from torchnorm._formats import recordings
@@ -27,6 +28,7 @@ from torchnorm.io import read_ark, read_scp
 
 STEREO = (3000 * noise(48000, 2)).round().numpy() / 32768
 LEFT, RIGHT = STEREO.T
+SOX_COMMANDS = json.loads((DATA / "sox" / "commands.json").read_text())
 
 
 @pytest.fixture(autouse=True)
@@ -111,13 +113,83 @@ def test_commands_that_only_decode_are_understood(command, expected):
     assert_close(recordings.Recordings().read(entry)[0], expected, 1e-5)
 
 
+@pytest.mark.parametrize("name", SOX_COMMANDS)
+def test_perturbing_commands_give_what_sox_gave(name):
+    samples, rate = soundfile.read(DATA / "sox" / "source.wav", dtype="int16")
+    soundfile.write("s.wav", samples, rate)
+    samples.astype(">i2").tofile("s.raw")
+    Path("s.ark").write_bytes(b"k " + Path("s.wav").read_bytes())
+    write(wav_scp=f"key {SOX_COMMANDS[name]} |\n")
+    found, found_rate = recordings.Recordings().read(*entries_in(Path("data")))
+    expected, expected_rate = soundfile.read(DATA / "sox" / f"{name}.wav")
+    assert found_rate == expected_rate and abs(len(found) - len(expected)) <= 1
+    np.testing.assert_allclose(found[: len(expected)], expected[: len(found)], atol=2e-4)
+
+
+def test_segments_of_a_perturbed_recording_are_timed_after_the_change():
+    write(wav_scp="r sox a.flac -t wav - speed 0.9 |\n", segments="u r 3.0 3.33\n")
+    assert run("extract data --out out") == 0
+    assert_written({"u": soxr.resample(LEFT, 14400, 16000)[48000:53280]})
+
+
+@pytest.mark.parametrize("given", ["data", "wav.ark"])
+def test_audio_in_archives(given):
+    with kaldi_native_io.WaveWriter("ark,scp:wav.ark,data/wav.scp") as writer:
+        for key, samples in (("u", LEFT), ("v", RIGHT)):
+            data = kaldi_native_io.FloatMatrix((samples[None] * 32768).astype(np.float32))
+            writer.write(key, kaldi_native_io.WaveData(16000, data))
+    flac = Path("a.flac").read_bytes()
+    with open("wav.ark", "ab") as archive, open("data/wav.scp", "a") as table:  # as kaldiio and ESPnet write it
+        table.write(f"w wav.ark:{archive.tell() + 2}\n")
+        archive.write(b"w AUDIO\3" + len(flac).to_bytes(3, "little") + flac)
+    assert run(f"extract {given} --out out") == 0
+    assert_written({"u": LEFT, "v": RIGHT, "w": LEFT})
+
+
+@pytest.mark.parametrize("warps", [{"spk2warp": "x 0.9\ny 1.1\n"}, {"utt2warp": "u 0.9\nv 1.1\n"}])
+def test_files_that_change_kaldis_result_are_applied_or_named(warps, capsys):
+    write(wav_scp="u a.flac\nv a.flac\n", utt2spk="u x\nv y\n", vad_scp="", cmvn_scp="", **warps)
+    assert run("extract data --config kaldi_mfcc --out out") == 0
+    assert capsys.readouterr().err.endswith("not used: vad.scp, cmvn.scp\n")
+    x = torch.tensor(LEFT[None] * 32768, dtype=torch.float32)
+    for key, warp in (("u", 0.9), ("v", 1.1)):
+        assert_close(
+            np.load(f"out/{key}.npy"),
+            torchaudio.compliance.kaldi.mfcc(x, vtln_warp=warp),
+            1e-3,
+        )
+    assert run("extract data --out htk") == 0 and next(iter(warps)) in capsys.readouterr().err
+    assert np.array_equal(np.load("htk/u.npy"), np.load("htk/v.npy"))
+
+
+@pytest.mark.parametrize(("first", "second"), [("ark", "ark"), ("npy", "npy"), ("npy", "ark"), ("ark", "npy")])
+def test_a_folder_never_mixes_two_configurations(first, second, capsys):
+    def widths(folder):
+        archives = [x for path in folder.glob("feats.ark") for _, x in read_ark(path)]
+        return sorted(x.shape[1] for x in (*archives, *map(np.load, folder.glob("*.npy"))))
+
+    write(wav_scp="u a.flac\nv a.flac\n")
+    assert run(f"extract data --format {first} --out out") == 0
+    write(wav_scp="u a.flac\n")
+    assert run(f"extract data --format {second} --config kaldi_fbank --out out") == 0
+    assert widths(Path("out")) == [80] and "another configuration" in capsys.readouterr().err
+    assert [x.shape[1] for path in Path("out").glob("*.scp") for _, x in read_scp(path)] == [80] * (second == "ark")
+    (aside,) = Path("out/.torchnorm/earlier").iterdir()
+    assert widths(aside) == [39] * (1 if first == second == "npy" else 2)
+    assert run(f"extract b.sph --channel 1 --format {second} --config kaldi_fbank --out out") == 0
+    assert widths(Path("out")) == [80, 80]
+    result = "out/feats.scp" if second == "ark" else "out/u.npy"
+    assert run(f"extract {result} --config cmvn --out out") == 1 and widths(Path("out")) == [80, 80]
+
+
 @pytest.mark.parametrize(
     ("command", "named"),
     [
         ("touch ran", "'touch'"),
-        ("sox a.flac -t wav - speed 0.9", "speed"),
-        ("sox -v 2 a.flac -t wav -", "-v"),
-        ("sox -r 8000 a.flac -t wav -", "overrides"),
+        ("sox a.flac -t wav - tempo 0.9", "tempo"),
+        ("sox a.flac -t wav - vol 3 dB", "dB"),
+        ("sox -t raw -r 8000 -b 24 a.flac -t wav -", "16-bit mono"),
+        ("sox a.flac -c 2 -t wav -", "2 channel"),
         ("sox a.flac a.flac -t wav -", "one file"),
         ("sox a.flac -t gsm -", "gsm"),
         ("ffmpeg -ss 1 -i a.flac -f wav -", "-ss"),
@@ -202,9 +274,25 @@ def test_lhotses_manifests_give_what_lhotse_loads():
     assert run("extract cuts.jsonl.gz x_recordings.jsonl x_supervisions.jsonl --channel 0 --out out") == 0
     expected = {cut.id: cut.load_audio()[0] for cut in cuts}
     assert_written(expected | {"a": LEFT, "b": LEFT, "said": stereo.load_audio(1, 0.25, 1.5)[0]})
-    lhotse.CutSet.from_cuts([cuts[0].perturb_speed(1.1), cuts[0].pad(3)]).to_file("other.jsonl")
-    speed, mixed = entries_in(Path("other.jsonl"))
-    assert "Speed" in speed.problem and "MixedCut" in mixed.problem
+    lhotse.CutSet.from_cuts([cuts[0].perturb_tempo(1.1), cuts[0].mix(cuts[1]), cuts[0]]).to_file("other.jsonl")
+    tempo, mixed, _ = entries_in(Path("other.jsonl"))
+    assert "Tempo" in tempo.problem and "only padding" in mixed.problem
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.1])
+def test_perturbed_and_padded_cuts_give_what_lhotse_loads(factor):
+    import lhotse
+
+    whole = lhotse.Recording.from_file("a.flac").to_cut()
+    parts = [whole.truncate(offset=(8000 + k) / 16000, duration=1.0) for k in range(11)]
+    cuts = [cut.perturb_speed(factor) for cut in (whole, *parts)] + [parts[0].perturb_volume(20 * factor)]
+    cuts += [cuts[1].perturb_volume(factor).pad(2, direction=side) for side in ("right", "left", "both")]
+    lhotse.CutSet.from_cuts(cut.with_id(str(k)) for k, cut in enumerate(cuts)).to_file("cuts.jsonl.gz")
+    for found, cut in zip(tn.io.AudioDataset("cuts.jsonl.gz", 16000), cuts, strict=True):
+        expected = cut.load_audio()[0]
+        assert len(found.audio) == len(expected)
+        # Lhotse makes up for a missing last sample by reflection.
+        assert ((found.audio - torch.from_numpy(expected)).abs() > 1e-4).sum() <= 1
 
 
 def test_a_second_run_is_refused_and_a_dead_one_does_not_block(capsys):

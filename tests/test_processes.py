@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import tarfile
 import threading
 
 import numba
@@ -145,8 +146,11 @@ def test_torchrun_equals_one_process(tmp_path, monkeypatch):
     one, two = map(read_speaker_statistics, ("one-stats", "two-stats"))
     assert [(key, s.count) for key, s in one.items()] == [(key, s.count) for key, s in two.items()]
     assert all(np.allclose(one[key].var, two[key].var, 1e-5) for key in "xyz")
-    both("extract", str(DATA / "julius"), "--config", "hocmn", "--format", "ark", "--out")
+    with tarfile.open("shard.tar.gz", "w:gz") as shard:
+        shard.add(DATA / "julius", ".")
+    both("extract", "shard.tar.gz", "--config", "hocmn", "--format", "ark", "--out")
     one, two = (dict(read_ark(f"{name}-extract/feats.ark")) for name in ("one", "two"))
     assert list(one) == list(two) == ["a", "b", "c", "d", "noise"]
+    assert all(b'"stamp"' in (tmp_path / f"two-extract/.torchnorm/ark.{rank}.jsonl").read_bytes() for rank in (0, 1))
     for key, value in one.items():
         assert_close(two[key], value, 1e-4)

@@ -31,7 +31,7 @@ def _add_corpus(command: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="INPUT",
-        help="audio or feature files, folders, lists, manifests, Kaldi data directories, .scp or .ark",
+        help="audio or feature files, folders, lists, manifests, tar shards, Kaldi data directories, .scp or .ark",
     )
     command.add_argument("--config", help=f"{_CONFIG} (default: mfcc for audio, nothing for features)")
     speakers = command.add_mutually_exclusive_group()
@@ -105,7 +105,7 @@ def parser() -> argparse.ArgumentParser:
     _add_audio(denoise)
 
     augment = add("augment", "write augmented audio, and a record of the draws; an interrupted run resumes")
-    augment.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="audio files, folders or lists")
+    augment.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="audio, in any form that extract takes")
     augment.add_argument("--config", required=True, help="a YAML file; its layers before any front end are applied")
     augment.add_argument("--out", type=Path, required=True, metavar="DIR")
     augment.add_argument("--format", choices=("wav", "flac"), default="wav", help="(default: wav)")

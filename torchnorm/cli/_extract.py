@@ -16,8 +16,8 @@ from ..compat import Julius
 from ..moments.global_cmvn import GlobalCMVN
 from ..spectral.subtraction import SpectralSubtraction
 from ._batches import process
-from ._inputs import Reader, Utterance, find_entries, share_of
-from ._journal import fingerprint, only_run_in
+from ._inputs import Reader, Utterance, find_entries, name_unused_files, share_of
+from ._journal import only_run_in, settings_of
 from ._output import Output
 from ._pipeline import Pipeline
 from ._ranks import Ranks, join_ranks, wait_for_all_ranks
@@ -73,7 +73,7 @@ class _StoredNormalization:
         if key not in self._statistics:
             raise FileFormatError(self._path, f"it has no statistics for {key}; is --utt2spk right?")
         statistics = self._statistics[key]
-        if width % statistics.width:  # a mean of the statics alone is a whole share
+        if width % statistics.width:  # HTK's mean of the statics alone is a whole share
             raise FileFormatError(self._path, f"it has {statistics.width} columns, but the features have {width}")
         return GlobalCMVN._from_statistics(statistics, self._path, num_features=width, **self._options)
 
@@ -119,17 +119,17 @@ def _extract(arguments: Namespace, ranks: Ranks) -> int:
     normalize = _StoredNormalization(arguments, speakers)
     pipeline = _pipeline(arguments, ranks)
     reader = Reader(arguments)
-    flags = ["julius", "kind", "dim", "stream", "mean_only"]
-    settings = fingerprint(arguments, flags, pipeline.modules, [speakers.path], normalize.digest())
+    flags = [getattr(arguments, name) for name in ("julius", "kind", "dim", "stream", "mean_only")]
+    settings = settings_of(arguments, pipeline.modules, [speakers.path], (flags, normalize.digest()))
+    if ranks.rank == 0:
+        name_unused_files(arguments, pipeline.applies_warps, "" if arguments.stats else "cmvn.scp")
     started = time.perf_counter()
     with (
         only_run_in(arguments.out, ranks.rank),
         Output(arguments.out, arguments.format, ranks.rank, settings) as output,
     ):
         plan = _plan(arguments, pipeline, output, ranks)
-        if ranks.rank == 0:
-            output.prepare()
-        wait_for_all_ranks()  # nobody writes until all have seen the folder as it was
+        output.prepare()
 
         def write(utterance: Utterance, features: Tensor) -> None:
             features = normalize(utterance.entry, features)

@@ -1,5 +1,6 @@
 """Finding the utterances that the inputs name, and loading them."""
 
+import os
 import re
 from argparse import Namespace
 from collections.abc import Callable, Collection, Sequence
@@ -14,12 +15,15 @@ from .._formats.audio.containers import SUFFIXES as AUDIO_SUFFIXES
 from .._formats.audio.resampling import resample
 from .._formats.corpus import FEATURE_SUFFIXES, entries_in, is_audio
 from .._formats.entries import Entry
-from .._formats.features import is_features, read_features, selected
+from .._formats.features import is_features, npy_features, read_features, selected
 from .._formats.files import FileFormatError, read_head, suffix_of
 from .._formats.htk.features import is_htk, read_htk
+from .._formats.kaldi import directories
+from .._formats.members import open_member
 from .._formats.recordings import Recordings
 from ._report import describe, say
 
+_USUAL_FRAME_RATE = 100
 _USUAL_WIDTHS = (13, 39, 40, 80)
 _UNUSUAL_WIDTH = 600
 
@@ -54,11 +58,27 @@ def find_entries(arguments: Namespace, out: Path | None = None, written: Collect
     return [entry for path in paths for entry in entries_in(path, headerless, out, written)]
 
 
+def name_unused_files(arguments: Namespace, applies_warps: bool, *also: str) -> None:
+    """Name the files of each data directory that would change Kaldi's result, and do not change ours."""
+    for path in map(_without_specifier, arguments.inputs):
+        folder = path.parent if path.name.removesuffix(".gz") in directories.FILES else path
+        if not folder.is_dir() or (source := directories.source_in(folder)) is None:
+            continue
+        names = ["vad.scp", *also]
+        if source.name.startswith("wav.scp") and not path.name.startswith("feats.scp"):
+            names += ["feats.scp", "conf/mfcc.conf", "conf/fbank.conf", "conf/plp.conf", "conf/pitch.conf"]
+            names += [] if applies_warps else directories.WARPS
+        config = os.path.realpath(arguments.config or "")
+        unused = [name for name in names if (folder / name).is_file() and os.path.realpath(folder / name) != config]
+        if unused:
+            say("notice", f"{folder}: not used: {', '.join(unused)}")
+
+
 def share_of(entries: Sequence[Entry], rank: int, ranks: int) -> list[Entry]:
     """The stretches of a recording stay together, so that it is decoded once."""
     groups: dict[object, list[Entry]] = {}
     for place, entry in enumerate(entries):
-        groups.setdefault((entry.path, entry.channel) if entry.stretch else place, []).append(entry)
+        groups.setdefault(entry.recording if entry.stretch else place, []).append(entry)
     return [entry for group in list(groups.values())[rank::ranks] for entry in group]
 
 
@@ -90,8 +110,9 @@ class Reader:
 
     def _holds_features(self, entry: Entry) -> bool:
         if entry.offset is not None:
-            return True
-        if suffix_of(entry.path) in AUDIO_SUFFIXES:
+            with open_member(entry) as member:
+                return member is None or member.read(len(NPY_MAGIC)) == NPY_MAGIC
+        if suffix_of(entry.path) in AUDIO_SUFFIXES or entry.headerless:
             return False
         head = read_head(entry.path)
         if is_audio(entry.path, head):
@@ -103,9 +124,12 @@ class Reader:
     def _features(self, entry: Entry) -> Utterance:
         if entry.offset is None and is_htk(read_head(entry.path)):
             features, kind, shift_ms = read_htk(entry.path)
-            utterance = Utterance(entry, selected(features, entry), 1000 / shift_ms, kind)
+            utterance = Utterance(entry, selected(features, entry, rows_past_the_end=0), 1000 / shift_ms, kind)
+        elif entry.size is not None:
+            with open_member(entry) as member:
+                utterance = Utterance(entry, npy_features(member.read(), entry.path), _USUAL_FRAME_RATE)
         else:
-            utterance = Utterance(entry, selected(read_features(entry.path, entry.offset), entry), 100)
+            utterance = Utterance(entry, selected(read_features(entry.path, entry.offset), entry), _USUAL_FRAME_RATE)
         if not utterance.data.numel():
             raise FileFormatError(entry.path, "it holds no frames")
         if not utterance.data.isfinite().all():

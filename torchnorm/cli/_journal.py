@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from filelock import FileLock, Timeout
 from torch import nn
@@ -31,18 +31,20 @@ def _is_plain(value: object) -> bool:
     return value is None or isinstance(value, (int, float, str))
 
 
-def fingerprint(
-    arguments: Namespace,
-    flags: Sequence[str],
-    layers: nn.Module,
-    files: Sequence[Path | None] = (),
-    more: object = None,
-) -> str:
+class Settings(NamedTuple):
     """Everything but the input that an output depends on."""
-    names = (*flags, "channel", "raw_rate", "byte_order")
-    digest = hashlib.sha256(
-        repr([__version__, RESAMPLER, more, *(getattr(arguments, name) for name in names)]).encode()
-    )
+
+    configuration: str
+    """A digest of what all results in one folder have in common."""
+    of_this_run: str
+    """What may differ between them, such as the channel."""
+    release: str = __version__
+
+
+def settings_of(
+    arguments: Namespace, layers: nn.Module, files: Sequence[Path | None] = (), more: object = None
+) -> Settings:
+    digest = hashlib.sha256(repr([RESAMPLER, more]).encode())
     for path in (arguments.config and find_config(arguments.config), *files):
         digest.update(path.read_bytes() if path else b"-")
     for module in layers.modules():  # covers the files that a configuration names
@@ -53,7 +55,13 @@ def fingerprint(
             digest.update(tensor.cpu().float().numpy().tobytes())
         if isinstance(module, OnDisk):
             digest.update(module.bank._file.index.stamp.encode())
-    return digest.hexdigest()[:16]
+    of_this_run = [getattr(arguments, name, None) for name in ("channel", "raw_rate", "byte_order", "seed")]
+    return Settings(digest.hexdigest()[:16], repr(of_this_run))
+
+
+def waiting_entry(private: Path, name: str) -> Path:
+    """Where an entry of an archive waits until all are joined."""
+    return private / "entries" / hashlib.sha256(name.encode()).hexdigest()
 
 
 @contextmanager
@@ -94,10 +102,16 @@ def read_records(private: Path, format: str) -> dict[str, Record]:
 class Journal:
     """One rank's records. Each has a name, its source, and once it is written a stamp of what it was made from."""
 
-    def __init__(self, private: Path, format: str, rank: int) -> None:
+    def __init__(self, private: Path, format: str, rank: int, settings: Settings) -> None:
         self.existed = any(private.glob(f"{format}.*.jsonl"))
         self.earlier = read_records(private, format)
-        self._run = 1 + max((record["run"] for record in self.earlier.values()), default=0)
+        run = 1 + max((record["run"] for record in self.earlier.values()), default=0)
+        self._common = {
+            "version": _VERSION,
+            "run": run,
+            "release": settings.release,
+            "configuration": settings.configuration,
+        }
         self._path = private / f"{format}.{rank}.jsonl"
         self._file: BinaryIO | None = None
 
@@ -107,7 +121,7 @@ class Journal:
         return self._file
 
     def note(self, name: str, source: list[str], stamp: str | None, details: Record | None = None) -> None:
-        record: Record = {"version": _VERSION, "run": self._run, "name": name, "source": source, "stamp": stamp}
+        record: Record = self._common | {"name": name, "source": source, "stamp": stamp}
         self.open().write(b"\n" + json.dumps(record | {"details": details} if details else record).encode())
 
     def close(self) -> None:

@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +22,7 @@ from .._formats.kaldi.options import is_kaldi_config
 from .._formats.models.reading import is_models_file, read_document
 from ..compat import Julius
 from ..frontend._conversion import Conversion, convert
+from ..frontend._design import checked_warp
 from ..frontend._engine import Engine
 from ..frontend.frontend import FrontEnd
 from ..frontend.kaldi import KaldiFrontEnd
@@ -104,6 +106,8 @@ class Pipeline:
         self._dither = 0.0
         if isinstance(self.front_end, KaldiFrontEnd) and config and not _is_yaml(find_config(config)):
             self._dither = self.front_end.dither / self.front_end.scale
+        # Kaldi's factors are for its own warping line.
+        self.applies_warps = isinstance(self.front_end, KaldiFrontEnd)
         self._at_rate: dict[float, Engine] = {}
         self._said_nothing_changes = False
 
@@ -132,6 +136,8 @@ class Pipeline:
     def _check_audio(self, utterance: Utterance) -> None:
         if not self._takes_audio:
             raise ValueError(f"it holds audio, but the TARGETKIND of {self.config} can only be made from features")
+        if self.applies_warps and utterance.entry.warp is not None:
+            checked_warp("its VTLN factor", utterance.entry.warp)
         design = self.front_end_for(utterance)._design
         needed = max(design.framing.size - design.edges.left - design.edges.right, design.least_samples, 1)
         needed = math.ceil(needed * self._stride_before)
@@ -173,6 +179,12 @@ class Pipeline:
         data = pad_sequence([self._dithered(utterance) for utterance in batch], batch_first=True).to(self.device)
         return data, torch.tensor([len(utterance.data) for utterance in batch])
 
+    def _warps(self, batch: Sequence[Utterance]) -> list[Any] | None:
+        warps = [utterance.entry.warp for utterance in batch]
+        if not isinstance(self.front_end, KaldiFrontEnd) or not any(warps):
+            return None
+        return [warp or self.front_end.vtln_warp for warp in warps]
+
     def __call__(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:
         """The features of utterances of one rate and kind, and their lengths."""
         x, lengths = self._padded(batch)
@@ -180,7 +192,7 @@ class Pipeline:
             features = self.julius(x[0])
             return features[None], torch.tensor([len(features)])
         if batch[0].is_audio:
-            x, lengths = self.front_end_for(batch[0])(*_with_lengths(self.before, x, lengths))
+            x, lengths = self.front_end_for(batch[0])(*_with_lengths(self.before, x, lengths), self._warps(batch))
         else:
             if self._conversion is not None and self._kind_of_features(batch[0]):
                 x = convert(x, lengths, batch[0].kind or "USER", self._conversion)

@@ -11,7 +11,7 @@ from .._formats.julius.noise import write_noise_spectrum
 from .._formats.statistics import Statistics
 from .._formats.statistics_files import NEED_VARIANCES, write_statistics
 from ._batches import process
-from ._inputs import Reader, Utterance, find_entries, share_of
+from ._inputs import Reader, Utterance, find_entries, name_unused_files, share_of
 from ._pipeline import Pipeline
 from ._ranks import Ranks, join_ranks, wait_for_all_ranks
 from ._speakers import Speakers
@@ -50,6 +50,8 @@ def _gather(arguments: Namespace, ranks: Ranks) -> _Gathered:
     reader = Reader(arguments)
     speakers = Speakers(arguments)
     entries = list(dict.fromkeys(find_entries(arguments)))
+    if ranks.rank == 0:
+        name_unused_files(arguments, pipeline.applies_warps)
     inputs = {*arguments.inputs, *(entry.path for entry in entries)}
     if arguments.out.exists() and any(path.exists() and path.samefile(arguments.out) for path in inputs):
         raise ValueError(f"--out {arguments.out} is one of the inputs")
