@@ -9,6 +9,8 @@ import argparse
 import ast
 import copy
 import gc
+import graphlib
+import importlib.util
 import inspect
 import json
 import pkgutil
@@ -183,18 +185,27 @@ def test_state_from_a_later_version_is_refused(kind, version):
         layer(torch.ones(3, 2))
 
 
-def test_imports_run_one_way():
-    for module in pkgutil.walk_packages([str(PACKAGE)], "torchnorm."):
+def import_graph():
+    """Each module of the package, with those that it imports anywhere in its text."""
+    found = list(pkgutil.walk_packages([str(PACKAGE)], "torchnorm."))
+    graph = {module.name: set() for module in found}
+    for module in found:
         path = PACKAGE.parent / (module.name.replace(".", "/") + ("/__init__.py" if module.ispkg else ".py"))
-        package = module.name.split(".")[: None if module.ispkg else -1]
-        for node in ast.walk(ast.parse(path.read_text())):
+        package = module.name if module.ispkg else module.name.rpartition(".")[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
-                target = [
-                    *package[: len(package) + 1 - node.level],
-                    *re.findall(r"\w+", node.module or node.names[0].name),
-                ][1]
-                if target != "__version__":
-                    assert STAGES.index(target) <= STAGES.index(module.name.split(".")[1]), f"{module.name}: {target}"
+                source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                targets = {f"{source}.{alias.name}" for alias in node.names}
+                graph[module.name] |= {target if target in graph else source for target in targets} - {"torchnorm"}
+    return graph
+
+
+def test_imports_run_one_way_and_in_no_circle():
+    graph = import_graph()
+    for module, targets in graph.items():
+        for target in targets:
+            assert STAGES.index(target.split(".")[1]) <= STAGES.index(module.split(".")[1]), f"{module}: {target}"
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def imports_in(folder):

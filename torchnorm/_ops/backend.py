@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import pkgutil
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -76,7 +77,9 @@ def _numba_loads() -> bool:
 @cache
 def _triton_loads() -> bool:
     try:
-        importlib.import_module(".triton", __package__)
+        package = importlib.import_module(".triton", __package__)
+        for module in pkgutil.iter_modules(package.__path__):
+            importlib.import_module(f".{module.name}", package.__name__)
     except Exception as error:  # a Triton of another version can fail in any way
         warnings.warn(f"Triton does not load ({error}); torchnorm uses its slower plain path on GPUs", stacklevel=2)
         return False
