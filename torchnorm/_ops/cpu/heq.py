@@ -11,7 +11,7 @@ from ..records import Kernel
 from .compiler import loop
 from .lanes import LANES, lanes_like, load, store, where
 from .launch import run
-from .segments import VALUE, gather, new_line, run_on_columns, scatter
+from .segments import VALUE, new_line, run_on_columns, scatter, start_column
 
 _SORTED_TOGETHER = 40  # columns
 _SORT_COST = 10
@@ -23,10 +23,7 @@ def _balance(x: Any, lengths: Any, reach: int, start: int, y: Any, first: int, s
     line = new_line(x, min(reach, x.shape[1]))
     result = np.empty(y.shape[1] + LANES, x.dtype)
     for unit in range(first, stop):
-        row, column = divmod(unit, x.shape[2])
-        count = lengths[row]
-        half = min(reach, count)
-        gather(x, row, column, count, half, line)
+        row, column, count, half = start_column(x, lengths, unit, reach, line)
         line[VALUE, :half] = np.nan  # neither below nor above
         line[VALUE, half + count :] = np.nan
         for t in range(start, min(count, start + y.shape[1]), LANES):

@@ -28,7 +28,7 @@ from ..._core.precision import EPS
 from ..plain.hocmn import FLAT, LOG_RANGE
 from .compiler import inlined, loop
 from .lanes import LANES, exp, lanes_like, larger, load, log, smaller, sqrt, store, where
-from .segments import VALID, VALUE, add_segments, gather, gather_gradient, new_line, scatter
+from .segments import VALID, VALUE, add_segments, gather_gradient, new_line, scatter, start_column
 from .strips import room, room_for
 
 _LEAST_SCALE = math.sqrt(EPS)
@@ -217,10 +217,7 @@ def normalize(
     notes = room_for(x, steps, _NOTE_COUNT)
     result = np.empty(y.shape[1] + LANES, x.dtype)
     for unit in range(first, stop):
-        row, column = divmod(unit, x.shape[2])
-        count = lengths[row]
-        half = min(halves[column], count)
-        gather(x, row, column, count, half, line)
+        row, column, count, half = start_column(x, lengths, unit, halves[unit % len(halves)], line)
         for t in range(start, min(count, start + y.shape[1]), LANES):
             if odd and _is_at_edge(t, half, count):
                 found = _odd_stage(line, t, half, True, steps, z_of, notes)[0]
@@ -247,10 +244,7 @@ def normalize_backward(
     result = np.empty_like(line[VALUE])
     incoming = np.empty(grad.shape[1] + LANES, x.dtype)
     for unit in range(first, stop):
-        row, column = divmod(unit, x.shape[2])
-        count = lengths[row]
-        half = min(halves[column], count)
-        gather(x, row, column, count, half, line)
+        row, column, count, half = start_column(x, lengths, unit, halves[unit % len(halves)], line)
         gather_gradient(grad, row, column, count - start, incoming)
         result[:] = 0
         for t in range(start, min(count, start + grad.shape[1]), LANES):

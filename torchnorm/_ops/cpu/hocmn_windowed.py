@@ -11,7 +11,7 @@ from . import hocmn_usual, sliding
 from .compiler import inlined, loop
 from .hocmn_step import D, new_notes, new_work, result_at, run_back, run_stage
 from .lanes import LANES, lanes_like, load, store, total, wide
-from .segments import VALID, VALUE, add_segments, gather, gather_gradient, new_line, run_on_columns, scatter
+from .segments import VALID, VALUE, add_segments, gather_gradient, new_line, run_on_columns, scatter, start_column
 from .strips import room
 
 
@@ -36,10 +36,7 @@ def _normalize(
     notes = new_notes(x, steps)
     result = np.empty(y.shape[1] + LANES, x.dtype)
     for unit in range(first, stop):
-        row, column = divmod(unit, x.shape[2])
-        count = lengths[row]
-        half = min(halves[column], count)
-        gather(x, row, column, count, half, line)
+        row, column, count, half = start_column(x, lengths, unit, halves[unit % len(halves)], line)
         if half == 0:
             scatter(line[VALUE, start:], count - start, y, row, column)
             continue
@@ -63,11 +60,8 @@ def _normalize_backward(
     incoming = np.empty(grad.shape[1] + LANES, x.dtype)
     zero = lanes_like(0.0, x)
     for unit in range(first, stop):
-        row, column = divmod(unit, x.shape[2])
-        count = lengths[row]
-        half = min(halves[column], count)
+        row, column, count, half = start_column(x, lengths, unit, halves[unit % len(halves)], line)
         width = 2 * half + 1
-        gather(x, row, column, count, half, line)
         gather_gradient(grad, row, column, count - start, incoming)
         result[:] = 0
         order_sums = target_sums = wide(0.0)
@@ -112,7 +106,7 @@ def _arguments(x: Tensor, lengths: Tensor, stage: WindowedStage, order: int | No
 def _forward(x: Tensor, lengths: Tensor, stage: WindowedStage, y: Tensor) -> None:
     order = _usual_order(stage)
     if window := _as_sliding(stage, order):
-        sliding.normalize(x, lengths, window, y)
+        sliding.normalize(x, lengths, window, None, y)
     else:
         run_on_columns(hocmn_usual.normalize if order else _normalize, [*_arguments(x, lengths, stage, order), y], y)
 
@@ -123,7 +117,7 @@ def _backward(
     order = None if learn else _usual_order(stage)
     arguments = [*_arguments(x, lengths, stage, order), grad]
     if window := _as_sliding(stage, order):
-        sliding.normalize_backward(x, lengths, window, grad, grad_x)
+        sliding.normalize(x, lengths, window, grad, grad_x)
     elif order:
         run_on_columns(hocmn_usual.normalize_backward, [*arguments, grad_x], grad)
     else:

@@ -21,12 +21,16 @@ def new_line(x: Any, reach: int) -> Any:
 
 
 @inlined
-def gather(x: Any, row: int, column: int, count: int, half: int, line: Any) -> None:
-    """Copy a column to ``line``, ``half`` places in."""
+def start_column(x: Any, lengths: Any, unit: int, reach: int, line: Any) -> tuple[int, int, int, int]:
+    """Copy a unit's column to ``line``, half a window in. Gives its row and column, the row's length, and that half."""
+    row, column = divmod(unit, x.shape[2])
+    count = lengths[row]
+    half = min(reach, count)
     line[:, : count + 2 * half + LANES] = 0
     for t in range(count):
         line[VALUE, half + t] = x[row, t, column]
         line[VALID, half + t] = 1
+    return row, column, count, half
 
 
 @inlined

@@ -125,32 +125,6 @@ def _shift_and_variance(sums: Any, before: int, strip: int, share: float, x: Any
     return lanes_like(shift, x), lanes_like(squares - shift * shift, x)
 
 
-@loop
-def _normalize(
-    x: Any, lengths: Any, window: Window, priors: Any, precision: Any, y: Any, first: int, stop: int
-) -> None:
-    origins = room(x, strip_count(x.shape[2]))
-    sums = _pairs(precision, min(window.before + window.after + 1, x.shape[1]) + 1, len(origins))
-    for row in range(first, stop):
-        count = lengths[row]
-        low = 0
-        while low < count:
-            pivot, high = _group_from(low, count, window)
-            _start_group(x, row, pivot, _bounds(low, count, window)[0], origins, sums)
-            reached = pivot
-            for t in range(low, high):
-                start, end = _bounds(t, count, window)
-                share = _move_on(x, row, window, priors, (start, end), reached, origins, sums)
-                reached = end
-                for strip in range(len(origins)):
-                    shift, var = _shift_and_variance(sums, pivot - start, strip, share, x)
-                    deviation = _gap(x, row, t, strip, origins) - shift
-                    result = deviation / sqrt(larger(var, _FLOOR)) if window.scaled else deviation * (1 / _SHRINK)
-                    store(y, (row, t, column_of(strip, x.shape[2])), result)
-            low = high
-        clear_padding(y, row, count)
-
-
 @inlined
 def _send_back(
     x: Any, row: int, count: int, window: Window, group: tuple[int, int, int], step: int,
@@ -176,16 +150,33 @@ def _send_back(
             store(result, (j, strip, 0), load(result, (j, strip, 0)) - sent)
 
 
+@inlined
+def _note_gradient(
+    g: Any, deviation: Any, shift: Any, var: Any, share: float, window: Window, line: tuple[int, int], lines: Any
+) -> Any:
+    """Leave the line that a frame sends back to its window in ``lines``, and give the frame's own gradient."""
+    slope = lanes_like(0.0, lines)
+    if window.scaled:
+        scale = 1.0 / sqrt(larger(var, _FLOOR))
+        g *= scale * _SHRINK
+        slope = where(var < _FLOOR, 0.0, g * share * (deviation * scale) * scale)
+    store(lines, (line[0], line[1], _OFFSET, 0), g * share - slope * shift)
+    store(lines, (line[0], line[1], _SLOPE, 0), slope)
+    return g
+
+
 @loop
-def _normalize_backward(
-    x: Any, lengths: Any, window: Window, priors: Any, precision: Any, grad: Any, grad_x: Any, first: int, stop: int
+def _normalize(
+    x: Any, lengths: Any, window: Window, priors: Any, precision: Any, grad: Any, y: Any, first: int, stop: int
 ) -> None:
+    """``y`` gets the result, or with ``grad`` the gradient of ``x``. numba compiles the two apart."""
     width = x.shape[2]
     span = window.before + window.after + 1
     origins = room(x, strip_count(width))
     sums = _pairs(precision, min(span, x.shape[1]) + 1, len(origins))
-    lines = _pairs(x, min(2 * span + window.least, x.shape[1]), len(origins))
-    result = room_for(x, x.shape[1], len(origins))
+    kept_frames = 0 if grad is None else x.shape[1]
+    lines = _pairs(x, min(2 * span + window.least, kept_frames), len(origins))
+    of_x = room_for(x, kept_frames, len(origins))
     for row in range(first, stop):
         count = lengths[row]
         low = 0
@@ -198,25 +189,26 @@ def _normalize_backward(
                 share = _move_on(x, row, window, priors, (start, end), reached, origins, sums)
                 reached = end
                 for strip in range(len(origins)):
-                    g = load(grad, (row, t, column_of(strip, width)))
+                    place = (row, t, column_of(strip, width))
                     shift, var = _shift_and_variance(sums, pivot - start, strip, share, x)
-                    slope = lanes_like(0.0, x)
-                    if window.scaled:
-                        scale = 1.0 / sqrt(larger(var, _FLOOR))
-                        g *= scale * _SHRINK
-                        output = (_gap(x, row, t, strip, origins) - shift) * scale
-                        slope = where(var < _FLOOR, 0.0, g * share * output * scale)
-                    store(lines, (t - low, strip, _OFFSET, 0), g * share - slope * shift)
-                    store(lines, (t - low, strip, _SLOPE, 0), slope)
-                    store(result, (t, strip, 0), load(result, (t, strip, 0)) + g)
-            for step in (1, -1):
-                _send_back(x, row, count, window, (low, pivot, high), step, origins, lines, sums, result)
+                    deviation = _gap(x, row, t, strip, origins) - shift
+                    if grad is not None:
+                        g = load(grad, place)
+                        own = _note_gradient(g, deviation, shift, var, share, window, (t - low, strip), lines)
+                        store(of_x, (t, strip, 0), load(of_x, (t, strip, 0)) + own)
+                    elif window.scaled:
+                        store(y, place, deviation / sqrt(larger(var, _FLOOR)))
+                    else:
+                        store(y, place, deviation * (1 / _SHRINK))
+            if grad is not None:
+                for step in (1, -1):
+                    _send_back(x, row, count, window, (low, pivot, high), step, origins, lines, sums, of_x)
             low = high
-        for t in range(count):
+        for t in range(min(count, kept_frames)):
             for strip in range(len(origins)):
-                store(grad_x, (row, t, column_of(strip, width)), load(result, (t, strip, 0)))
-                store(result, (t, strip, 0), 0.0)
-        clear_padding(grad_x, row, count)
+                store(y, (row, t, column_of(strip, width)), load(of_x, (t, strip, 0)))
+                store(of_x, (t, strip, 0), 0.0)
+        clear_padding(y, row, count)
 
 
 def _precision(x: Tensor, window: Window) -> np.ndarray:
@@ -225,14 +217,10 @@ def _precision(x: Tensor, window: Window) -> np.ndarray:
     return np.empty((), np.float32 if is_short and x.element_size() == 4 else np.float64)
 
 
-def normalize(x: Tensor, lengths: Tensor, window: Window, y: Tensor, priors: Tensor | None = None) -> None:
-    run_on_frames(_normalize, [x, lengths, window, priors, _precision(x, window)], [y], _COST)
-
-
-def normalize_backward(
-    x: Tensor, lengths: Tensor, window: Window, grad: Tensor, grad_x: Tensor, priors: Tensor | None = None
+def normalize(
+    x: Tensor, lengths: Tensor, window: Window, grad: Tensor | None, y: Tensor, priors: Tensor | None = None
 ) -> None:
-    run_on_frames(_normalize_backward, [x, lengths, window, priors, _precision(x, window), grad], [grad_x], _COST)
+    run_on_frames(_normalize, [x, lengths, window, priors, _precision(x, window), grad], [y], _COST)
 
 
 def _moved_back(window: SlidingWindow) -> Window:
@@ -240,13 +228,13 @@ def _moved_back(window: SlidingWindow) -> Window:
 
 
 def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> None:
-    normalize(x, lengths, _moved_back(window), y, priors_of(window))
+    normalize(x, lengths, _moved_back(window), None, y, priors_of(window))
 
 
 def _backward(
     x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor, learn: bool
 ) -> SlidingWindow:
-    normalize_backward(x, lengths, _moved_back(window), grad, grad_x, priors_of(window))
+    normalize(x, lengths, _moved_back(window), grad, grad_x, priors_of(window))
     return window
 
 
