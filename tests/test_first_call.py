@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import re
 import shutil
 from pathlib import Path
 
@@ -95,6 +96,17 @@ print(float(y[1, 0]), len(torchnorm._ops.cpu.cmvn._normalize.stats.cache_hits))
     assert after_changing("_core/batch.py", "# far above", "# well above") == ["1.0", "1"]
     value, hits = after_changing("_ops/cpu/lanes.py", "builder.fsub(a, b,", "builder.fadd(a, b,")
     assert value != "1.0" and hits == "0"
+
+
+def test_the_cache_follows_every_number_that_a_kernel_imports(monkeypatch):
+    source = "".join(path.read_text("utf-8") for path in Path(cache.__file__).parent.glob("*.py"))
+    imported = re.findall(r"from \.\.\.(\S+) import ([A-Z_]{3,})\b", source)
+    assert ("_core.batch", "SUSPICIOUS_PEAK") in imported
+    before = cache._digest_of_sources.__wrapped__()
+    for module, name in set(imported):
+        with monkeypatch.context() as patches:
+            patches.setattr(f"torchnorm.{module}.{name}", 0.123)
+            assert cache._digest_of_sources.__wrapped__() != before
 
 
 def fails(*arguments):

@@ -8,17 +8,17 @@ import re
 import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
-PathLike = str | os.PathLike[str]
+from .._core.storage import PathLike as PathLike
+from .._core.storage import renamed_when_whole
 
 MAX_CONFIG_BYTES = 1 << 20
 MAX_TABLE_BYTES = 1 << 28
 """For statistics, lists and manifests."""
-PARTIAL_SUFFIX = ".partial"
 HEAD_BYTES = 8192
 """Enough to see past the longest key of an archive, or the first frames of an MP3."""
 
@@ -203,25 +203,12 @@ def unquote(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'" else text
 
 
-@contextmanager
-def replacing(path: PathLike, scratch: PathLike | None = None) -> Iterator[BinaryIO]:
-    """Write under a temporary name, in ``scratch`` or beside ``path``, and rename on success."""
-    target = os.fspath(path)  # pathlib would take longer than the writing of a short file
-    if os.path.lexists(target):
-        target = os.path.realpath(target)
-        if os.path.exists(target) and not os.path.isfile(target):
-            raise FileFormatError(path, "it is not a regular file, so it is not replaced")
-    folder = os.path.dirname(target) or os.curdir
-    if not os.path.isdir(folder):
-        os.makedirs(folder, exist_ok=True)
-    temporary = os.path.join(scratch or folder, f".{os.urandom(16).hex()}{PARTIAL_SUFFIX}")
-    try:
-        with open(temporary, "xb") as file:
-            yield file
-        os.replace(temporary, target)
-    except BaseException:
-        Path(temporary).unlink(missing_ok=True)
-        raise
+def replacing(path: PathLike, scratch: PathLike | None = None) -> AbstractContextManager[BinaryIO]:
+    """``renamed_when_whole``, for a path that a user gave. A link is followed, and a device is never replaced."""
+    target = os.path.realpath(path) if os.path.lexists(path) else os.fspath(path)
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise FileFormatError(path, "it is not a regular file, so it is not replaced")
+    return renamed_when_whole(target, scratch)
 
 
 def write_bytes(path: PathLike, data: bytes, scratch: PathLike | None = None) -> None:

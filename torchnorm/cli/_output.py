@@ -12,10 +12,11 @@ from typing import Self
 
 from torch import Tensor
 
+from .._core.storage import PARTIAL_SUFFIX
 from .._formats.arrays import npy_bytes
 from .._formats.entries import Entry
 from .._formats.features import read_features, write_ark
-from .._formats.files import PARTIAL_SUFFIX, FileFormatError, PathLike, write_bytes
+from .._formats.files import FileFormatError, PathLike, write_bytes
 from .._formats.htk.features import as_matrix, htk_bytes
 from .._formats.kaldi import tables
 from ._earlier import ARCHIVE, ARCHIVE_TABLES, EarlierResults, archive_index

@@ -13,6 +13,7 @@ from filelock import FileLock
 from torch import Tensor
 
 from .._core import checks
+from .._core.storage import users_cache
 from .._formats.audio import bank_file
 from .._formats.audio.bank_file import BankFile
 from .._formats.audio.decoders import has_ffmpeg
@@ -29,12 +30,6 @@ _MOST_NAMED = 5  # skipped files in a message
 def is_sources(value: Any) -> bool:
     paths = value if isinstance(value, (list, tuple)) else [value]
     return bool(paths) and all(isinstance(path, (str, os.PathLike)) for path in paths)
-
-
-def _default_cache() -> Path:
-    if chosen := os.environ.get("TORCHNORM_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchnorm"
 
 
 def _digest(value: object) -> str:
@@ -95,7 +90,11 @@ class SoundBank:
         self._sources = [str(path) for path in paths]
         self._cache = None if cache is None else str(Path(cache).expanduser().absolute())
         identity = _digest([rate, *map(os.path.realpath, paths)])
-        self._path = Path(self._cache or _default_cache()).absolute() / f"bank-{identity}" / "sounds.bin"
+        self._path = (
+            Path(self._cache or os.environ.get("TORCHNORM_CACHE") or users_cache()).absolute()
+            / f"bank-{identity}"
+            / "sounds.bin"
+        )
         self._opened: BankFile | None = self._open_or_build([e for p in paths for e in entries_in(p)], rate)
         if self.skipped:
             warnings.warn(f"SoundBank skips {len(self.skipped)} file(s): {_summary(self.skipped)}", stacklevel=2)

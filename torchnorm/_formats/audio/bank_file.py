@@ -18,8 +18,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..._core.internals import with_fixed_shape
+from ..._core.storage import PARTIAL_SUFFIX
 from ..entries import Entry
-from ..files import PARTIAL_SUFFIX, FileFormatError, replacing
+from ..files import FileFormatError, replacing
 from ..recordings import Recordings
 from .resampling import resample_blocks
 from .silences import SilenceFinder, table_of

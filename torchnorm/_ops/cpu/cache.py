@@ -8,7 +8,6 @@ import hashlib
 import os
 import pickle
 import sys
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -22,12 +21,12 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
-from ..._core.batch import FULL_SCALE
-from ..._core.precision import EPS, TINY
+from ..._core import batch, precision
+from ..._core.storage import renamed_when_whole, users_cache
 
 _OPS = Path(__file__).parents[1]
 _SOURCE_FOLDERS = ("cpu", "plain")  # all that a loop takes code from
-_CORE_CONSTANTS = (EPS, TINY, FULL_SCALE)  # all that it takes from elsewhere
+_CONSTANT_MODULES = (batch, precision)  # of these it takes only numbers
 _CHECKSUM_BYTES = 32
 used_folders: set[Path | None] = set()
 """Where the loops of this process are kept. None stands for those that could not be."""
@@ -36,7 +35,8 @@ used_folders: set[Path | None] = set()
 @cache
 def _digest_of_sources() -> str:
     versions = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
-    digest = hashlib.sha256(repr((versions, _CORE_CONSTANTS)).encode())
+    numbers = [pair for module in _CONSTANT_MODULES for pair in vars(module).items() if type(pair[1]) in (int, float)]
+    digest = hashlib.sha256(repr((versions, numbers)).encode())
     for folder in _SOURCE_FOLDERS:
         for path in sorted((_OPS / folder).glob("*.py")):
             digest.update(path.read_bytes())
@@ -47,18 +47,7 @@ def folders() -> list[Path]:
     """All are read, and the first that can be is written to."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "torchnorm")]
-    of_user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [_OPS / "cpu" / "__pycache__", Path(of_user, "torchnorm", "kernels")]
-
-
-def _write(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_suffix(f".{uuid.uuid4().hex}")
-    try:
-        temporary.write_bytes(content)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    return [_OPS / "cpu" / "__pycache__", users_cache() / "kernels"]
 
 
 def _checksum(name: str, body: bytes) -> bytes:
@@ -92,7 +81,8 @@ class LoopCache(NullCache):
         body = serialize.dumps(compiled._reduce())
         for folder in folders():
             with suppress(OSError):
-                _write(folder / name, _checksum(name, body) + body)
+                with renamed_when_whole(folder / name) as file:
+                    file.write(_checksum(name, body) + body)
                 used_folders.add(folder)
                 return
         used_folders.add(None)
