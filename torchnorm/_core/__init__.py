@@ -1,1 +1,1 @@
-"""Helpers that every stage shares."""
+"""The layer contract: batches, precision, checks, the base classes, chains and streaming state."""

@@ -1,1 +1,1 @@
-"""Readers and writers of the small files that layers load. They depend on no layer."""
+"""Readers and writers of audio, corpora, features, statistics and other tools' settings. They depend on no layer."""

@@ -40,6 +40,6 @@ def with_all_silence(x: Tensor, counts: Tensor, design: Design) -> tuple[Tensor,
     """Repeat each row's last frame up to the number of frames in ``pad_to`` samples."""
     assert design.pad_to is not None
     samples = design.pad_to + design.edges.left + design.edges.right
-    total = (samples - design.framing.size) // design.framing.shift + 1
+    total = design.framing.frame_counts(samples)
     index = torch.minimum(torch.arange(total, device=x.device), counts[:, None] - 1)
     return take_frames(x, index), torch.full_like(counts, total)

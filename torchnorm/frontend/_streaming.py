@@ -32,7 +32,7 @@ class StreamingEngine(Engine):
         is_direct = plan is not None and not plan.stops_at_channels and design.edges == Edges()
         streams = not (design.mean_dims or design.needs_whole_rows) and design.framing.shift <= design.framing.size
         self._live_plan = plan if is_direct and streams else None
-        tables = (design.window, design.triangles, design.basis)
+        tables = (design.window, design.triangles, design.basis) if self._live_plan else ()
         self._live_tables = [table and table.host.float().contiguous().numpy() for table in tables]
 
     def _follows_its_design(self) -> bool:

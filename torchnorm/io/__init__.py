@@ -1,4 +1,4 @@
-"""Audio, features, statistics, noise spectra and layer configurations, in the forms that users have."""
+"""Corpora, audio, features, statistics, noise spectra and configurations, in the forms that users have."""
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 

@@ -1,1 +1,1 @@
-"""Noise reduction on short-time spectra."""
+"""Layers on short-time spectra: noise reduction, PCEN and SpecAugment."""

@@ -1,1 +1,1 @@
-"""Filters along time."""
+"""Filters along time, deltas, and the stacking of frames."""

@@ -1,1 +1,1 @@
-"""Layers from waveform to waveform."""
+"""Layers from waveform to waveform: augmentations, resampling, denoising and the level."""

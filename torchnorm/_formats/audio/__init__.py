@@ -1,1 +1,1 @@
-"""Audio: recognizing containers, reading them whole, resampling, and the cache of a ``SoundBank``."""
+"""Audio: recognizing containers, reading them whole, resampling, listed effects, and the cache of a ``SoundBank``."""

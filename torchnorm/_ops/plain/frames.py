@@ -1,6 +1,6 @@
 """From samples to spectra and energies."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -26,8 +26,8 @@ class Framing(NamedTuple):
         """Behind so many zeros, a row's last frame holds nothing else."""
         return self.size + 2 * self.shift
 
-    def frame_counts(self, lengths: Tensor) -> Tensor:
-        return (lengths - (self.size - self.shift)).clamp_min(0) // self.shift
+    def frame_counts(self, lengths: Count) -> Any:
+        return at_least(lengths - (self.size - self.shift), 0) // self.shift
 
     def advance(self, chunk: Piece, call: Call) -> tuple[Piece, Count]:
         """The samples from the start of the next frame on, and the number of whole frames in them."""
@@ -38,7 +38,7 @@ class Framing(NamedTuple):
             skipped = at_most(gap, samples.counts)
             samples = samples.cut(skipped, samples.counts, samples.size)
             gap = gap - skipped
-        frames = at_least(samples.counts - (self.size - self.shift), 0) // self.shift
+        frames = self.frame_counts(samples.counts)
         done = frames * self.shift
         if self.shift > self.size:
             call.keep_number("gap", gap + at_least(done - samples.counts, 0))
