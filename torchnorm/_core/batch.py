@@ -170,7 +170,9 @@ def check_frames(x: Tensor, width: int | None = None, allow_complex: bool = Fals
         raise ValueError(f"x must have num_features={width} columns, got shape {tuple(x.shape)}{hint}")
 
 
-def given_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
+def frames_for_kernels(
+    x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False
+) -> Batch:
     """Frames for the fused operations, which read half precision directly and check the lengths themselves."""
     check_frames(x, width, allow_complex)
     data = x[None] if x.ndim == 2 else x
@@ -180,7 +182,7 @@ def given_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, a
 
 def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
     """Checked frames in the dtype that they are computed in."""
-    return given_frames(x, lengths, width, allow_complex).widened()
+    return frames_for_kernels(x, lengths, width, allow_complex).widened()
 
 
 @constant_when_compiled
@@ -211,7 +213,7 @@ def _rows_of(x: Tensor, lengths: Lengths) -> Tensor:
     return x[None] if x.ndim == 1 else x
 
 
-def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
+def waveforms_for_kernels(x: Tensor, lengths: Lengths = None) -> Batch:
     """Waveforms for the fused operations, as ``(batch, samples)``. Floats keep their dtype; int16 becomes float32."""
     data = _rows_of(checks.tensor("waveform", x), lengths)
     if not x.is_floating_point() and x.dtype != torch.int16:
@@ -226,7 +228,7 @@ def given_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
 
 def as_waveforms(x: Tensor, lengths: Lengths = None) -> Batch:
     """Checked waveforms in the dtype that they are computed in."""
-    return given_waveforms(x, lengths).widened()
+    return waveforms_for_kernels(x, lengths).widened()
 
 
 def _peak(waveforms: Tensor) -> float:

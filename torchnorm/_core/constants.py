@@ -90,13 +90,13 @@ class Constant:
             self._start_on(self.device)
         return self._copy(x.device, dtype)
 
-    def like(self, x: Tensor) -> Tensor:
+    def cast_like(self, x: Tensor) -> Tensor:
         """The values, ready for a computation on ``x``."""
         return self.on(x, real_dtype(x))
 
     def by_column(self, x: Tensor) -> Tensor:
-        """``like``, for a table with one column or one for each of ``x``'s. Each row is ready for a kernel."""
-        table = self.like(x) if self.host.is_floating_point() else self.on(x)
+        """``cast_like``, for a table with one column or one for each of ``x``'s. Each row is ready for a kernel."""
+        table = self.cast_like(x) if self.host.is_floating_point() else self.on(x)
         if table.shape[1] != 1 and table.shape[1] != x.shape[-1]:
             raise ValueError(
                 f"{self.name} must be one value, or one for each of x's {x.shape[-1]} columns, got {table.shape[1]}"

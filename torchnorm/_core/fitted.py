@@ -24,7 +24,7 @@ def is_set(flag: Tensor) -> bool:
     return float(flag) > 1 - FLAG_TOLERANCE
 
 
-def _home() -> torch.device:
+def _statistics_device() -> torch.device:
     """Where new statistics go."""
     return default_device() if has_float64(default_device()) else torch.device("cpu")
 
@@ -63,7 +63,7 @@ class FittedLayer(Layer):
         self, name: str, value: Any, shape: tuple[int, ...] = (), dtype: torch.dtype = torch.float64
     ) -> None:
         """Register a buffer of ``shape`` that is filled with ``value``."""
-        self.register_buffer(name, host_copy(value, dtype).expand(shape).contiguous().to(_home()))
+        self.register_buffer(name, host_copy(value, dtype).expand(shape).contiguous().to(_statistics_device()))
         self._starting_values.note(name, getattr(self, name))
 
     def _replace(self, **values: Any) -> None:

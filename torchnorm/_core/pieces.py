@@ -56,7 +56,7 @@ class Piece(NamedTuple):
             return self.counts
         return torch.full((self.data.shape[0],), self.counts, dtype=torch.int64, device=self.data.device)
 
-    def holding(self, data: Tensor) -> "Piece":
+    def with_data(self, data: Tensor) -> "Piece":
         """Other values for the same times."""
         return Piece(data, self.counts)
 

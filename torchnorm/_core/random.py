@@ -26,7 +26,7 @@ from .declaration import ON_WAVEFORMS, Declaration
 from .internals import constant_when_compiled, in_backward_pass
 from .layer import Layer
 from .pieces import Piece
-from .precision import like, real_dtype, sent
+from .precision import cast_like, real_dtype, to_device_of
 from .ranks import in_process_group
 from .streaming import Call
 
@@ -79,17 +79,17 @@ class Draws:
         self._recent: list[Tensor] = []
         self._repeated = False
         if self.generator is not None:
-            _watch_departures()
+            _watch_forks_and_pickles()
             _with_generators.add(self)
 
-    def _note_departure(self) -> None:
+    def _note_fork_or_pickle(self) -> None:
         """The process is about to fork, or to pickle this for another."""
         self._rank = _rank(self._rank)
         if self.generator is not None and self._process == os.getpid():
             self._seed_when_sent = self.generator.initial_seed()
 
     def __getstate__(self) -> dict[str, Any]:
-        self._note_departure()
+        self._note_fork_or_pickle()
         return {name: vars(self)[name] for name in ("generator", "_process", "_rank", "_seed_when_sent")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -142,7 +142,7 @@ class Draws:
         if is_copy:
             self._warn_of_unknown_workers()
         keys = _keys(self._rank, is_copy)
-        return like(sent(_permuted(draws, keys) if keys else draws, x), x)
+        return cast_like(to_device_of(_permuted(draws, keys) if keys else draws, x), x)
 
     def uniform_on_host(self, count: int, x: Tensor) -> Tensor:
         """``uniform`` for draws that the host must know, whatever the device of ``x``."""
@@ -169,7 +169,7 @@ _with_generators: weakref.WeakSet[Draws] = weakref.WeakSet()
 
 def _before_fork() -> None:
     for draws in list(_with_generators):
-        draws._note_departure()
+        draws._note_fork_or_pickle()
 
 
 def _rebuild_generator(device: torch.device, state: bytes) -> torch.Generator:
@@ -184,7 +184,7 @@ def _send_generator(generator: torch.Generator) -> Any:
 
 
 @cache
-def _watch_departures() -> None:
+def _watch_forks_and_pickles() -> None:
     """From the first layer that is given a generator on. Other generators are sent as PyTorch sends them."""
     ForkingPickler.register(torch.Generator, _send_generator)
     if hasattr(os, "register_at_fork"):
@@ -217,7 +217,7 @@ class Augmentation(Layer):
         return ON_WAVEFORMS._replace(delay=None if self.training else 0)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
-        return chunk.holding(chunk.data.clone())
+        return chunk.with_data(chunk.data.clone())
 
     def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
         """What its ``draws`` did to one waveform, in plain values; None if it was left as it is."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .batch import Batch, Lengths, given_frames
+from .batch import Batch, Lengths, frames_for_kernels
 from .precision import has_float64
 
 Batches = Iterable[Tensor | Sequence[Any]]
@@ -57,7 +57,7 @@ def merged(parts: Iterable[Moments]) -> Moments:
 
 def _in_float64(x: Tensor, lengths: Lengths, width: int | None) -> Batch:
     """The batch in float64, with zeros for padding and without a graph. It leaves only a device that has no float64."""
-    batch = given_frames(x, lengths, width).checked()
+    batch = frames_for_kernels(x, lengths, width).checked()
     data = batch.masked().detach()
     if not data.isfinite().all():
         raise ValueError(NOT_FINITE)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .internals import is_exporting
 from .pieces import Count, Flag, Piece, at_least, at_most, choose
-from .precision import sent
+from .precision import to_device_of
 
 State = dict[str, Tensor]
 Finals = Tensor | Sequence[bool] | bool | None
@@ -20,7 +20,7 @@ def checked_finals(final: Finals, x: Tensor) -> Flag:
     flags = final if isinstance(final, Tensor) else torch.tensor(final, device="cpu")
     if flags.dtype != torch.bool and flags.numel():
         raise TypeError(f"final must hold bools, got {flags.dtype}")
-    return sent(torch.atleast_1d(flags.bool()), x)
+    return to_device_of(torch.atleast_1d(flags.bool()), x)
 
 
 def _require_a_fixed_shape(before: Tensor, after: Tensor) -> None:
@@ -50,7 +50,7 @@ class Call(NamedTuple):
         return {key.removeprefix(self.prefix): value for key, value in self.old.items() if key.startswith(self.prefix)}
 
     def value(self, key: str, like: Tensor, shape: tuple[int, ...], dtype: torch.dtype | None = None) -> Tensor:
-        """A tensor that has the rows of ``like``, and then this fixed ``shape``."""
+        """A tensor that has the rows of ``cast_like``, and then this fixed ``shape``."""
         shape = (like.shape[0], *shape)
         dtype = dtype or like.dtype
         stored = self.old.get(self.prefix + key)
@@ -80,7 +80,7 @@ class Call(NamedTuple):
         self.keep_value(key, number if isinstance(number, Tensor) else torch.empty(0, number))
 
     def kept(self, key: str, like: Tensor, capacity: int) -> Piece:
-        """Up to ``capacity`` samples or frames, as wide as those of ``like``."""
+        """Up to ``capacity`` samples or frames, as wide as those of ``cast_like``."""
         if self.together:
             count: Any = self.number(key, like)
             return Piece(self.value(key, like, (count, *like.shape[2:])), count)
@@ -158,7 +158,7 @@ def with_context(
 
 def on_all_frames(forward: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Piece, Count, Count, int], Piece]:
     """The ``compute`` of a layer that cannot leave out the outputs that are not wanted."""
-    return lambda frames, *span: frames.holding(forward(frames.data, frames.lengths)).cut(*span)
+    return lambda frames, *span: frames.with_data(forward(frames.data, frames.lengths)).cut(*span)
 
 
 def on_inner_frames(
@@ -170,7 +170,7 @@ def on_inner_frames(
         if frames.empty or (isinstance(start, int) and start == stop):
             return frames.cut(start, stop, most)
         if isinstance(start, Tensor) or isinstance(stop, Tensor):  # each row wants other outputs
-            return frames.holding(operation(frames.data, frames.lengths, 0, 0)).cut(start, stop, most)
+            return frames.with_data(operation(frames.data, frames.lengths, 0, 0)).cut(start, stop, most)
         return Piece(operation(frames.data, frames.lengths, start, frames.size - stop), stop - start)
 
     return compute

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.internals import in_transform, is_concrete, is_exporting, is_readable
-from .._core.precision import like
-from .compiling import undisturbed
+from .._core.precision import cast_like
+from .compiling import on_compiler_thread
 
 _NAMES = ("auto", "plain", "triton")
 _LONGEST_TRITON_ROW = 1 << 30  # the kernels count frames in 32 bits, and only their offsets in 64
@@ -67,7 +67,7 @@ def use_backend(name: str) -> AbstractContextManager[None]:
 @cache
 def _numba_loads() -> bool:
     try:
-        numba = undisturbed(lambda: importlib.import_module("numba"))
+        numba = on_compiler_thread(lambda: importlib.import_module("numba"))
     except Exception as error:  # beside another NumPy or LLVM, it can fail in any way
         warnings.warn(f"numba does not load ({error}); torchnorm uses its slower plain path", stacklevel=2)
         return False
@@ -98,7 +98,7 @@ def _require_triton(x: Tensor) -> None:
         )
 
 
-def wanted_for(x: Tensor) -> Backend:
+def wanted_backend(x: Tensor) -> Backend:
     """The back end that the user's choice and ``x``'s device call for. ``torch.compile`` can trace this."""
     if _name == "plain" or in_transform():
         return Backend.PLAIN
@@ -107,21 +107,21 @@ def wanted_for(x: Tensor) -> Backend:
     return Backend.CPU if x.is_cpu else Backend.PLAIN
 
 
-def inferring_backend(x: Tensor, *others: Tensor) -> Backend:
+def backend_without_gradient(x: Tensor, *others: Tensor) -> Backend:
     """The wanted back end for kernels that have no gradient. It is the plain one for a gradient or an export."""
     needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *others))
-    return Backend.PLAIN if needs_gradient or is_exporting() else wanted_for(x)
+    return Backend.PLAIN if needs_gradient or is_exporting() else wanted_backend(x)
 
 
-def stored_like(statistic: Tensor, x: Tensor) -> Tensor:
-    """``like`` for a layer's buffer. Triton's kernels round float64 themselves, which saves a launch."""
+def buffer_for(statistic: Tensor, x: Tensor) -> Tensor:
+    """``cast_like`` for a layer's buffer. Triton's kernels round float64 themselves, which saves a launch."""
     is_ready = statistic.dtype == torch.float64 and statistic.device == x.device and not statistic.requires_grad
-    return statistic if is_ready and wanted_for(x) is Backend.TRITON and is_concrete(x) else like(statistic, x)
+    return statistic if is_ready and wanted_backend(x) is Backend.TRITON and is_concrete(x) else cast_like(statistic, x)
 
 
-def chosen_for(x: Tensor) -> Backend:
+def usable_backend(x: Tensor) -> Backend:
     """The wanted back end if it can run on ``x`` now, and otherwise the plain one."""
-    wanted = wanted_for(x)
+    wanted = wanted_backend(x)
     if wanted is Backend.CPU and is_readable(x) and _numba_loads():
         return wanted
     if wanted is Backend.TRITON and is_concrete(x) and x.shape[1] < _LONGEST_TRITON_ROW:

@@ -55,7 +55,7 @@ def _wait_and_say_why(future: Future) -> None:
     _waited += time.monotonic() - began
 
 
-def undisturbed(work: Callable[[], _Result]) -> _Result:
+def on_compiler_thread(work: Callable[[], _Result]) -> _Result:
     """The result of ``work()``, which neither Ctrl-C nor a fork can cut short."""
     if getattr(_own, "is_compiling", False):
         return work()

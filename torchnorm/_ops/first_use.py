@@ -169,7 +169,7 @@ def is_trusted(bound: BoundKernel, x: Tensor, lengths: Tensor, settings: Any, dt
     return _passes(bound.operation.name, x, variant, find_fault)
 
 
-def agrees(
+def is_row_kernel_trusted(
     name: str,
     draws: Tensor,
     variant: Hashable,

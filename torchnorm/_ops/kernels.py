@@ -29,7 +29,7 @@ class BoundKernel(NamedTuple, Generic[Settings]):
     def _prepared(self, x: Tensor) -> Tensor:
         return (x if self.takes_half else widen(x)).resolve_conj().resolve_neg().contiguous()
 
-    def _instead(self, error: Exception, by_definition: Callable[[], _Result]) -> _Result:
+    def _recover_by_definition(self, error: Exception, by_definition: Callable[[], _Result]) -> _Result:
         """After an error in the kernel. If the definition fails too, as when memory is short, the kernel is kept."""
         if self.takes_half or isinstance(error, Warning):  # a GPU's kernel has passed its check by now
             raise error
@@ -44,7 +44,7 @@ class BoundKernel(NamedTuple, Generic[Settings]):
         try:
             self.kernel.forward(self._prepared(x), lengths.contiguous(), _contiguous(settings), y)
         except Exception as error:
-            return self._instead(error, lambda: self.operation.by_definition(x, lengths, settings, dtype))
+            return self._recover_by_definition(error, lambda: self.operation.by_definition(x, lengths, settings, dtype))
         return saturate(y, dtype)
 
     def gradients(self, x: Tensor, lengths: Tensor, settings: Settings, grad: Tensor, learn: bool) -> list[Tensor]:
@@ -55,7 +55,7 @@ class BoundKernel(NamedTuple, Generic[Settings]):
         try:
             learned = self.kernel.backward(*arguments, grad_x, learn)
         except Exception as error:
-            return self._instead(
+            return self._recover_by_definition(
                 error, lambda: self.operation.gradients_by_definition(x, lengths, settings, grad, learn)
             )
         return [saturate(grad_x, x.dtype), *(coefficients(learned) if learn else ())]

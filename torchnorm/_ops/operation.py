@@ -12,8 +12,8 @@ from .._core.batch import Batch
 from .._core.internals import is_compiling, is_ordinary
 from . import backend, custom_op, fallback
 from .backend import Backend
-from .compiling import undisturbed
-from .first_use import Need, agrees, is_trusted
+from .compiling import on_compiler_thread
+from .first_use import Need, is_row_kernel_trusted, is_trusted
 from .kernels import BoundKernel
 from .records import Implementations, Kernel, Settings, coefficients
 
@@ -30,7 +30,7 @@ class _OnFirstUse:
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_"):  # tools that inspect modules ask for such names
             raise AttributeError(attribute)
-        value = undisturbed(lambda: importlib.import_module(f"{self._name}.{attribute}", __package__))
+        value = on_compiler_thread(lambda: importlib.import_module(f"{self._name}.{attribute}", __package__))
         setattr(self, attribute, value)
         return value
 
@@ -63,7 +63,9 @@ class Operation(Implementations[Settings]):
         """The result in ``dtype``, by default that of ``x``. The coefficients are in the dtype of the computation."""
         dtype = x.dtype if dtype is None else dtype
         if is_compiling():
-            has_kernel = self._loader(backend.wanted_for(x)) is not None and (self.has_backward or not x.requires_grad)
+            has_kernel = self._loader(backend.wanted_backend(x)) is not None and (
+                self.has_backward or not x.requires_grad
+            )
             if self.in_pieces or has_kernel:
                 return self._opaque(x, lengths, dtype, *custom_op.flattened(settings))
             return self.by_definition(x, lengths, settings, dtype)
@@ -84,7 +86,7 @@ class Operation(Implementations[Settings]):
         self, x: Tensor, lengths: Tensor, settings: Settings, dtype: torch.dtype, need: Need
     ) -> BoundKernel[Settings] | None:
         """The kernel for this call, if there is one."""
-        chosen = backend.chosen_for(x)
+        chosen = backend.usable_backend(x)
         load = self._loader(chosen)
         if load is None or x.numel() == 0 or not all(map(is_ordinary, coefficients(settings))):
             return None
@@ -138,7 +140,11 @@ class RowOperation(NamedTuple):
         def by_kernel() -> tuple[Tensor, ...]:
             return self.triton()(draws.contiguous(), batch.lengths.contiguous(), size, *settings)
 
-        if is_compiling() or batch.empty or backend.chosen_for(batch.data) is not Backend.TRITON:
+        if is_compiling() or batch.empty or backend.usable_backend(batch.data) is not Backend.TRITON:
             return by_definition()
         variant = (draws.dtype, batch.lengths.dtype, draws.shape[1], *map(type, settings))
-        return by_kernel() if agrees(self.name, draws, variant, by_kernel, by_definition) else by_definition()
+        return (
+            by_kernel()
+            if is_row_kernel_trusted(self.name, draws, variant, by_kernel, by_definition)
+            else by_definition()
+        )

@@ -8,7 +8,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_frames, zero_padding
 from .._core.layer import Layer
-from .._core.precision import like, matmul
+from .._core.precision import cast_like, matmul
 from .._ops.plain.cmvn import centred_columns
 from ._mixture_checks import checked_gmm, require_single
 from .gmm import DiagonalGMM
@@ -20,10 +20,10 @@ def _bias(batch: Batch, gmm: DiagonalGMM, iterations: int, mean_dims: int | None
     require_single(gmm)
     x = batch.masked()
     columns = centred_columns(checks.leading_columns(mean_dims, x.shape[2]), x)
-    means = like(gmm.means, x)
-    precisions = like(gmm.variances, x).reciprocal()
+    means = cast_like(gmm.means, x)
+    precisions = cast_like(gmm.variances, x).reciprocal()
     # Starting from the difference of the means keeps EM out of local optima when the offset is large.
-    bias = zero_padding(x - (like(gmm.weights, x)[:, None] * means).sum(0), batch.lengths).sum(1, keepdim=True)
+    bias = zero_padding(x - (cast_like(gmm.weights, x)[:, None] * means).sum(0), batch.lengths).sum(1, keepdim=True)
     bias = columns * bias / batch.lengths.clamp_min(1)[:, None, None]
     for _ in range(checks.integer("iterations", iterations)):
         shares = zero_padding(gmm._scores(x - bias)[..., 0].softmax(2), batch.lengths)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.precision import like, matmul, widen
+from .._core.precision import cast_like, matmul, widen
 from .._formats.htk.kinds import Kind
 from ..frontend.frontend import FrontEnd
 
@@ -37,7 +37,7 @@ class _Domain(NamedTuple):
             )
         basis = basis if front_end.use_power else basis / 2
         inverse = basis.mT / basis.square().sum(0)[:, None]  # the columns of the basis are orthogonal
-        return cls(like(inverse, mean), like(basis, mean))
+        return cls(cast_like(inverse, mean), cast_like(basis, mean))
 
     @property
     def statics(self) -> int:
@@ -58,7 +58,7 @@ def _checked(mean: Tensor, cov: Tensor, noise_mean: Tensor, noise_cov: Tensor) -
             )
     if noise_mean.shape[-1] != mean.shape[-1]:
         raise ValueError(f"noise_mean must have mean's {mean.shape[-1]} columns, got {noise_mean.shape[-1]}")
-    return [like(part, widen(mean)) for part in (mean, cov, noise_mean, noise_cov)]
+    return [cast_like(part, widen(mean)) for part in (mean, cov, noise_mean, noise_cov)]
 
 
 def _outer(vector: Tensor) -> Tensor:

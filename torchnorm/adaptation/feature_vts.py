@@ -24,7 +24,7 @@ from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, valid_mask, zero_padding
 from .._core.declaration import Declaration
 from .._core.layer import Layer
-from .._core.precision import like, matmul
+from .._core.precision import cast_like, matmul
 from ._mixture_checks import checked_gmm, require_single
 from .gmm import DiagonalGMM, component_scores
 
@@ -67,7 +67,7 @@ def _first_guess(y: Tensor, lengths: Tensor, clean: _Mixture) -> _Environment:
     return _Environment(gain, noise_mean, noise_variance)
 
 
-def _in_environment(clean: _Mixture, environment: _Environment) -> tuple[_Mixture, Tensor]:
+def _noisy_mixture(clean: _Mixture, environment: _Environment) -> tuple[_Mixture, Tensor]:
     """The mixture of noisy speech, and ``g``."""
     over_the_noise = clean.means + environment.filter - environment.noise_mean
     g = over_the_noise.sigmoid()
@@ -84,7 +84,7 @@ def _posteriors(y: Tensor, lengths: Tensor, noisy: _Mixture) -> Tensor:
 
 
 def _reestimated(y: Tensor, lengths: Tensor, clean: _Mixture, environment: _Environment) -> _Environment:
-    noisy, g = _in_environment(clean, environment)
+    noisy, g = _noisy_mixture(clean, environment)
     posteriors = _posteriors(y, lengths, noisy)
     counts = posteriors.sum(1)[:, :, None]
     weights = counts / noisy.variances
@@ -105,7 +105,7 @@ def _reestimated(y: Tensor, lengths: Tensor, clean: _Mixture, environment: _Envi
     return environment._replace(filter=environment.filter + filter_step, noise_mean=environment.noise_mean + noise_step)
 
 
-def _factor(name: str, value: float) -> float:
+def _checked_factor(name: str, value: float) -> float:
     return checks.number(name, value, 0, 100, "(]")
 
 
@@ -131,14 +131,16 @@ def vts_compensate(
     """
     batch = as_frames(x, lengths, require_single(checked_gmm("gmm", gmm)).num_features)
     iterations = checks.integer("iterations", iterations)
-    factor = _factor("to_log_power", to_log_power)
+    factor = _checked_factor("to_log_power", to_log_power)
     gmm._require_fitted("call fit, use from_parameters")
     y = batch.masked() * factor
-    clean = _Mixture(like(gmm.weights, y), like(gmm.means, y) * factor, like(gmm.variances, y) * factor**2)
+    clean = _Mixture(
+        cast_like(gmm.weights, y), cast_like(gmm.means, y) * factor, cast_like(gmm.variances, y) * factor**2
+    )
     environment = _first_guess(y, batch.lengths, clean)
     for _ in range(iterations):
         environment = _reestimated(y, batch.lengths, clean, environment)
-    noisy, _ = _in_environment(clean, environment)
+    noisy, _ = _noisy_mixture(clean, environment)
     shift = matmul(_posteriors(y, batch.lengths, noisy), noisy.means - clean.means)
     return batch.restore(zero_padding((y - shift) / factor, batch.lengths))
 
@@ -175,7 +177,7 @@ class VTSCompensation(Layer):
 
     _streaming_hint = "use SpectralSubtraction and MAPCMN"
     _shown = ("iterations", "to_log_power")
-    _checks: ClassVar[Checks] = {"gmm": checked_gmm, "iterations": checks.integer, "to_log_power": _factor}
+    _checks: ClassVar[Checks] = {"gmm": checked_gmm, "iterations": checks.integer, "to_log_power": _checked_factor}
 
     def __init__(self, gmm: DiagonalGMM, iterations: int = 3, to_log_power: float = 1.0) -> None:
         super().__init__()

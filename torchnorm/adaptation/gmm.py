@@ -12,7 +12,7 @@ from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, zero_padding
 from .._core.declaration import Declaration, Domain
 from .._core.fitted import FittedLayer, is_set
-from .._core.precision import EPS, TINY, like, matmul
+from .._core.precision import EPS, TINY, cast_like, matmul
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, unpack, valid_rows
 
@@ -107,9 +107,9 @@ class DiagonalGMM(FittedLayer):
 
     def _scores(self, x: Tensor, means: Tensor | None = None, variances: Tensor | None = None) -> Tensor:
         self._require_fitted("call fit, use from_parameters")
-        weights = like(self.weights, x)
-        means = like(self.means if means is None else means, x)
-        variances = like(self.variances if variances is None else variances, x)
+        weights = cast_like(self.weights, x)
+        means = cast_like(self.means if means is None else means, x)
+        variances = cast_like(self.variances if variances is None else variances, x)
         if self.num_mixtures is None:
             weights = weights[None]
             means = means.unsqueeze(-3)

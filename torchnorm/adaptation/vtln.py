@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.batch import Lengths, as_waveforms
 from .._core.constants import host_copy
-from .._core.precision import like
+from .._core.precision import cast_like
 from ..frontend._engine import Engine
 from ._mixture_checks import require_single
 from .gmm import DiagonalGMM
@@ -45,7 +45,7 @@ def estimate_warp(
     """
     batch = as_waveforms(waveform, lengths)
     rows = len(batch.lengths)
-    grid = like(host_copy(_USUAL_FACTORS if factors is None else factors), batch.data)
+    grid = cast_like(host_copy(_USUAL_FACTORS if factors is None else factors), batch.data)
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"factors must be a non-empty list of numbers, got shape {tuple(grid.shape)}")
     require_single(gmm)

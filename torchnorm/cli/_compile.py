@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .. import _layers as layers
 from .._ops import fallback
-from .._ops.backend import Backend, chosen_for
+from .._ops.backend import Backend, usable_backend
 from ._report import say
 
 _COLUMNS = 20
@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> int:
     dtype = getattr(torch, arguments.dtype)
     waveforms = torch.rand(2, 4000, generator=generator, dtype=dtype) - 0.5
     frames = torch.rand(2, 100, _COLUMNS, generator=generator, dtype=dtype)
-    if chosen_for(frames) is not Backend.CPU:
+    if usable_backend(frames) is not Backend.CPU:
         raise RuntimeError("the CPU kernels are not in use: check numba, TORCHNORM_BACKEND and NUMBA_DISABLE_JIT")
     from .._ops.cpu import cache
 

@@ -180,7 +180,7 @@ class Julius(CheckedModule):
         """Whether a result, or the saved file, depends on the inputs before it."""
         return self.streaming or self._save_to is not None
 
-    def _one(self, waveform: Tensor) -> Tensor:
+    def _features_of_input(self, waveform: Tensor) -> Tensor:
         samples = as_waveforms(waveform).data
         if len(samples) != 1:
             raise ValueError(f"waveform must be one input, of shape (samples,), got {tuple(waveform.shape)}")
@@ -212,7 +212,7 @@ class Julius(CheckedModule):
     def forward(self, waveform: Tensor) -> Tensor:
         if self.streaming:
             return self.feed(waveform, final=True)
-        samples = self._one(waveform)
+        samples = self._features_of_input(waveform)
         x = self.front_end(self._rounded(samples if self.remove_dc is None else self.remove_dc(samples)))[0]
         self._observe(x)
         for layer in (self.own_mean, self.normalize):
@@ -225,11 +225,11 @@ class Julius(CheckedModule):
         if not (self.streaming or self.stream):
             raise RuntimeError("feed needs stream=True: file input is normalized as a whole")
         if not self.streaming:  # with -norealtime, Julius too waits for the whole input
-            samples = torch.cat([*self._live.values(), self._one(chunk)])
+            samples = torch.cat([*self._live.values(), self._features_of_input(chunk)])
             self._live = {} if final else {"samples": samples}
             return self(samples) if final else samples.new_zeros(0, self.dim)
         call = Call(self._live, {}, final, together=True)
-        samples, _ = advance_child(self.remove_dc, self._one(chunk), None, call.part("dc"))
+        samples, _ = advance_child(self.remove_dc, self._features_of_input(chunk), None, call.part("dc"))
         x, _ = advance_child(self.front_end, self._rounded(samples), None, call.part("front"))
         self._observe(x)
         x, _ = advance_child(self.normalize, x, None, call.part("normalize"))

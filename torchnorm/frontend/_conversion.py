@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Lengths, as_frames, zero_padding
-from .._core.precision import like, matmul
+from .._core.precision import cast_like, matmul
 from .._formats.htk.kinds import Kind
 from ..moments.cmvn import cmvn
 from ..temporal.deltas import deltas
@@ -25,7 +25,7 @@ class Conversion(NamedTuple):
     acc_window: int = 2
 
 
-def _obstacle(source: Kind, target: Kind, width: int) -> str | None:
+def _why_not_convertible(source: Kind, target: Kind, width: int) -> str | None:
     is_new_base = source.base != target.base
     rules = [
         (
@@ -57,7 +57,7 @@ def _in_new_base(channels: Tensor, source: Kind, target: Kind, settings: Convers
     if not 1 <= settings.num_ceps <= channels.shape[2]:
         raise ValueError(f"{channels.shape[2]} channels cannot give {settings.num_ceps} cepstra")
     basis = cepstral_basis(channels.shape[2], settings.num_ceps, settings.lifter, target.has("0"))
-    return matmul(logarithms, like(basis, channels))
+    return matmul(logarithms, cast_like(basis, channels))
 
 
 def _statics(stored: Tensor, source: Kind, target: Kind, settings: Conversion) -> Tensor:
@@ -77,7 +77,7 @@ def convert(x: Tensor, lengths: Lengths, kind: str, settings: Conversion) -> Ten
     target = Kind.parse(settings.kind).without("CK")
     if source == target:
         return batch.restore(batch.masked())
-    if reason := _obstacle(source, target, x.shape[-1]):
+    if reason := _why_not_convertible(source, target, x.shape[-1]):
         raise ValueError(f"{source} cannot be converted to {target}: {reason}")
     blocks = list(batch.masked().chunk(1 + source.delta_order, 2))
     if source.without("DAZN") != target.without("DAZN"):

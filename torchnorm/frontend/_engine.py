@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, given_waveforms, warn_if_too_loud, zero_padding
+from .._core.batch import Batch, Lengths, warn_if_too_loud, waveforms_for_kernels, zero_padding
 from .._core.calling import call_on_frames
 from .._core.chain import Flow, Link, combined, flattened, links_of
 from .._core.constants import Constant, host_copy
@@ -16,7 +16,7 @@ from .._core.declaration import Declaration, Domain, fixed_width
 from .._core.internals import is_compiling
 from .._core.layer import Layer
 from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
-from .._ops.backend import Backend, inferring_backend, wanted_for
+from .._ops.backend import Backend, backend_without_gradient, wanted_backend
 from .._ops.plain.analysis import apply_bank
 from .._ops.plain.cepstra import CEPSTRA
 from .._ops.plain.deltas import DELTAS, DeltaWindows
@@ -136,7 +136,7 @@ class Engine(Layer):
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         """The filter bank, ``(1 or batch, bins, channels)``."""
         if warp is None:
-            return self._triangles.like(samples)
+            return self._triangles.cast_like(samples)
         if self._design.bank is None:
             raise ValueError(f"warp cannot be used with {type(self).__name__}, which has no VTLN")
         if isinstance(warp, (int, float)):
@@ -161,7 +161,7 @@ class Engine(Layer):
         return batch if dithered is batch.data else batch._replace(data=dithered)
 
     def _checked(self, waveform: Tensor, lengths: Lengths, checks_level: bool = True) -> Batch:
-        batch = given_waveforms(waveform, lengths)
+        batch = waveforms_for_kernels(waveform, lengths)
         if checks_level:
             warn_if_too_loud(batch.data, batch.lengths)
         dtype = batch.data.dtype  # int16 gives float32
@@ -173,7 +173,7 @@ class Engine(Layer):
         return samples if edges == Edges() else edges.apply(widen(samples), lengths), self._design.frame_counts(lengths)
 
     def _analyse(self, samples: Tensor, counts: Tensor, power: bool, bank: Tensor | None) -> Tensor:
-        return self._design.framing.analyse(samples, counts, self._window.like(samples), power, bank)
+        return self._design.framing.analyse(samples, counts, self._window.cast_like(samples), power, bank)
 
     def _within_range(self, both: Tensor) -> Tensor:
         return within_range(both, self._design.lowest_share, self._design.statics.offset)
@@ -207,7 +207,7 @@ class Engine(Layer):
 
     def _statics(self, both: Tensor, counts: Tensor, dtype: torch.dtype) -> Tensor:
         settings = self._design.statics
-        basis = None if self._basis is None else self._basis.like(both)
+        basis = None if self._basis is None else self._basis.cast_like(both)
         settings = settings._replace(basis=basis, logarithm=settings.logarithm and self.log_mel is None)
         if self._design.raw_energy_gain != 1:
             both = torch.cat([both[..., :-1], both[..., -1:] * self._design.raw_energy_gain], 2)
@@ -218,7 +218,7 @@ class Engine(Layer):
         """How far one kernel goes from the samples, if it can serve this call."""
         if plan is None or warp is not None or self.spectral is not None:
             return None
-        backend = inferring_backend(batch.data)
+        backend = backend_without_gradient(batch.data)
         if backend is Backend.PLAIN or (backend is Backend.TRITON and not fits_triton(plan, self._design.channels)):
             return None
         samples = batch.data.shape[1]
@@ -230,9 +230,9 @@ class Engine(Layer):
         """The kernel counts the frames too, but an operator of ``torch.compile`` cannot write to an argument."""
         x = batch.data
         counts = None if is_compiling() else x.new_empty(x.shape[0], dtype=torch.int64)
-        basis = None if self._basis is None or plan.stops_at_channels else self._basis.like(x)
-        twiddles = self._twiddles.like(x) if wanted_for(x) is Backend.TRITON else None
-        settings = Features(self._window.like(x), twiddles, self._weights(x, None), basis, counts, plan)
+        basis = None if self._basis is None or plan.stops_at_channels else self._basis.cast_like(x)
+        twiddles = self._twiddles.cast_like(x) if wanted_backend(x) is Backend.TRITON else None
+        settings = Features(self._window.cast_like(x), twiddles, self._weights(x, None), basis, counts, plan)
         y = FEATURES(x, batch.lengths, settings, dtype)
         if counts is None:
             lengths = batch.checked().lengths

@@ -13,7 +13,7 @@ from .._core.layer import State
 from .._core.pieces import Piece
 from .._core.streaming import Call, Finals
 from .._ops import fallback
-from .._ops.backend import Backend, chosen_for
+from .._ops.backend import Backend, usable_backend
 from .._ops.operation import CPU
 from .._ops.plain.edges import Edges
 from ._engine import Engine, Warp
@@ -66,7 +66,7 @@ class StreamingEngine(Engine):
     def _advance(self, chunk: Piece, call: Call, warp: Warp = None) -> Piece:
         design = self._design
         warp = self._warp_of_the_stream(chunk, call) if warp is None else warp
-        signal = design.edges.advance(chunk.holding(self._dithered(chunk.data)), call.part("edges"))
+        signal = design.edges.advance(chunk.with_data(self._dithered(chunk.data)), call.part("edges"))
         samples, frames = design.framing.advance(signal, call)
         counts: Any = frames  # of what has come out of the slots so far
 
@@ -106,7 +106,7 @@ class StreamingEngine(Engine):
         y = self._through("_deltas", statics, call)
         if self._design.drops_energy:
             width = statics.data.shape[2]
-            y = y.holding(torch.cat([y.data[..., : width - 1], y.data[..., width:]], 2))
+            y = y.with_data(torch.cat([y.data[..., : width - 1], y.data[..., width:]], 2))
         return self._through("normalize", y, call)
 
     def _by_the_live_kernel(self, x: Any, lengths: Lengths, call: Call) -> Piece | None:
@@ -116,7 +116,7 @@ class StreamingEngine(Engine):
         has_no_early_slot = self.spectral is None and self.mel is None and self.log_mel is None
         if plan is None or not (is_usual and has_no_early_slot and self._follows_its_design()):
             return None
-        if chosen_for(x) is not Backend.CPU or _LIVE in fallback.given_up or not x.numel():
+        if usable_backend(x) is not Backend.CPU or _LIVE in fallback.given_up or not x.numel():
             return None
         if x.shape[0] > 1 and is_samples_by_channels(x):  # the usual path warns
             return None

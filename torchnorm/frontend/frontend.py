@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths
 from .._core.calling import call_on_frames
-from .._core.precision import like
+from .._core.precision import cast_like
 from .._core.random import GENERATOR, Draws, generator_of, within
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
@@ -206,7 +206,7 @@ class FrontEnd(StreamingEngine):
             return super()._weights(samples, warp)
         if warp is not None:
             raise ValueError("warp cannot be used with filterbank='pca', whose weights are tied to their bins")
-        return like(self.pca_bank(), samples)[None]
+        return cast_like(self.pca_bank(), samples)[None]
 
     def _follows_its_design(self) -> bool:
         return self.pca_bank is None and (self.random_warp is None or not self.training)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.precision import has_float64
 from .._core.ranks import from_all_ranks
 from .._core.statistics import NOT_FINITE, Batches, Moments, merged, unpack
@@ -12,7 +12,7 @@ from .._ops.plain.cmvn import ROW_MOMENTS, NoSettings
 
 def _of_rows(x: Tensor, lengths: Lengths, width: int) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's count, means and variances, in float64 on the host."""
-    batch = given_frames(x, lengths, width).checked()
+    batch = frames_for_kernels(x, lengths, width).checked()
     device = x.device if has_float64(x.device) else torch.device("cpu")
     moments = ROW_MOMENTS(batch.data.detach().to(device), batch.lengths.to(device), NoSettings(), torch.float64).cpu()
     if not moments.isfinite().all():

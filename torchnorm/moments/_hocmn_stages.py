@@ -11,7 +11,7 @@ from .._core import checks
 from .._core.batch import Batch
 from .._core.constants import Constant
 from .._core.pieces import Piece
-from .._core.precision import computing_dtype, like
+from .._core.precision import cast_like, computing_dtype
 from .._core.streaming import Call, on_inner_frames, with_context
 from .._ops.plain.hocmn import WHOLE_HOCMN_STAGE, WINDOWED_HOCMN_STAGE, WholeStage, WindowedStage, log_normal_moments
 
@@ -128,4 +128,4 @@ def stored_orders(stored: Constant | Tensor) -> Tensor:
 
 
 def stored_table(stored: Constant | Tensor, x: Tensor) -> Tensor:
-    return stored.by_column(x) if isinstance(stored, Constant) else order_table(_learned_orders(like(stored, x)))
+    return stored.by_column(x) if isinstance(stored, Constant) else order_table(_learned_orders(cast_like(stored, x)))

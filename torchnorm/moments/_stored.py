@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.constants import host_copy
 from .._core.fitted import FittedLayer, is_set
-from .._core.precision import like
+from .._core.precision import cast_like
 from .._core.statistics import Batches
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.statistics import used_means, with_unused_means
@@ -34,7 +34,7 @@ def given_moment(name: str, value: Any, x: Tensor, least: float = -torch.inf, ro
         raise ValueError(
             f"{name} must hold one value for each of x's {x.shape[-1]} columns{by_row}, got {tuple(moment.shape)}"
         )
-    return like(moment, x)
+    return cast_like(moment, x)
 
 
 class StoredMoments(FittedLayer):

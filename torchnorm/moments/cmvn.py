@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.layer import Layer
 from .._core.precision import EPS
 from .._ops.plain.cmvn import ROW_CMVN, Cmvn
@@ -39,7 +39,7 @@ def cmvn(
         >>> torchnorm.functional.cmvn(torch.tensor([[[1.0], [3.0], [0.0]]]), [2]).flatten()
         tensor([-1.,  1.,  0.])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     settings = Cmvn(
         mean_dims=checks.leading_columns(mean_dims, x.shape[-1]),
         norm_vars=checks.flag("norm_vars", norm_vars),

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.batch import Lengths, as_frames, given_frames, zero_padding
+from .._core.batch import Lengths, as_frames, frames_for_kernels, zero_padding
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import is_set
 from .._core.pieces import Piece
-from .._core.precision import like
+from .._core.precision import cast_like
 from .._core.statistics import Batches, Moments
 from .._core.streaming import Call
 from .._formats.statistics import Statistics
-from .._ops.backend import stored_like
+from .._ops.backend import buffer_for
 from .._ops.plain.global_cmvn import GLOBAL_CMVN, GivenMoments, offset_of, scale_of
 from ._gathering import corpus_moments
 from ._scripted import scripted_global_cmvn
@@ -23,8 +23,8 @@ from ._stored import StoredMoments, given_moment
 
 def _settings(x: Tensor, mean: Tensor, var: Tensor | None, mean_dims: int | None) -> GivenMoments:
     return GivenMoments(
-        mean=like(mean, x),
-        var=None if var is None else like(var, x),
+        mean=cast_like(mean, x),
+        var=None if var is None else cast_like(var, x),
         mean_dims=checks.leading_columns(mean_dims, x.shape[-1]),
     )
 
@@ -50,7 +50,7 @@ def global_cmvn(
         >>> torchnorm.functional.global_cmvn(torch.tensor([[5.0]]), mean=torch.ones(1), var=torch.tensor([4.0]))
         tensor([[2.]])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     rows = batch.data.shape[0]
     mean = given_moment("mean", mean, x, rows=rows)
     var = None if var is None else given_moment("var", var, x, 0, rows)
@@ -123,9 +123,9 @@ class GlobalCMVN(StoredMoments):
             return scripted_global_cmvn(x, lengths, self.mean, self.var if self.norm_vars else None, self.mean_dims)
         else:
             var = self._fitted_variance()
-            batch = given_frames(x, lengths, self.num_features)
+            batch = frames_for_kernels(x, lengths, self.num_features)
             mean_dims = checks.leading_columns(self.mean_dims, self.num_features)
-            settings = GivenMoments(stored_like(self.mean, x), None if var is None else stored_like(var, x), mean_dims)
+            settings = GivenMoments(buffer_for(self.mean, x), None if var is None else buffer_for(var, x), mean_dims)
             return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, settings))
 
     def inverse(self, y: Tensor, lengths: Lengths = None) -> Tensor:
@@ -140,4 +140,4 @@ class GlobalCMVN(StoredMoments):
         return Declaration(width=fixed_width(self.num_features), delay=0)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
-        return chunk.holding(self.forward(chunk.data, chunk.lengths))
+        return chunk.with_data(self.forward(chunk.data, chunk.lengths))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.declaration import Declaration
 from .._core.layer import Layer
 from .._core.pieces import Piece
@@ -27,7 +27,7 @@ def _equalize_rows(x: Tensor, lengths: Tensor) -> Tensor:
     return y + (proxy - proxy.detach())
 
 
-def _half(window: int | None) -> int | None:
+def _half_window(window: int | None) -> int | None:
     return None if window is None else checks.integer("window", window, 2) // 2
 
 
@@ -48,8 +48,8 @@ def heq(x: Tensor, lengths: Lengths = None, window: int | None = None) -> Tensor
         >>> torchnorm.functional.heq(torch.tensor([[1.0], [900.0], [2.0]])).flatten()
         tensor([-0.9674,  0.9674,  0.0000])
     """
-    batch = given_frames(x, lengths)
-    half = _half(window)
+    batch = frames_for_kernels(x, lengths)
+    half = _half_window(window)
     if batch.empty:
         return x.clone()
     if half is None:
@@ -91,10 +91,10 @@ class HEQ(Layer):
         return heq(x, lengths, self.window)
 
     def _declaration(self) -> Declaration:
-        return Declaration(delay=_half(self.window))
+        return Declaration(delay=_half_window(self.window))
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
-        half = _half(self.window)
+        half = _half_window(self.window)
         assert half is not None
         equalized = on_inner_frames(lambda x, lengths, *ends: WINDOWED_HEQ(x, lengths, RankWindow(half, *ends)))
         return with_context(equalized, chunk, call, keep=2 * half, delay=half)

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration
 from .._core.internals import is_readable
 from .._core.layer import Layer
 from .._core.pieces import Piece
-from .._core.precision import like, real_dtype
+from .._core.precision import cast_like, real_dtype
 from .._core.streaming import Call
 from ._hocmn_stages import (
     EVEN,
@@ -80,7 +80,7 @@ def hocmn(
         True
     """
     _check_stages(odd, even)
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     iterations = _checked_iterations("iterations", iterations)
     stages = []
     for role, orders, windows in ((ODD, odd, odd_window), (EVEN, even, even_window)):
@@ -90,7 +90,7 @@ def hocmn(
         if isinstance(orders, Tensor):
             if is_readable(orders):
                 inner_orders(role, orders)  # only to check them
-            inner = like(orders, x).reshape(-1) - role.order_offset
+            inner = cast_like(orders, x).reshape(-1) - role.order_offset
         else:
             inner = on_device(inner_orders(role, orders), real_dtype(x), x)
         stages.append(stage_for(x, role, order_table(inner), halves, on_device(halves, torch.int64, x), iterations))
@@ -218,7 +218,7 @@ class HOCMN(Layer):
         return stages
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = given_frames(x, lengths)
+        batch = frames_for_kernels(x, lengths)
         return run_stages(batch, self._stages(x))
 
     def _declaration(self) -> Declaration:

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, given_frames
+from .._core.batch import Batch, Lengths, frames_for_kernels
 from .._core.constants import Constant
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FLAG_TOLERANCE, is_set
 from .._core.internals import is_concrete
 from .._core.pieces import Piece, choose
-from .._core.precision import TINY, like, number_like, real_dtype
+from .._core.precision import TINY, cast_like, number_like, real_dtype
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Moments, merged
 from .._core.streaming import Call
 from .._formats.statistics import Statistics
-from .._ops.backend import Backend, stored_like, wanted_for
-from .._ops.plain.map_cmn import MAP_CMN, MAP_CMN_BY_ROW, RunningMean, unmixed, without_flags
+from .._ops.backend import Backend, buffer_for, wanted_backend
+from .._ops.plain.map_cmn import MAP_CMN, MAP_CMN_BY_ROW, RunningMean, as_when_set, without_flags
 from ._gathering import row_moments
 from ._stored import StoredMoments, checked_vector, given_moment
 
@@ -59,7 +59,7 @@ def map_cmn(
         >>> torchnorm.functional.map_cmn(torch.full((2, 1), 4.0), mean=torch.zeros(1), weight=1.0).flatten()
         tensor([2.0000, 1.3333])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     var = None if var is None else given_moment("var", var, x, 0)
     weight = number_like(checks.number_or_tensor("weight", weight, 0), x)
     if weight.numel() != 1:
@@ -166,9 +166,9 @@ class MAPCMN(StoredMoments):
     def _statistics_to_save(self) -> Statistics:
         if not 0 < float(self.fitted) < 1:
             self._require_fitted("call update")
-        mean = unmixed(self.mean, self.fitted, 0).cpu()
-        var = unmixed(self.var, self.has_var, 1).cpu() if self.has_var > FLAG_TOLERANCE else None
-        return Statistics(mean, var, float(unmixed(self.count, self.fitted, 0)) or None)
+        mean = as_when_set(self.mean, self.fitted, 0).cpu()
+        var = as_when_set(self.var, self.has_var, 1).cpu() if self.has_var > FLAG_TOLERANCE else None
+        return Statistics(mean, var, float(as_when_set(self.count, self.fitted, 0)) or None)
 
     @staticmethod
     def _file_defaults(statistics: Statistics) -> dict[str, Any]:
@@ -187,7 +187,7 @@ class MAPCMN(StoredMoments):
         newest_first = [moments for moments in reversed(inputs) if moments.total]
         if not newest_first:
             return
-        stored = unmixed(self.recent, self.fitted, 0).cpu()
+        stored = as_when_set(self.recent, self.fitted, 0).cpu()
         newest_first += [Moments(round(float(row[0])), *row[1:].chunk(2)) for row in stored[stored[:, 0].round() > 0]]
         kept = []
         frames = 0.0
@@ -206,28 +206,28 @@ class MAPCMN(StoredMoments):
         return RunningMean(
             mean=ready(self.mean, x),
             var=ready(self.var, x) if self.norm_vars else None,
-            weight=self._weight.like(x),
+            weight=self._weight.cast_like(x),
             mean_dims=checks.leading_columns(self.mean_dims, self.num_features),
             has_mean=ready(self.fitted, x),
             has_var=ready(self.has_var, x),
         )
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = given_frames(x, lengths, self.num_features)
-        settings = self._settings(x, stored_like)
-        return _run(batch, settings if wanted_for(x) is Backend.TRITON else without_flags(settings))
+        batch = frames_for_kernels(x, lengths, self.num_features)
+        settings = self._settings(x, buffer_for)
+        return _run(batch, settings if wanted_backend(x) is Backend.TRITON else without_flags(settings))
 
     def _declaration(self) -> Declaration:
         return Declaration(width=fixed_width(self.num_features), delay=0)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         x = chunk.data
-        settings = without_flags(self._settings(x, like))
+        settings = without_flags(self._settings(x, cast_like))
         old = {key: call.value(key, x, (1, self.num_features)) for key in ("origin", "sum", "lost")}
         count = old["count"] = call.value("count", x, (1, 1), torch.int64)
         start = torch.where(settings.weight > 0, settings.mean, x[:, :1].detach().sum(1, keepdim=True))
         origin = torch.where(count > 0, old["origin"], start)
-        gaps = chunk.holding(x - origin).masked()
+        gaps = chunk.with_data(x - origin).masked()
         # This is Kahan's sum: float32 alone drifts over an hour of chunks.
         added = gaps.sum(1, keepdim=True) + old["lost"]
         total = old["sum"] + added
@@ -237,4 +237,4 @@ class MAPCMN(StoredMoments):
             call.keep_value(key, choose(chunk.counts > 0, value, old[key]))
         weight = settings.weight + count
         so_far = settings._replace(mean=origin + old["sum"] / weight.clamp_min(TINY), weight=weight)
-        return chunk.holding(x.clone() if chunk.empty else MAP_CMN_BY_ROW(x, chunk.lengths, so_far))
+        return chunk.with_data(x.clone() if chunk.empty else MAP_CMN_BY_ROW(x, chunk.lengths, so_far))

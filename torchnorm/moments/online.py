@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, given_frames
+from .._core.batch import Batch, Lengths, frames_for_kernels
 from .._core.declaration import Declaration, fixed_width
 from .._core.pieces import Piece
 from .._core.precision import number_like
@@ -17,7 +17,7 @@ from .._core.streaming import Call, on_all_frames, with_context
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.statistics import used_means
 from .._formats.statistics import Statistics
-from .._ops.backend import stored_like
+from .._ops.backend import buffer_for
 from .._ops.plain.sliding import SLIDING_CMVN, SlidingWindow
 from ._gathering import corpus_moments
 from ._stored import StoredMoments, given_moment
@@ -65,7 +65,7 @@ def online_cmvn(
         >>> torchnorm.functional.online_cmvn(torch.full((3, 1), 6.0), mean=torch.zeros(1), window=3).flatten()
         tensor([4., 2., 0.])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     rows = batch.data.shape[0]
     window = _checked_window("window", window)
 
@@ -165,8 +165,8 @@ class OnlineCMVN(StoredMoments):
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         self._require_fitted("call fit, use from_file")
-        batch = given_frames(x, lengths, self.num_features)
-        speaker, mean, var = (stored_like(each, x) for each in (self.speaker, self.mean, self.var))
+        batch = frames_for_kernels(x, lengths, self.num_features)
+        speaker, mean, var = (buffer_for(each, x) for each in (self.speaker, self.mean, self.var))
         priors = (speaker[None], self.speaker_frames, mean, var, float(self.global_frames))
         return _run(batch, self.window, self.norm_vars, priors)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.declaration import Declaration
 from .._core.layer import Layer
 from .._core.pieces import Piece
@@ -52,7 +52,7 @@ def sliding_cmvn(
         >>> torchnorm.functional.sliding_cmvn(ramp, window=1, min_window=1, norm_vars=False).flatten()
         tensor([0.0000, 0.5000, 0.5000, 0.5000])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     settings = _window(window, min_window, center, norm_vars)
     if batch.empty:
         return x.clone()

@@ -14,7 +14,7 @@ from .._core.constants import Constant
 from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer
 from .._core.pieces import Piece, choose
-from .._core.precision import like
+from .._core.precision import cast_like
 from .._core.streaming import Call
 from .._formats.files import PathLike
 from .._formats.julius.noise import read_noise_spectrum
@@ -62,7 +62,7 @@ def noise_for(spectrum: Tensor, noise: Tensor | None) -> Tensor | None:
         raise ValueError(
             f"noise must be (bins,) or (batch, bins) for x's {rows} rows of {bins} bins, got shape {tuple(noise.shape)}"
         )
-    return like(noise, spectrum).reshape(-1, bins)
+    return cast_like(noise, spectrum).reshape(-1, bins)
 
 
 class NoiseReducer(Layer):
@@ -90,7 +90,7 @@ class NoiseReducer(Layer):
         return None if self._noise is None else self._noise.host
 
     def _given_noise(self, spectrum: Tensor) -> Tensor | None:
-        return None if self._noise is None else noise_for(spectrum, self._noise.like(spectrum))
+        return None if self._noise is None else noise_for(spectrum, self._noise.cast_like(spectrum))
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         raise NotImplementedError
@@ -131,29 +131,29 @@ class NoiseReducer(Layer):
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         spectrum = call.held_back(chunk, self.lookahead or 0)
         if spectrum.empty:
-            return spectrum.holding(spectrum.data.clone())
-        magnitudes = spectrum.holding(magnitudes_of(spectrum.data))
+            return spectrum.with_data(spectrum.data.clone())
+        magnitudes = spectrum.with_data(magnitudes_of(spectrum.data))
         noise = self._next_noise(magnitudes, call)
         if self.tracking is None and self._source != "minimum":
             cleaned = self._with_fixed_noise(magnitudes.data, magnitudes.lengths, noise[:, 0])
         else:
             cleaned = self._rule(magnitudes.data, noise)
-        return spectrum.holding(with_phase(cleaned, spectrum.data, magnitudes.data))
+        return spectrum.with_data(with_phase(cleaned, spectrum.data, magnitudes.data))
 
     def _next_noise(self, chunk: Piece, call: Call) -> Tensor:
         x = chunk.data
         if self._source == "minimum":
             earlier = call.kept("power", x, HISTORY)
-            power = call.with_history("power", chunk.holding(smoothed_power(x, chunk.lengths, earlier)), HISTORY)
-            noise = power.holding(self._mean_from_minimum(power.data, power.lengths))
+            power = call.with_history("power", chunk.with_data(smoothed_power(x, chunk.lengths, earlier)), HISTORY)
+            noise = power.with_data(self._mean_from_minimum(power.data, power.lengths))
             return noise.cut(earlier.counts, noise.counts, chunk.size).data
         first = first_estimate(x, chunk.lengths, self.noise_frames, self._given_noise(x))
         if self.tracking is None:
             return first if self._source == "given" else call.first_of_all("noise", first, chunk.counts)
-        levels = call.with_history("levels", chunk.holding(levels_of(x)), QUIET_SPAN - 1)
-        is_quiet = levels.holding(quiet_frames(levels.data).to(x.dtype))
+        levels = call.with_history("levels", chunk.with_data(levels_of(x)), QUIET_SPAN - 1)
+        is_quiet = levels.with_data(quiet_frames(levels.data).to(x.dtype))
         is_quiet = is_quiet.cut(levels.counts - chunk.counts, levels.counts, chunk.size)
         earlier = call.kept("noise", x, 1)
         tracked = track(x, is_quiet.data > 0, choose(earlier.counts > 0, earlier.data, first), self.tracking)
-        call.with_history("noise", chunk.holding(tracked), 1)
+        call.with_history("noise", chunk.with_data(tracked), 1)
         return tracked

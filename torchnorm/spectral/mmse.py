@@ -13,7 +13,7 @@ from .._core.batch import Lengths, as_frames, check_frames, zero_padding
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration
 from .._core.fitted import FittedLayer
-from .._core.precision import like, widen
+from .._core.precision import cast_like, widen
 from .._core.statistics import Batches
 from .._ops.plain.mmse import MMSE, SNR_COUNT, XI_COUNT, Estimation, look_up, normalized
 from .._ops.plain.noise import magnitudes_of
@@ -23,11 +23,11 @@ from ._without_silence import mean_over_rms, rms_from_minimum, rms_over_the_row
 
 
 def _estimate(tables: Tensor, xi: Tensor, snr_db: Tensor) -> Tensor:
-    return look_up(like(tables[:, 0], xi), xi, snr_db, 1)
+    return look_up(cast_like(tables[:, 0], xi), xi, snr_db, 1)
 
 
 def _variance(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
-    return look_up(like(tables[:, 1], xi), xi, snr_db, 2 * power - 2)
+    return look_up(cast_like(tables[:, 1], xi), xi, snr_db, 2 * power - 2)
 
 
 def mmse_estimate(
@@ -68,7 +68,7 @@ def mmse_estimate(
     batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
     magnitudes = batch.masked()
     power = POWERS[checks.choice("criterion", criterion, POWERS)]
-    xi, snr, rms = normalized(magnitudes, like(noise_rms, magnitudes), snr_db)
+    xi, snr, rms = normalized(magnitudes, cast_like(noise_rms, magnitudes), snr_db)
     results = _estimate(tables, xi, snr) * rms, _variance(tables, xi, snr, power) * rms ** (2 * power)
     y, var = (batch.restore(zero_padding(result, batch.lengths)) for result in results)
     return y, var
@@ -174,17 +174,19 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         """
         self._require_fitted("call fit")
         xi = widen(xi if isinstance(xi, Tensor) else torch.as_tensor(xi, device=self.tables.device))
-        snr = like(snr_db if isinstance(snr_db, Tensor) else host_copy(snr_db), xi)
+        snr = cast_like(snr_db if isinstance(snr_db, Tensor) else host_copy(snr_db), xi)
         return _estimate(self.tables, xi, snr), _variance(self.tables, xi, snr, POWERS[self.criterion])
 
     def _mean_from_minimum(self, smoothed: Tensor, lengths: Tensor) -> Tensor:
         check_frames(smoothed, len(self.tables) if len(self.tables) > 1 else None)
-        return rms_from_minimum(smoothed, lengths, self._bins.like(smoothed)) / self._mean_to_rms.like(smoothed)
+        return rms_from_minimum(smoothed, lengths, self._bins.cast_like(smoothed)) / self._mean_to_rms.cast_like(
+            smoothed
+        )
 
     def _noise_rms(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         self._require_fitted("call fit")
         check_frames(magnitudes, len(self.tables) if len(self.tables) > 1 else None)
-        return noise * self._mean_to_rms.like(noise)
+        return noise * self._mean_to_rms.cast_like(noise)
 
     def _normalized(self, magnitudes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         noise_rms = self._noise_rms(magnitudes, noise)
@@ -207,7 +209,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         return batch.restore(self._with_fixed_noise(batch.data, batch.lengths, noise))
 
     def _with_fixed_noise(self, magnitudes: Tensor, lengths: Tensor, noise: Tensor) -> Tensor:
-        settings = Estimation(self._noise_rms(magnitudes, noise), like(self.tables[:, 0], magnitudes), self.snr_db)
+        settings = Estimation(self._noise_rms(magnitudes, noise), cast_like(self.tables[:, 0], magnitudes), self.snr_db)
         return MMSE(magnitudes, lengths, settings)
 
     def variance(self, x: Tensor, lengths: Lengths = None) -> Tensor:

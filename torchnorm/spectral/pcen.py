@@ -10,14 +10,14 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, given_frames
+from .._core.batch import Batch, Lengths, frames_for_kernels
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer
 from .._core.pieces import Piece, choose
-from .._core.precision import like, number_like, widen
+from .._core.precision import cast_like, number_like, widen
 from .._core.streaming import Call
-from .._ops.backend import Backend, inferring_backend
+from .._ops.backend import Backend, backend_without_gradient
 from .._ops.plain.pcen import LEAST_SMOOTHING, PCEN_OF_TABLE, PcenTable, normalize, starting_level
 
 Values = float | Sequence[float] | Tensor
@@ -60,11 +60,11 @@ class _Coefficients(NamedTuple):
     bias: float | Tensor
     power: float | Tensor
 
-    def like(self, x: Tensor) -> "_Coefficients":
+    def cast_like(self, x: Tensor) -> "_Coefficients":
         for name, value in zip(self._fields, self, strict=True):
             if isinstance(value, Tensor) and value.numel() != 1 and value.numel() != x.shape[2]:
                 raise ValueError(f"{name} has {value.numel()} values, but x has {x.shape[2]} channels")
-        return _Coefficients(*[like(value, x) if isinstance(value, Tensor) else value for value in self])
+        return _Coefficients(*[cast_like(value, x) if isinstance(value, Tensor) else value for value in self])
 
 
 def _run(
@@ -74,9 +74,9 @@ def _run(
     x = batch.data
     if batch.empty:
         return batch.restore(x.clone())
-    values = coefficients.like(x)
+    values = coefficients.cast_like(x)
     tensors = [value for value in values if isinstance(value, Tensor)]
-    if (table is not None or _fit_the_kernel(values)) and inferring_backend(x, *tensors) is Backend.TRITON:
+    if (table is not None or _fit_the_kernel(values)) and backend_without_gradient(x, *tensors) is Backend.TRITON:
         rows = (number_like(value, x).expand(x.shape[2]) for value in values) if table is None else table.by_column(x)
         return batch.restore(PCEN_OF_TABLE(x, batch.lengths, PcenTable._make((*rows, eps, initial))))
     batch = batch.widened()
@@ -120,7 +120,7 @@ def pcen(
         >>> torchnorm.functional.pcen(torch.full((2, 1), 50.0), gain=1.0, bias=1.0).flatten()
         tensor([0.4142, 0.4142])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     coefficients = _Coefficients(*map(_checked, _RANGES, (smoothing, gain, bias, power)))
     eps = checks.epsilon("eps", eps)
     initial = _checked_initial("initial", initial)
@@ -185,7 +185,7 @@ class PCEN(Layer):
         if learnable:
             self._fix_as_learned(smoothing=smoothing, gain=gain, bias=bias, power=power)
             for name, value in self._started_from.items():
-                self._learn(f"raw_{name}", self._unbounded(name, _checked(name, host_copy(value))))
+                self._learn(f"raw_{name}", self._as_parameter(name, _checked(name, host_copy(value))))
 
     def _derive(self, before: Mapping[str, Any]) -> None:
         """Constants of one value each are kept ready for the kernel."""
@@ -193,7 +193,7 @@ class PCEN(Layer):
         is_ready = not any(isinstance(value, Constant) for value in values) and _fit_the_kernel(values)
         self._table = Constant("smoothing", [[value] for value in values]) if is_ready else None
 
-    def _unbounded(self, name: str, value: float | Tensor) -> list[float]:
+    def _as_parameter(self, name: str, value: float | Tensor) -> list[float]:
         """The parameter for ``value``: the logarithm of the bias, and for the others the logit of their share."""
         values = host_copy(value).reshape(-1)
         if self.num_features is not None and len(values) == 1:
@@ -201,7 +201,7 @@ class PCEN(Layer):
         low, high = _RANGES[name]
         return (values.log() if name == "bias" else ((values - low) / (high - low)).logit(_MARGIN)).tolist()
 
-    def _in_force(self, name: str) -> float | Tensor:
+    def _current_value(self, name: str) -> float | Tensor:
         if not self.learnable:
             value = getattr(self, f"_{name}")
             return value.host if isinstance(value, Constant) else value
@@ -212,28 +212,28 @@ class PCEN(Layer):
     @property
     def smoothing(self) -> float | Tensor:
         """The coefficient in force; so are ``gain``, ``bias`` and ``power``."""
-        return self._in_force("smoothing")
+        return self._current_value("smoothing")
 
     @property
     def gain(self) -> float | Tensor:
-        return self._in_force("gain")
+        return self._current_value("gain")
 
     @property
     def bias(self) -> float | Tensor:
-        return self._in_force("bias")
+        return self._current_value("bias")
 
     @property
     def power(self) -> float | Tensor:
-        return self._in_force("power")
+        return self._current_value("power")
 
     def _coefficients(self, x: Tensor) -> _Coefficients:
         if self.learnable:
-            return _Coefficients(*[self._in_force(name) for name in _RANGES])
+            return _Coefficients(*[self._current_value(name) for name in _RANGES])
         values = [getattr(self, f"_{name}") for name in _RANGES]
-        return _Coefficients(*[value.like(x) if isinstance(value, Constant) else value for value in values])
+        return _Coefficients(*[value.cast_like(x) if isinstance(value, Constant) else value for value in values])
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = given_frames(x, lengths, self.num_features)
+        batch = frames_for_kernels(x, lengths, self.num_features)
         return _run(batch, self._coefficients(x), self.eps, self.initial, None if self.learnable else self._table)
 
     def _declaration(self) -> Declaration:
@@ -244,10 +244,10 @@ class PCEN(Layer):
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         if chunk.empty:
-            return chunk.holding(chunk.data.clone())
+            return chunk.with_data(chunk.data.clone())
         x = chunk.data
         earlier = call.kept("smoothed", x, 1)
         before = choose(earlier.counts > 0, earlier.data, starting_level(x, self.initial))
-        y, smoothed = normalize(x, chunk.lengths, before, self._coefficients(x).like(x), self.eps, self.initial)
-        call.with_history("smoothed", chunk.holding(smoothed), 1)
-        return chunk.holding(y)
+        y, smoothed = normalize(x, chunk.lengths, before, self._coefficients(x).cast_like(x), self.eps, self.initial)
+        call.with_history("smoothed", chunk.with_data(smoothed), 1)
+        return chunk.with_data(y)

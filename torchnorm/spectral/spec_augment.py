@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, as_frames, given_frames, zero_padding
+from .._core.batch import Batch, Lengths, as_frames, frames_for_kernels, zero_padding
 from .._core.declaration import Declaration, Domain
 from .._core.precision import widen
 from .._core.random import Augmentation
@@ -148,7 +148,7 @@ class SpecAugment(Augmentation):
         return super()._declaration()._replace(takes=Domain.FRAMES, gives=None)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = given_frames(x, lengths)
+        batch = frames_for_kernels(x, lengths)
         if not self.training or batch.empty:
             return batch.restore(batch.checked().masked())
         if self.freq_masks and self.freq_share == 1 and (self.freq_width is None or self.freq_width >= x.shape[-1]):

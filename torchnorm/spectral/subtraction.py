@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, given_frames
+from .._core.batch import Batch, Lengths, frames_for_kernels
 from .._core.constants import Constant
 from .._core.precision import number_like
 from .._core.scalars import accept_scalars, value_of
@@ -87,7 +87,7 @@ def spectral_subtraction(
         >>> torchnorm.functional.spectral_subtraction(torch.tensor([[5.0]]), alpha=1.0, noise=torch.tensor([3.0]))
         tensor([[4.]])
     """
-    batch = given_frames(x, lengths, allow_complex=True)
+    batch = frames_for_kernels(x, lengths, allow_complex=True)
     settings = Subtraction(
         alpha=_for_each_bin(checks.number_or_tensor("alpha", alpha, 0), x),
         floor=_for_each_bin(checks.number_or_tensor("floor", floor, 0, 1), x),
@@ -194,7 +194,7 @@ class SpectralSubtraction(NoiseReducer):
         )
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = given_frames(x, lengths, allow_complex=True)
+        batch = frames_for_kernels(x, lengths, allow_complex=True)
         noise = None if batch.empty else self._given_noise(batch.data)
         return _run(batch, self._settings(x, noise), self.noise_from)
 

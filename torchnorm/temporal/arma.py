@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.declaration import Declaration
 from .._core.layer import Layer
 from .._core.pieces import Piece, at_least, choose
@@ -32,7 +32,7 @@ def arma(x: Tensor, lengths: Lengths = None, order: int = 2) -> Tensor:
         >>> torchnorm.functional.arma(torch.tensor([[0.0], [9.0], [0.0], [0.0]]), order=1).flatten()
         tensor([0., 3., 1., 0.])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     order = checks.integer("order", order, 0, HIGHEST_ORDER)
     weight = 1 / (2 * order + 1)
     smoothing = LinearFilter(
@@ -85,7 +85,7 @@ class ARMA(Layer):
         span = 2 * self.order
         earlier = call.kept("frames", chunk.data, span)
         frames = earlier.then(chunk)
-        y = frames.holding(self.forward(frames.data, frames.lengths))
+        y = frames.with_data(self.forward(frames.data, frames.lengths))
         call.keep("frames", y, at_least(y.counts - span, 0), span)
         stop = choose(call.final, y.counts, at_least(y.counts - self.order, 0))
         return y.cut(at_least(earlier.counts - self.order, 0), stop, chunk.size + self.order)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.declaration import Declaration, multiplied_width
 from .._core.layer import Layer
 from .._core.pieces import Piece
@@ -55,7 +55,7 @@ def deltas(
         >>> torchnorm.functional.deltas(torch.arange(4.0)[:, None], order=1, window=1)[:, 1]
         tensor([0.5000, 1.0000, 1.0000, 0.5000])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     settings = DeltaWindows(tuple(_windows(order, window)), from_statics=_checked_edges("edges", edges) == "kaldi")
     return batch.restore(DELTAS(batch.data, batch.lengths, settings))
 

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FittedLayer
 from .._core.pieces import Piece
 from .._core.precision import widen
 from .._core.statistics import Batches
 from .._core.streaming import Call, on_all_frames, with_context
-from .._ops.backend import stored_like
+from .._ops.backend import buffer_for
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
 from ._design import class_moments, lda_taps, mce_taps, pca_taps
 
@@ -38,8 +38,8 @@ def temporal_filter(x: Tensor, lengths: Lengths = None, *, taps: Tensor) -> Tens
     taps = checks.tensor("taps", checks.from_numpy(taps))
     if taps.ndim != 2 or taps.shape[1] % 2 == 0:
         raise ValueError(f"taps must be (features, length) with an odd length, got shape {tuple(taps.shape)}")
-    batch = given_frames(x, lengths, taps.shape[0])
-    settings = LinearFilter(column_taps=stored_like(taps, x), origin=taps.shape[1] // 2)
+    batch = frames_for_kernels(x, lengths, taps.shape[0])
+    settings = LinearFilter(column_taps=buffer_for(taps, x), origin=taps.shape[1] // 2)
     return batch.restore(LINEAR_FILTER(batch.data, batch.lengths, settings))
 
 
@@ -89,7 +89,7 @@ class TemporalFilter(FittedLayer):
         """The taps in force, ``(num_features, length)``."""
         return nn.functional.normalize(widen(self.raw_taps), dim=1) if self.learnable else self.raw_taps
 
-    def _set(self, taps: Tensor) -> Self:
+    def _store_taps(self, taps: Tensor) -> Self:
         if self.learnable:
             with torch.no_grad():
                 self.raw_taps.copy_(taps.to(self.raw_taps.dtype))
@@ -100,7 +100,7 @@ class TemporalFilter(FittedLayer):
 
     def fit_pca(self, batches: Batches, sync: bool = True) -> Self:
         """Take the top eigenvector of the runs' covariance. Batches are ``(x, lengths)``."""
-        return self._set(pca_taps(class_moments(batches, self.num_features, self.length, False, sync)))
+        return self._store_taps(pca_taps(class_moments(batches, self.num_features, self.length, False, sync)))
 
     def fit_lda(self, batches: Batches, shrinkage: float = 0.0, sync: bool = True) -> Self:
         """Take the top eigenvector of ``Sw^-1 Sb``. Batches are ``(x, lengths, frame_labels)``.
@@ -109,7 +109,7 @@ class TemporalFilter(FittedLayer):
         toward a multiple of the identity; a singular one gets a little in any case.
         """
         shrinkage = checks.number("shrinkage", shrinkage, 0, 1)
-        return self._set(lda_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage))
+        return self._store_taps(lda_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage))
 
     def fit_mce(self, batches: Batches, shrinkage: float = 0.0, steps: int = 100, sync: bool = True) -> Self:
         """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians.
@@ -119,7 +119,9 @@ class TemporalFilter(FittedLayer):
         """
         shrinkage = checks.number("shrinkage", shrinkage, 0, 1)
         steps = checks.integer("steps", steps)
-        return self._set(mce_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage, steps))
+        return self._store_taps(
+            mce_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage, steps)
+        )
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         self._require_fitted("call fit_pca, fit_lda or fit_mce")

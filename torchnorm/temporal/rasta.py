@@ -9,12 +9,12 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Lengths, given_frames
+from .._core.batch import Lengths, frames_for_kernels
 from .._core.declaration import Declaration
 from .._core.internals import is_readable
 from .._core.layer import Layer
 from .._core.pieces import Piece
-from .._core.precision import like
+from .._core.precision import cast_like
 from .._core.scalars import accept_scalars, value_of
 from .._core.streaming import Call, on_all_frames, with_context
 from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
@@ -32,7 +32,7 @@ def _band_pass(pole: float | Tensor, x: Tensor) -> LinearFilter:
         if is_readable(pole):
             checks.number("pole", round(float(pole.detach()), 6), 0, _HIGHEST_LEARNED)
         feedback = 0.0
-        tensor = like(pole, x).reshape(())
+        tensor = cast_like(pole, x).reshape(())
         radius = _HIGHEST_LEARNED
     else:
         feedback = radius = _checked_pole("pole", pole)
@@ -66,7 +66,7 @@ def rasta(x: Tensor, lengths: Lengths = None, pole: float | Tensor = 0.94) -> Te
         >>> torchnorm.functional.rasta(torch.arange(6.0)[:, None], pole=0.5).flatten()
         tensor([0.0000, 0.0000, 0.0000, 0.0000, 1.0000, 1.5000])
     """
-    batch = given_frames(x, lengths)
+    batch = frames_for_kernels(x, lengths)
     return batch.restore(LINEAR_FILTER(batch.data, batch.lengths, _band_pass(pole, x)))
 
 
@@ -123,6 +123,6 @@ class RASTA(Layer):
         y = with_context(on_all_frames(self.forward), chunk, call, keep=_PAST, delay=0)
         before = call.kept("output", y.data, 1).latest()
         steps = torch.arange(1, y.size + 1, device=before.device, dtype=before.dtype)[:, None]
-        y = y.holding(y.data + before * self.pole**steps)  # what the last output still contributes
+        y = y.with_data(y.data + before * self.pole**steps)  # what the last output still contributes
         call.with_history("output", y, 1)
         return y

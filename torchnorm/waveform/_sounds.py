@@ -13,7 +13,7 @@ from .._core.constants import Constant
 from .._core.internals import is_concrete
 from .._core.layer import Layer
 from .._core.memory import is_untracked
-from .._core.precision import sent
+from .._core.precision import to_device_of
 from .._core.random import Draws, pick
 from .._formats.audio.bank_file import open_files
 from .._formats.audio.silences import SILENT_PEAK, SilenceFinder, table_of
@@ -88,7 +88,7 @@ class Sounds(Layer):
         batch = batch.checked()
         where = self.in_sound(draws[:, CLIP], draws[:, PLACE])
         stretches = self.stretches(draws[:, CLIP], where, batch, batch.data.shape[1])
-        return batch.lengths, stretches, drawn_amplitudes(sent(draws, batch.data), snr, p)
+        return batch.lengths, stretches, drawn_amplitudes(to_device_of(draws, batch.data), snr, p)
 
     def name_of(self, index: int) -> str | int:
         return index
@@ -266,6 +266,6 @@ class OnDisk(Sounds):
         else:
             windows = _traced_windows(file.key, starts, span, lengths.device)
         first = torch.arange(starts.shape[0], device="cpu") * span + (begin - starts)
-        first, size, kept_size, skipped = sent(torch.stack([first, size, kept_size, skipped]), lengths)
-        start = (start_within(size, lengths, sent(where, lengths)) - skipped).clamp_min(0)
-        return Stretches(sent(windows, lengths).flatten(), first, kept_size, start)
+        first, size, kept_size, skipped = to_device_of(torch.stack([first, size, kept_size, skipped]), lengths)
+        start = (start_within(size, lengths, to_device_of(where, lengths)) - skipped).clamp_min(0)
+        return Stretches(to_device_of(windows, lengths).flatten(), first, kept_size, start)

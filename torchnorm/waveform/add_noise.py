@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, given_waveforms, zero_padding
+from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, waveforms_for_kernels, zero_padding
 from .._core.declaration import Declaration
 from .._core.internals import is_readable
-from .._core.precision import like, number_like, sent
+from .._core.precision import cast_like, number_like, to_device_of
 from .._core.random import interval, pick, within
 from .._ops.plain.draws import CLIP, NOISE_APPLIED, PLACE, SNR, start_within
 from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
@@ -119,7 +119,7 @@ def add_noise(
     noises = as_waveforms(noise, batch.lengths)
     if is_readable(noises.data) and not checks.has_sound(noises.masked()[batch.lengths > 0]):
         checks.warn("noise is digital silence for a row, which therefore stays clean instead of getting its snr")
-    stretches = Stretches.of_rows(like(noises.data, batch.data))
+    stretches = Stretches.of_rows(cast_like(noises.data, batch.data))
     return _mix(batch, stretches, amplitude, options)
 
 
@@ -191,14 +191,14 @@ class AddNoise(WithSounds):
 
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
         """``snr``, for all rows or for each, replaces the draw."""
-        batch = given_waveforms(x, lengths)
+        batch = waveforms_for_kernels(x, lengths)
         if not self.training or batch.empty:
             return batch.restore(batch.checked().masked())
         draws = self._sounds.uniform(self._draws, 4, batch.data)
         checked, stretches, amplitude = self._sounds.noises(draws, batch, self.snr, self.p)
         batch = batch.with_lengths(checked).widened()
         if snr is not None:
-            is_applied = sent(draws[:, NOISE_APPLIED], x) < self.p
+            is_applied = to_device_of(draws[:, NOISE_APPLIED], x) < self.p
             amplitude = torch.where(is_applied, _amplitude(checks.number_or_tensor("snr", snr), batch), 0)
         options = _Options(self.level, self.telephone_band, self.rescale, self.sample_rate)
         return _mix(batch, stretches, amplitude, options)

@@ -12,7 +12,7 @@ from .._core.arguments import Checks, KeptAs
 from .._core.batch import Lengths, as_waveforms
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration
-from .._core.precision import like
+from .._core.precision import cast_like
 from .._core.random import Augmentation, interval, pick, within
 from ._filters import checked_responses, design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
 
@@ -52,7 +52,7 @@ def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, del
     delay = checks.integer("delay", delay, 0, impulse_response.shape[-1] - 1)
     if batch.empty:
         return x.clone()
-    return batch.restore(filtered(batch.data, batch.lengths, like(impulse_response, batch.data), delay))
+    return batch.restore(filtered(batch.data, batch.lengths, cast_like(impulse_response, batch.data), delay))
 
 
 class Channel(Augmentation):
@@ -117,7 +117,7 @@ class Channel(Augmentation):
     def _taps(self, draws: Tensor) -> tuple[Tensor, int]:
         """The filter, and its delay."""
         if self._responses is not None:
-            bank = torch.atleast_2d(self._responses.like(draws))
+            bank = torch.atleast_2d(self._responses.cast_like(draws))
             return bank[pick(draws[:, _SHAPE], len(bank))], 0
         frequencies = design_frequencies(self.sample_rate, draws)
         if self.kind == "random":

@@ -80,4 +80,4 @@ class RemoveDC(Layer):
         assert self.max_samples is not None
         x = call.held_back(chunk, self.max_samples - 1)
         offset = call.first_of_all("offset", _offset(x.data, x.lengths.clamp_max(self.max_samples)), x.counts)
-        return x.holding(x.data - offset)
+        return x.with_data(x.data - offset)

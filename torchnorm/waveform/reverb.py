@@ -11,7 +11,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_waveforms
 from .._core.declaration import Declaration
-from .._core.precision import like, sent
+from .._core.precision import cast_like, to_device_of
 from .._core.random import pick
 from .._ops.plain.convolution import REVERBERATION, Room
 from .._ops.plain.mixing import Stretches
@@ -64,7 +64,7 @@ def reverb(
     sample_rate = checks.sample_rate("sample_rate", sample_rate)
     if batch.empty:
         return x.clone()
-    responses = Stretches.of_rows(like(impulse_response, batch.data).expand(rows, -1))
+    responses = Stretches.of_rows(cast_like(impulse_response, batch.data).expand(rows, -1))
     every_row = torch.ones_like(batch.lengths, dtype=torch.bool)
     return _reverberate(batch, responses, shape[-1], every_row, align, sample_rate)
 
@@ -131,7 +131,7 @@ class Reverb(WithSounds):
         draws = self._sounds.uniform(self._draws, 2, batch.data)
         from_the_start = torch.zeros_like(draws[:, _WHICH])
         drawn = self._sounds.stretches(draws[:, _WHICH], from_the_start, batch, self._sounds.longest)
-        applied = sent(draws[:, _APPLIED] < self.p, x)
+        applied = to_device_of(draws[:, _APPLIED] < self.p, x)
         return _reverberate(batch, drawn, self._sounds.longest, applied, self.align, self.sample_rate)
 
     def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:

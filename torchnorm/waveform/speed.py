@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, as_waveforms, given_waveforms
+from .._core.batch import Batch, Lengths, as_waveforms, waveforms_for_kernels
 from .._core.constants import Constant
 from .._core.internals import is_readable
 from .._core.random import Augmentation
@@ -133,7 +133,7 @@ class SpeedPerturb(Augmentation):
         """``factor``, for all rows or for each, replaces the draw."""
         if self.training and factor is not None:
             return speed_perturb(x, lengths, factor=factor)
-        batch = given_waveforms(x, lengths)
+        batch = waveforms_for_kernels(x, lengths)
         if not self.training:
             batch = batch.checked()
             return batch.restore(batch.masked()), batch.lengths[0].clone() if batch.single else batch.lengths.clone()
@@ -146,5 +146,5 @@ class SpeedPerturb(Augmentation):
         return _at_speed(batch.with_lengths(checked), steps, smallest, largest, counts)
 
     def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        _, step, _ = self._drawn(draws[None], given_waveforms(waveform))
+        _, step, _ = self._drawn(draws[None], waveforms_for_kernels(waveform))
         return {"applied": bool(draws[SPEED_APPLIED] < self.p), "factor": int(step) / TICKS}

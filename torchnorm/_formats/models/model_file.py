@@ -39,11 +39,11 @@ class Features(NamedTuple):
     normalizes_stacks: bool = False
 
 
-def _calculated(node: ast.expr) -> float:
+def _value_of_arithmetic(node: ast.expr) -> float:
     if isinstance(node, ast.Constant) and isinstance(node.value, (int, float)):
         return node.value
     if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-        return _OPERATORS[type(node.op)](_calculated(node.left), _calculated(node.right))
+        return _OPERATORS[type(node.op)](_value_of_arithmetic(node.left), _value_of_arithmetic(node.right))
     raise ValueError("it is not arithmetic")
 
 
@@ -80,7 +80,7 @@ class ModelFile:
             return self._referred_to(whole[1], name)
         text = pattern.sub(lambda found: str(self._referred_to(found[1], name))[:_LONGEST_TEXT], text)
         try:
-            return _calculated(ast.parse(text[:_LONGEST_TEXT], mode="eval").body) if is_tag else text
+            return _value_of_arithmetic(ast.parse(text[:_LONGEST_TEXT], mode="eval").body) if is_tag else text
         except (SyntaxError, ValueError, ArithmeticError):
             return text
 

@@ -16,18 +16,18 @@ from .arrays import copy, erase, item, zeros
 from .compiler import inlined, loop
 from .edges import Margins, read_line
 from .features import COST_OF_A_SAMPLE, Columns, compute, has_small_factors
-from .fft import LARGEST_RADIX, Plan, complex_room, fft, get, plan_for, put, turned
+from .fft import LARGEST_RADIX, Plan, complex_room, fft, get, plan_for, put, times_root
 from .lanes import (
     HALF,
     conjugate,
     half_like,
+    in_both_halves,
     load_half,
     sqrt,
     squared_norm,
     store,
     times_minus_i,
     transpose,
-    twice,
     where,
 )
 from .launch import run
@@ -64,7 +64,7 @@ def _of_doubled_bin(doubled: Any, g: Any, power: bool) -> Any:
     if not power:
         squared = squared_norm(doubled)
         g = where(squared < 4 * TINY, 0.0, g / sqrt(squared))
-    return conjugate(doubled) * twice(g * 0.5)
+    return conjugate(doubled) * in_both_halves(g * 0.5)
 
 
 @inlined
@@ -74,7 +74,7 @@ def _back_through_bins(z: Any, plan: Plan, power: bool, of_bins: Any, back: Any)
         low, high = doubled_bins(z, plan, k)
         of_low = _of_doubled_bin(low, load_half(of_bins, (k, 0)), power)
         of_high = _of_doubled_bin(high, load_half(of_bins, (last - k, 0)), power)
-        odd = turned(times_minus_i(of_low - of_high), plan.roots, k)
+        odd = times_root(times_minus_i(of_low - of_high), plan.roots, k)
         put(back, k, of_low + of_high + odd)
         put(back, last - k, conjugate(of_low + of_high - odd))
     put(back, 0, get(back, 0) + get(back, last))  # the transform repeats, so those two places are one

@@ -11,7 +11,7 @@ from .arrays import erase
 from .compiler import allocating, inlined, loop
 from .lanes import LANES, lanes_like, larger, load, sqrt, store, where, wide
 from .launch import run_on_frames
-from .strips import TILE, clear_padding, column_of, room_for, strip_count
+from .strips import TILE, clear_padding, column_of, new_vector_table, strip_count
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 # Places in a strip's sums. A gap is a value less the row's first.
@@ -24,7 +24,7 @@ _MEAN, _REST_OF_MEAN, _SCALE, _SLOPE, _OFFSET = range(_COEFFICIENT_COUNT)
 
 @allocating
 def _new_sums(x: Any) -> Any:
-    return room_for(np.float64, strip_count(x.shape[2]), _SUM_COUNT)
+    return new_vector_table(np.float64, strip_count(x.shape[2]), _SUM_COUNT)
 
 
 @inlined
@@ -83,7 +83,7 @@ def _normalize(
 ) -> None:
     width = x.shape[2]
     sums = _new_sums(x)
-    coefficients = room_for(x, len(sums), _COEFFICIENT_COUNT)
+    coefficients = new_vector_table(x, len(sums), _COEFFICIENT_COUNT)
     for row in range(first, stop):
         _add_up(x, row, lengths[row], None, sums)
         for strip in range(len(sums)):
@@ -107,7 +107,7 @@ def _normalize_backward(
 ) -> None:  # fmt: skip
     width = x.shape[2]
     sums = _new_sums(x)
-    coefficients = room_for(x, len(sums), _COEFFICIENT_COUNT)
+    coefficients = new_vector_table(x, len(sums), _COEFFICIENT_COUNT)
     for row in range(first, stop):
         count = lengths[row]
         _add_up(x, row, count, grad, sums)

@@ -10,7 +10,7 @@ from numba.core import codegen, compiler, registry, types
 from numba.core.types.misc import VarArg, unliteral
 from numba.extending import lower_builtin, type_callable
 
-from ..compiling import undisturbed
+from ..compiling import on_compiler_thread
 from .cache import LoopCache
 
 _OPTIONS = {"error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
@@ -48,7 +48,7 @@ def loop(function: Callable[..., Any]) -> Any:
     dispatcher = numba.njit(function, nogil=True, pipeline_class=_Compiler, **_OPTIONS)
     dispatcher._cache = LoopCache(function)
     compile_here = dispatcher.compile
-    dispatcher.compile = lambda signature: undisturbed(partial(compile_here, signature))
+    dispatcher.compile = lambda signature: on_compiler_thread(partial(compile_here, signature))
     return dispatcher
 
 

@@ -155,7 +155,7 @@ def _reverberate(
         _keep_level(dry, taps, wet)
 
 
-def _places_for(samples: int, taps: int) -> int:
+def _fft_size_for(samples: int, taps: int) -> int:
     """The size of the FFT: a power of two, or three times one, that covers the row in the fewest pairs of blocks."""
     pairs = math.ceil(samples / (2 * max(_LONGEST_HOP * taps, _SHORTEST_HOP)))
     needed = math.ceil(samples / (2 * pairs * HALF)) + math.ceil(taps / HALF)
@@ -164,7 +164,7 @@ def _places_for(samples: int, taps: int) -> int:
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Room, y: Tensor) -> None:
-    plan = plan_for(_places_for(x.shape[1], settings.longest), x.element_size())
+    plan = plan_for(_fft_size_for(x.shape[1], settings.longest), x.element_size())
     run(_reverberate, [x, lengths, *settings, plan, y], len(x), _COST * x.numel())
 
 

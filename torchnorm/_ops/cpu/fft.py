@@ -67,7 +67,7 @@ def put(z: Any, place: int, value: Any) -> None:
 
 
 @inlined
-def turned(value: Any, roots: Any, turn: int) -> Any:
+def times_root(value: Any, roots: Any, turn: int) -> Any:
     """``value`` times ``roots[turn]``."""
     return value * item(roots, (0, 2 * turn + REAL)) - times_minus_i(value) * item(roots, (0, 2 * turn + IMAGINARY))
 
@@ -87,9 +87,9 @@ def _dft_of_4(z: Any, first: int, span: int) -> tuple[Any, Any, Any, Any]:
 def _butterfly_of_4(z: Any, first: int, span: int, roots: Any, turn: int) -> None:
     a, b, c, d = _dft_of_4(z, first, span)
     put(z, first, a)
-    put(z, first + span, turned(b, roots, turn))
-    put(z, first + 2 * span, turned(c, roots, 2 * turn))
-    put(z, first + 3 * span, turned(d, roots, 3 * turn))
+    put(z, first + span, times_root(b, roots, turn))
+    put(z, first + 2 * span, times_root(c, roots, 2 * turn))
+    put(z, first + 3 * span, times_root(d, roots, 3 * turn))
 
 
 @inlined
@@ -97,7 +97,7 @@ def _butterfly_of_2(z: Any, first: int, span: int, roots: Any, turn: int) -> Non
     a = get(z, first)
     b = get(z, first + span)
     put(z, first, a + b)
-    put(z, first + span, turned(a - b, roots, turn))
+    put(z, first + span, times_root(a - b, roots, turn))
 
 
 @inlined
@@ -111,12 +111,12 @@ def _butterfly_of_5(z: Any, first: int, span: int, roots: Any, turn: int) -> Non
     put(z, first, a + (b + e) + (c + d))
     even = a + (b + e) * _COS_1 + (c + d) * _COS_2
     odd = times_minus_i((b - e) * _SIN_1 + (c - d) * _SIN_2)
-    put(z, first + span, turned(even + odd, roots, turn))
-    put(z, first + 4 * span, turned(even - odd, roots, 4 * turn))
+    put(z, first + span, times_root(even + odd, roots, turn))
+    put(z, first + 4 * span, times_root(even - odd, roots, 4 * turn))
     even = a + (b + e) * _COS_2 + (c + d) * _COS_1
     odd = times_minus_i((b - e) * _SIN_2 - (c - d) * _SIN_1)
-    put(z, first + 2 * span, turned(even + odd, roots, 2 * turn))
-    put(z, first + 3 * span, turned(even - odd, roots, 3 * turn))
+    put(z, first + 2 * span, times_root(even + odd, roots, 2 * turn))
+    put(z, first + 3 * span, times_root(even - odd, roots, 3 * turn))
 
 
 @inlined
@@ -141,8 +141,8 @@ def _odd_butterfly(z: Any, first: int, span: int, roots: Any, turn: int, radix: 
             angle = angle + k - radix if angle + k >= radix else angle + k
             even += get(work, q) * item(roots, (angle * step, REAL))
             odd += get(work, radix - q) * item(roots, (angle * step, IMAGINARY))
-        put(z, first + k * span, turned(even + odd, roots, k * turn))
-        put(z, first + (radix - k) * span, turned(even - odd, roots, (radix - k) * turn))
+        put(z, first + k * span, times_root(even + odd, roots, k * turn))
+        put(z, first + (radix - k) * span, times_root(even - odd, roots, (radix - k) * turn))
 
 
 @inlined

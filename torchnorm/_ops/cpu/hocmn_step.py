@@ -11,7 +11,7 @@ from ..plain.hocmn import FLAT, LOG_EPS, LOG_RANGE
 from .arrays import zeros
 from .compiler import allocating, inlined
 from .lanes import LANES, exp, lanes_like, larger, load, log, magnitude, smaller, store, where
-from .strips import room_for
+from .strips import new_vector_table
 
 D, _P = range(2)
 """Places in a step's work: each frame's d (until then its s), and its p."""
@@ -28,7 +28,7 @@ def new_work(x: Any, steps: int, width: int) -> Any:
 
 @allocating
 def new_notes(x: Any, steps: int) -> Any:
-    return room_for(x, steps, _NOTE_COUNT)
+    return new_vector_table(x, steps, _NOTE_COUNT)
 
 
 @inlined

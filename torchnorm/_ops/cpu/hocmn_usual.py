@@ -29,7 +29,7 @@ from ..plain.hocmn import FLAT, LOG_RANGE
 from .compiler import inlined, loop
 from .lanes import LANES, exp, lanes_like, larger, load, log, smaller, sqrt, store, where
 from .segments import VALID, VALUE, add_segments, gather_gradient, new_line, scatter, start_column
-from .strips import room, room_for
+from .strips import new_vector_table, new_vectors
 
 _LEAST_SCALE = math.sqrt(EPS)
 _NOTE_COUNT = 6
@@ -213,8 +213,8 @@ def normalize(
     """A unit is one column of a row. Each stage is written twice, so that the one inside the row has no masks."""
     reach = min(halves.max(), x.shape[1])
     line = new_line(x, reach)
-    z_of = room_for(x, 1, 2 * reach + 1)
-    notes = room_for(x, steps, _NOTE_COUNT)
+    z_of = new_vector_table(x, 1, 2 * reach + 1)
+    notes = new_vector_table(x, steps, _NOTE_COUNT)
     result = np.empty(y.shape[1] + LANES, x.dtype)
     for unit in range(first, stop):
         row, column, count, half = start_column(x, lengths, unit, halves[unit % len(halves)], line)
@@ -238,9 +238,9 @@ def normalize_backward(
 ) -> None:  # fmt: skip
     reach = min(halves.max(), x.shape[1])
     line = new_line(x, reach)
-    z_of = room_for(x, steps, 2 * reach + 1)
-    notes = room_for(x, steps, _NOTE_COUNT)
-    back = room(x, 2 * reach + 1)
+    z_of = new_vector_table(x, steps, 2 * reach + 1)
+    notes = new_vector_table(x, steps, _NOTE_COUNT)
+    back = new_vectors(x, 2 * reach + 1)
     result = np.empty_like(line[VALUE])
     incoming = np.empty(grad.shape[1] + LANES, x.dtype)
     for unit in range(first, stop):

@@ -11,7 +11,7 @@ from .compiler import inlined, loop
 from .hocmn_step import D, new_notes, new_work, result_at, run_back, run_stage
 from .lanes import larger, load, store, where, wide
 from .launch import run_on_frames
-from .strips import clear, read, room, strip, write
+from .strips import clear, new_vectors, read, strip, write
 
 _COST = 20
 _LEAST_ORDER = 1e-30  # columns that were added to fill the lanes have an order of 0
@@ -52,7 +52,7 @@ def _normalize_backward(
     frames = x.shape[1] if first < stop else 1
     work = new_work(x, steps, frames)
     notes = new_notes(x, steps)
-    back = room(x, frames)
+    back = new_vectors(x, frames)
     for unit in range(first, stop):
         row, column = strip(unit, x.shape[2])
         count = lengths[row]

@@ -12,7 +12,7 @@ from .compiler import inlined, loop
 from .hocmn_step import D, new_notes, new_work, result_at, run_back, run_stage
 from .lanes import LANES, lanes_like, load, store, total, wide
 from .segments import VALID, VALUE, add_segments, gather_gradient, new_line, run_on_columns, scatter, start_column
-from .strips import room
+from .strips import new_vectors
 
 
 @inlined
@@ -55,7 +55,7 @@ def _normalize_backward(
     line = new_line(x, reach)
     work = new_work(x, steps, 2 * reach + 1)
     notes = new_notes(x, steps)
-    back = room(x, 2 * reach + 1)
+    back = new_vectors(x, 2 * reach + 1)
     result = np.empty_like(line[VALUE])
     incoming = np.empty(grad.shape[1] + LANES, x.dtype)
     zero = lanes_like(0.0, x)

@@ -190,7 +190,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), emit
 
 
-def _spreading(count: int) -> Any:
+def _broadcasting_typer(count: int) -> Any:
     def typer(_: Any, value: Any, model: Any) -> Any:
         target = _Lanes(model.dtype, count)
         return target(value, model), lambda context, builder, _, values: _convert(
@@ -200,9 +200,9 @@ def _spreading(count: int) -> Any:
     return intrinsic(typer)
 
 
-lanes_like = _spreading(LANES)
+lanes_like = _broadcasting_typer(LANES)
 """``lanes_like(value, model)`` gives ``value`` as lanes with the precision of ``model``, which is an array or lanes."""
-half_like = _spreading(HALF)
+half_like = _broadcasting_typer(HALF)
 
 
 @intrinsic
@@ -248,7 +248,7 @@ def squared_norm(_: Any, z: Any) -> Any:
 
 
 @intrinsic
-def twice(_: Any, x: Any) -> Any:
+def in_both_halves(_: Any, x: Any) -> Any:
     """Half lanes in both halves, as a real factor for complex numbers."""
     return _Lanes(x.dtype)(x), lambda context, builder, _, xs: _shuffled(builder, xs[0], xs[0], range(LANES))
 

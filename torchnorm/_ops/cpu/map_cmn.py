@@ -13,7 +13,7 @@ from .cmvn import is_centred
 from .compiler import allocating, inlined, loop
 from .lanes import lanes_like, load, store
 from .launch import run_on_frames
-from .strips import clear_padding, column_of, room, room_for, strip_count
+from .strips import clear_padding, column_of, new_vector_table, new_vectors, strip_count
 
 _BLOCK = 16  # frames
 _BEFORE_BLOCK, _IN_BLOCK = range(2)  # places in a strip's sums
@@ -39,7 +39,7 @@ def _shares(x: Any, weight: float) -> Any:
 
 @allocating
 def _centred_strips(x: Any, mean_dims: int) -> Any:
-    centred = room(x, strip_count(x.shape[2]))
+    centred = new_vectors(x, strip_count(x.shape[2]))
     for strip in range(len(centred)):
         store(centred, (strip, 0), is_centred(column_of(strip, x.shape[2]), mean_dims))
     return centred
@@ -70,9 +70,9 @@ def _subtract(
     scales = _scales(x, var)
     shares = _shares(x, weights[0, 0])
     centred = _centred_strips(x, mean_dims)
-    origins = room(x, len(centred))
-    totals = room(np.float64, len(centred))
-    sums = room_for(x, len(centred), 2)
+    origins = new_vectors(x, len(centred))
+    totals = new_vectors(np.float64, len(centred))
+    sums = new_vector_table(x, len(centred), 2)
     for row in range(first, stop):
         own = row if len(means) > 1 else 0
         weight = weights[own, 0]
@@ -103,8 +103,8 @@ def _subtract_backward(
     scales = _scales(grad, var)
     shares = _shares(grad, weight)
     centred = _centred_strips(grad, mean_dims)
-    totals = room(np.float64, len(centred))
-    sums = room_for(grad, len(centred), 2)
+    totals = new_vectors(np.float64, len(centred))
+    sums = new_vector_table(grad, len(centred), 2)
     for row in range(first, stop):
         totals[:] = 0
         sums[:] = 0

@@ -23,7 +23,7 @@ from ..records import Kernel
 from .compiler import allocating, inlined, loop
 from .lanes import LANES, gather, lanes_like, larger, load, round_down, smaller, store, total, where
 from .launch import run
-from .strips import TILE, clear_padding, column_of, read, room, strip_count, write
+from .strips import TILE, clear_padding, column_of, new_vectors, read, strip_count, write
 
 _COST = 6
 _FRAMES_AT_ONCE = 4 * TILE  # a strip's curves stay in the cache for so many frames
@@ -61,8 +61,8 @@ def _speech_level(x: Any, t: int, inverse_noise: Any, ratios: Any) -> float:
 def _measure_snr(x: Any, inverse_noise: Any, excess: Any, snr: Any) -> float:
     """Each bin's excess and SNR in dB, over the frames that stand out of the noise. It returns their weight."""
     count, width = x.shape
-    ratios = room(x, strip_count(width))
-    sums = room(x, len(ratios))
+    ratios = new_vectors(x, strip_count(width))
+    sums = new_vectors(x, len(ratios))
     weight = 0.0
     for t in range(count):
         speech = _speech_level(x, t, inverse_noise, ratios)
@@ -147,7 +147,7 @@ def _estimate(x: Any, lengths: Any, noise_rms: Any, tables: Any, snr_db: float, 
 @allocating
 def _gradient_of_the_snr(x: Any, grad: Any, noise: Any, inverse_noise: Any, slopes: Any, of_snr: Any) -> None:
     count, width = x.shape
-    sums = room(x, strip_count(width))
+    sums = new_vectors(x, strip_count(width))
     for start in range(0, count, _FRAMES_AT_ONCE):
         for strip in range(len(sums)):
             column = column_of(strip, width)
@@ -167,7 +167,7 @@ def _gradient_of_the_speech(
 ) -> None:
     """Each frame's share of speech, and the gradient that this share passes to each of the frame's ratios."""
     count, width = x.shape
-    ratios = room(x, strip_count(width))
+    ratios = new_vectors(x, strip_count(width))
     for t in range(count):
         level = _speech_level(x, t, inverse_noise, ratios)
         speech[t] = min(max(level, 0.0), 1.0)
@@ -190,7 +190,7 @@ def _estimate_backward(
     of_level = np.zeros_like(speech)
     curves = np.empty((width, XI_COUNT), x.dtype)
     slopes = np.empty_like(curves)
-    of_noise = room(x, strip_count(width))
+    of_noise = new_vectors(x, strip_count(width))
     for row in range(first, stop):
         count = lengths[row]
         noise, inverse_noise = _noise_of(noise_rms, row)

@@ -16,7 +16,7 @@ from .arrays import zeros
 from .compiler import allocating, inlined, loop
 from .lanes import LANES, lanes_like, larger, load, sqrt, store, where
 from .launch import run_on_frames
-from .strips import clear_padding, column_of, room, room_for, strip_count
+from .strips import clear_padding, column_of, new_vector_table, new_vectors, strip_count
 
 _SHRINK = 2.0**-30
 """Gaps are scaled by this, so that their squares fit float32. A power of two changes no rounding."""
@@ -172,11 +172,11 @@ def _normalize(
     """``y`` gets the result, or with ``grad`` the gradient of ``x``. numba compiles the two apart."""
     width = x.shape[2]
     span = window.before + window.after + 1
-    origins = room(x, strip_count(width))
+    origins = new_vectors(x, strip_count(width))
     sums = _pairs(precision, min(span, x.shape[1]) + 1, len(origins))
     kept_frames = 0 if grad is None else x.shape[1]
     lines = _pairs(x, min(2 * span + window.least, kept_frames), len(origins))
-    of_x = room_for(x, kept_frames, len(origins))
+    of_x = new_vector_table(x, kept_frames, len(origins))
     for row in range(first, stop):
         count = lengths[row]
         low = 0

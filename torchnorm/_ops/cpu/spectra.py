@@ -16,7 +16,7 @@ from ..._core.precision import TINY
 from ..plain.frames import Framing
 from .arrays import erase, item, zeros
 from .compiler import allocating, inlined
-from .fft import Plan, complex_room, get, turned
+from .fft import Plan, complex_room, get, times_root
 from .lanes import (
     HALF,
     LANES,
@@ -96,7 +96,7 @@ def doubled_bins(z: Any, plan: Plan, k: int) -> tuple[Any, Any]:
     """``2 X[k]`` and ``2 conj(X[N/2 - k])``."""
     a = get(z, item(plan.order, (k,)))
     b = conjugate(get(z, item(plan.order, (len(plan.order) - k if k else 0,))))
-    odd = turned(times_minus_i(a - b), plan.roots, k)
+    odd = times_root(times_minus_i(a - b), plan.roots, k)
     return a + b + odd, a + b - odd
 
 

@@ -16,7 +16,7 @@ from .arrays import copy, erase, item, zeros
 from .compiler import allocating, inlined, loop
 from .lanes import HALF, LANES, lanes_like, load, magnitude, store, transpose, where
 from .launch import run
-from .strips import room
+from .strips import new_vectors
 
 _PIECE = 200  # outputs, at least
 _COST = 8  # of an output, in elements of a plain pass
@@ -97,8 +97,8 @@ def _interpolate(
     periods = -(-_PIECE // spacing)
     piece_in = periods * step
     piece_out = periods * spacing
-    inputs = room(x, _whole_lanes(piece_in + 2 * reach))
-    outputs = room(x, piece_out)
+    inputs = new_vectors(x, _whole_lanes(piece_in + 2 * reach))
+    outputs = new_vectors(x, piece_out)
     line = zeros(x, (LANES * piece_in + len(inputs),))
     results = zeros(x, (LANES * piece_out,))
     for tile in range(-(-count // len(results))):

@@ -26,13 +26,13 @@ def column_of(strip: int, width: int) -> int:
 
 
 @allocating
-def room(x: Any, count: int) -> Any:
+def new_vectors(x: Any, count: int) -> Any:
     """Zeros like ``x``, which is an array or a dtype."""
     return zeros(x, (count, LANES))
 
 
 @allocating
-def room_for(x: Any, count: int, each: int) -> Any:
+def new_vector_table(x: Any, count: int, each: int) -> Any:
     return zeros(x, (count, each, LANES))
 
 

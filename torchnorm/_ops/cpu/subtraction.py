@@ -10,7 +10,7 @@ from ..records import Kernel
 from .compiler import inlined, loop
 from .lanes import lanes_like, load, sqrt, store, where
 from .launch import run_on_frames
-from .strips import clear_padding, column_of, room_for, strip_count
+from .strips import clear_padding, column_of, new_vector_table, strip_count
 
 # Places in what is kept of a strip.
 _KEPT_COUNT = 4
@@ -45,7 +45,7 @@ def _subtracted(p: Any, taken: Any, floor: Any, rule: int) -> tuple[Any, Any]:
 def _subtract(
     x: Any, lengths: Any, alphas: Any, floors: Any, given: Any, rule: int, leading: int, y: Any, first: int, stop: int
 ) -> None:
-    kept = room_for(x, strip_count(x.shape[2]), _KEPT_COUNT)
+    kept = new_vector_table(x, strip_count(x.shape[2]), _KEPT_COUNT)
     for row in range(first, stop):
         _start_row(x, row, min(leading, lengths[row]), alphas, given, rule, kept)
         for t in range(lengths[row]):
@@ -63,7 +63,7 @@ def _subtract_backward(
     x: Any, lengths: Any, alphas: Any, floors: Any, given: Any, rule: int, leading: int,
     grad: Any, grad_x: Any, of_alphas: Any, of_floors: Any, of_given: Any, first: int, stop: int,
 ) -> None:  # fmt: skip
-    kept = room_for(x, strip_count(x.shape[2]), _KEPT_COUNT)
+    kept = new_vector_table(x, strip_count(x.shape[2]), _KEPT_COUNT)
     is_linear = rule == Rule.MAGNITUDE
     for row in range(first, stop):
         frames = min(leading, lengths[row])

@@ -25,7 +25,7 @@ from torch import Tensor
 
 from ..._core.batch import FULL_SCALE, zero_padding
 from ..._core.internals import constant_when_compiled, is_exporting
-from ..._core.precision import like, matmul, safe_sqrt
+from ..._core.precision import cast_like, matmul, safe_sqrt
 from ..operation import CPU, TRITON, Operation
 from .framing import emphasize
 
@@ -72,7 +72,7 @@ def _fourier_matrix(size: int, fft_size: int) -> Tensor:
 
 def _powers(windowed: Tensor, settings: Analysis) -> Tensor:
     if is_exporting():  # many runtimes have no FFT, and onnxruntime's is exact only for powers of two
-        matrix = like(_fourier_matrix(settings.size, settings.fft_size), windowed)
+        matrix = cast_like(_fourier_matrix(settings.size, settings.fft_size), windowed)
         real, imaginary = matmul(windowed, matrix).square().chunk(2, -1)
         return real + imaginary
     squares = torch.view_as_real(torch.fft.rfft(windowed, settings.fft_size)).square()

@@ -30,7 +30,7 @@ def regression_taps(half: int) -> tuple[float, ...]:
     return tuple(k / norm for k in range(-half, half + 1))
 
 
-def _in_series(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
+def _convolved(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
     taps = [0.0] * (len(first) + len(second) - 1)
     for j, a in enumerate(first):
         for k, b in enumerate(second):
@@ -48,7 +48,7 @@ def definition(x: Tensor, lengths: Tensor, settings: DeltaWindows) -> Tensor:
     blocks = [zero_padding(statics, lengths)]
     taps: tuple[float, ...] = (1.0,)
     for half in settings.halves:
-        taps = _in_series(taps, regression_taps(half)) if settings.from_statics else regression_taps(half)
+        taps = _convolved(taps, regression_taps(half)) if settings.from_statics else regression_taps(half)
         blocks.append(LINEAR_FILTER(x, lengths, LinearFilter(taps, origin=len(taps) // 2, zero_sum=True)))
         if not settings.from_statics:
             x = blocks[-1]

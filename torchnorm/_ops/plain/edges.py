@@ -28,7 +28,7 @@ class Edges(NamedTuple):
             return lengths
         return torch.where(lengths > 0, lengths + (self.left + self.right), 0)
 
-    def _beyond(self, x: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+    def _samples_outside(self, x: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
         """The samples that stand at ``positions`` outside each row. A short row is mirrored again and again."""
         positions = positions.expand(x.shape[0], -1)
         if self.mode == "constant":
@@ -44,7 +44,7 @@ class Edges(NamedTuple):
         return x.gather(1, torch.where(phase < counts, phase, period - repeats_edge - phase))
 
     def _start(self, x: Tensor, lengths: Tensor) -> Tensor:
-        return self._beyond(x, lengths, torch.arange(-self.left, 0, device=x.device))
+        return self._samples_outside(x, lengths, torch.arange(-self.left, 0, device=x.device))
 
     def _emphasized(self, x: Tensor, previous: Tensor | None = None) -> Tensor:
         if not self.preemphasis:
@@ -58,7 +58,7 @@ class Edges(NamedTuple):
         if self.right <= 0:
             return joined(self._start(x, lengths), x)[:, : self.right or None]
         after = lengths[:, None] + torch.arange(self.right, device=x.device)
-        end = self._beyond(x, lengths, after)
+        end = self._samples_outside(x, lengths, after)
         return joined(self._start(x, lengths), x, end).scatter_(1, self.left + after, end)
 
     def apply(self, x: Tensor, lengths: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class Edges(NamedTuple):
         if self.preemphasis:
             previous = call.kept("previous", chunk.data, 1).latest()
             call.with_history("previous", chunk, 1)
-            chunk = chunk.holding(self._emphasized(chunk.data, previous))
+            chunk = chunk.with_data(self._emphasized(chunk.data, previous))
         if not (self.left or self.right):
             return chunk
         mirrored = max(self.left, abs(self.right)) + 1

@@ -35,7 +35,7 @@ class RunningMean(NamedTuple):
     """A layer's flags. Each is 0 or 1, or after an average of states the share of those that had the statistic."""
 
 
-def unmixed(value: Tensor, flag: Tensor, unset_value: float) -> Tensor:
+def as_when_set(value: Tensor, flag: Tensor, unset_value: float) -> Tensor:
     """Take the states that lacked ``flag``, and so held ``unset_value``, out of an average of states."""
     if is_readable(flag) and flag.item() in (0, 1):
         return value
@@ -47,8 +47,8 @@ def without_flags(settings: RunningMean) -> RunningMean:
     mean, var, weight, mean_dims, has_mean, has_var = settings
     if has_mean is None or has_var is None:
         return settings
-    var = None if var is None else unmixed(var, has_var, 1)
-    return RunningMean(unmixed(mean, has_mean, 0), var, weight * has_mean, mean_dims)
+    var = None if var is None else as_when_set(var, has_var, 1)
+    return RunningMean(as_when_set(mean, has_mean, 0), var, weight * has_mean, mean_dims)
 
 
 def definition(x: Tensor, lengths: Tensor, settings: RunningMean) -> Tensor:

@@ -12,7 +12,7 @@ from ..records import Kernel
 from .framing import frames_backward, windowed_frames
 from .launch import helper, kernel, launch
 from .noise import pairs_of
-from .tiles import Strip, exactly, find_tile, frames_from, product, read, same_frames, tile_for, write, zeros
+from .tiles import Strip, constant_like, find_tile, frames_from, product, read, same_frames, tile_for, write, zeros
 
 _TINY = tl.constexpr(precision.TINY)
 _BLOCK = 32  # frames, bins or channels
@@ -40,7 +40,7 @@ def _squared_magnitudes(
 def _spectrum(transform: tl.tensor, bins: Strip, t: tl.tensor, LAYOUT: tl.constexpr) -> tl.tensor:
     _, _, result = _squared_magnitudes(transform, bins, t, LAYOUT)
     if not LAYOUT.power:
-        result = tl.where(result <= exactly(_TINY, result), 0, tl.sqrt(result))
+        result = tl.where(result <= constant_like(_TINY, result), 0, tl.sqrt(result))
     return result
 
 
@@ -106,7 +106,7 @@ def _apply_bank_backward(
     factor = (
         2 * of_spectrum
         if LAYOUT.power
-        else tl.where(squared <= exactly(_TINY, squared), 0, of_spectrum / tl.sqrt(squared))
+        else tl.where(squared <= constant_like(_TINY, squared), 0, of_spectrum / tl.sqrt(squared))
     )
     factor = tl.where((bins.column == 0) | (2 * bins.column == LAYOUT.fft_size), factor, factor / 2)
     write(of_transform, pairs_of(bins, LAYOUT.bins), t, real * factor)

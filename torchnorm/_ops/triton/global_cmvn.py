@@ -11,7 +11,7 @@ from .tiles import (
     Strip,
     at_least,
     column_zeros,
-    exactly,
+    constant_like,
     find_tile,
     frames_from,
     read,
@@ -28,11 +28,11 @@ _FLAG_TOLERANCE = tl.constexpr(fitted.FLAG_TOLERANCE)
 
 
 @helper
-def unmixed(values: tl.tensor, flag: tl.tensor, UNSET: tl.constexpr) -> tl.tensor:
+def as_when_set(values: tl.tensor, flag: tl.tensor, UNSET: tl.constexpr) -> tl.tensor:
     """See the definition of the running mean."""
     if flag is not None:
         share = tl.load(flag).to(values.dtype)
-        is_mixed = (share > exactly(_FLAG_TOLERANCE, share)) & (share != 1)
+        is_mixed = (share > constant_like(_FLAG_TOLERANCE, share)) & (share != 1)
         values = tl.where(is_mixed, (values - (1 - share) * UNSET) / share, values)
     return values
 
@@ -41,7 +41,7 @@ def unmixed(values: tl.tensor, flag: tl.tensor, UNSET: tl.constexpr) -> tl.tenso
 def read_scale(var: tl.tensor, has_var: tl.tensor, strip: Strip, TILE: tl.constexpr) -> tl.tensor:
     scale = column_zeros(TILE) + 1
     if var is not None:
-        scale = 1 / tl.sqrt(at_least(unmixed(read_columns(var, strip, 1, TILE), has_var, 1), EPS))
+        scale = 1 / tl.sqrt(at_least(as_when_set(read_columns(var, strip, 1, TILE), has_var, 1), EPS))
     return scale
 
 

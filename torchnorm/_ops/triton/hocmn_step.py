@@ -10,7 +10,7 @@ import triton.language as tl
 from ..._core import precision
 from ..plain import hocmn as plain
 from .launch import helper
-from .tiles import Strip, at_least, exactly, read_columns
+from .tiles import Strip, at_least, constant_like, read_columns
 
 TINY = tl.constexpr(precision.TINY)
 FLAT = tl.constexpr(plain.FLAT)
@@ -94,7 +94,7 @@ def find_step(
         log_floor = at_least(-2 * orders.order * (tl.log(peak) - log_scale) + _LOG_EPS, -_LOG_RANGE)
         floor = tl.exp(tl.where(log_floor > _LOG_RANGE, _LOG_RANGE, log_floor))
         slope = -skew / (at_least(spread, floor) * (orders.order + 1))
-        gain = tl.where(peak > exactly(FLAT, peak), gain, gain * 0)
+        gain = tl.where(peak > constant_like(FLAT, peak), gain, gain * 0)
     return Step(mean, peak, moment, free_log_scale, gain, slope, spread, floor)
 
 
@@ -130,7 +130,7 @@ def find_back(
         log_scale = at_least(step.free_log_scale, _LEAST_LOG_SCALE)
         of_order = of_log_divisor / (orders.order + 1) + 2 * of_log_floor * (log_scale - tl.log(step.peak))
     of_log_moment = tl.where(
-        step.free_log_scale < exactly(_LEAST_LOG_SCALE, step.free_log_scale), 0, of_log_scale / orders.order
+        step.free_log_scale < constant_like(_LEAST_LOG_SCALE, step.free_log_scale), 0, of_log_scale / orders.order
     )
     of_order -= of_log_moment * (tl.log(step.moment) - orders.log_target) / orders.order
     common = (of_log_moment / step.moment - step.slope * sum_h) * share

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..plain.global_cmvn import variance_gradient
 from ..plain.map_cmn import RunningMean
 from ..records import Kernel
-from .global_cmvn import read_scale, unmixed
+from .global_cmvn import as_when_set, read_scale
 from .launch import helper, kernel, launch, scratch
 from .tiles import (
     Strip,
@@ -44,7 +44,7 @@ def _read_weight(given_weight: tl.tensor, has_mean: tl.tensor) -> tl.tensor:
 def _origin(
     x: tl.tensor, mean: tl.tensor, has_mean: tl.tensor, weight: tl.tensor, strip: Strip, TILE: tl.constexpr
 ) -> tl.tensor:
-    return tl.where(weight > 0, unmixed(read_columns(mean, strip, 0, TILE), has_mean, 0), read(x, strip, 0))
+    return tl.where(weight > 0, as_when_set(read_columns(mean, strip, 0, TILE), has_mean, 0), read(x, strip, 0))
 
 
 @kernel

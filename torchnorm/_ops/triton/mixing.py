@@ -11,7 +11,7 @@ from ..plain.mixing import Mixing
 from ..records import Kernel
 from . import launch as launching
 from .launch import helper, kernel, launch, scratch
-from .tiles import exactly, store, widened
+from .tiles import constant_like, store, widened
 
 TINY = tl.constexpr(precision.TINY)
 SILENT_NOISE = tl.constexpr(mixing.SILENT_NOISE)
@@ -114,7 +114,9 @@ def _mix(
         power = tl.load(powers + part.row)
     amplitude = tl.load(amplitudes + part.row)
     adds_nothing = (
-        (amplitude == 0) | ~(noise_power > exactly(SILENT_NOISE, noise_power)) | (power <= exactly(TINY, power))
+        (amplitude == 0)
+        | ~(noise_power > constant_like(SILENT_NOISE, noise_power))
+        | (power <= constant_like(TINY, power))
     )
     gain = tl.where(adds_nothing, 0, amplitude * tl.sqrt(power) / tl.sqrt(noise_power))
     slope = tl.where(adds_nothing, 0, gain * tl.sum(tl.load(of_row + _GRAD_TIMES_NOISE)) / speech_energy)

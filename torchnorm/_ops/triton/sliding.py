@@ -30,7 +30,7 @@ from .tiles import (
     Tile,
     at_least,
     column_zeros,
-    exactly,
+    constant_like,
     find_tile,
     frames_from,
     read,
@@ -129,8 +129,8 @@ def _prior_sums(
     """How many of the ``missing`` frames the priors stand for, and then the results of ``_core_sums`` for those."""
     speaker = priors.speaker + strip.row % priors.rows * (3 * TILE.width)
     spoken = read_columns(speaker + _FRAMES * TILE.width, strip, 0, TILE)
-    first = tl.minimum(missing, tl.minimum(spoken, exactly(WINDOW.speaker_frames, spoken)))
-    second = tl.minimum(missing - first, exactly(WINDOW.global_frames, spoken))
+    first = tl.minimum(missing, tl.minimum(spoken, constant_like(WINDOW.speaker_frames, spoken)))
+    second = tl.minimum(missing - first, constant_like(WINDOW.global_frames, spoken))
     first_gap = tl.where(first > 0, read_columns(speaker + _MEAN * TILE.width, strip, 0, TILE) - origin, 0)
     second_gap = tl.where(second > 0, read_columns(priors.mean, strip, 0, TILE) - origin, 0)
     variances = first * read_columns(speaker + _VAR * TILE.width, strip, 0, TILE)
@@ -178,7 +178,7 @@ def _measure(x: tl.tensor, priors: _Priors, strip: Strip, WINDOW: tl.constexpr, 
             )
             squares += prior_squares
         deviation = tl.sqrt(at_least(squares * share - (shift / guard) * (shift / guard), 0)) * guard
-        floored = deviation < exactly(_LEAST_DEVIATION, deviation)
+        floored = deviation < constant_like(_LEAST_DEVIATION, deviation)
         scale = 1 / at_least(deviation, _LEAST_DEVIATION)
     output = (read(x, strip, t) - origin - shift) * scale
     return _Windows(has_left, has_right, left, right, share, shift, scale, floored, output)

@@ -18,7 +18,7 @@ from .tiles import (
     Strip,
     Tile,
     column_zeros,
-    exactly,
+    constant_like,
     find_strip,
     frames_from,
     read,
@@ -55,14 +55,14 @@ def _subtract(
         floored = left < floor * p
     else:
         rest = p * p - alpha * (noise * noise)
-        left = tl.where(rest <= exactly(_TINY, rest), 0, tl.sqrt(rest))
+        left = tl.where(rest <= constant_like(_TINY, rest), 0, tl.sqrt(rest))
         floored = rest < 0 if RULE == _JULIUS else left < floor * p
     return left, floored
 
 
 @helper
 def _per_magnitude(values: tl.tensor, magnitude: tl.tensor) -> tl.tensor:
-    return tl.where(magnitude < exactly(_NO_PHASE, magnitude), 0, values / magnitude)
+    return tl.where(magnitude < constant_like(_NO_PHASE, magnitude), 0, values / magnitude)
 
 
 @helper

@@ -195,7 +195,7 @@ def total(values: tl.tensor) -> tl.tensor:
 
 
 @helper
-def exactly(VALUE: tl.constexpr, like: tl.tensor) -> tl.tensor:
+def constant_like(VALUE: tl.constexpr, like: tl.tensor) -> tl.tensor:
     """A number in the dtype of a tensor. In a comparison or a choice, Triton would round a bare one to float32."""
     return tl.full((), VALUE, like.dtype)
 
