@@ -1,17 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 GPU_TESTS := $(addprefix tests/test_,$(addsuffix .py,kernels backends gpu_code contract streaming deployment))
+CORE_TESTS := $(addprefix tests/test_,$(addsuffix .py,contract streaming moments temporal frontend waveform htk kaldi release))
 
-.PHONY: demo test docs recipe bench kernels gpu
+.PHONY: demo quick test lint docs recipe bench kernels gpu
 
 demo: .venv/has-core
 	$(BIN)/torchnorm demo
 
-test: .venv/has-all docs
+lint: .venv/has-all
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+
+quick: lint
+	$(BIN)/pytest -q -n 2 -k "not triton" $(CORE_TESTS)
+
+# A file stays with one worker, so the two seldom compile the same kernel or load the same tool.
+test: .venv/has-all .venv/has-docs
+	$(MAKE) -j 2 lint docs
+	$(BIN)/pytest -q -n 2 --dist loadfile
 ifeq ($(shell uname),Linux)  # Triton has no other build
 	TORCHNORM_TEST_SM=86 $(BIN)/pytest -q -n 2 tests/compiled
 endif

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import warnings
@@ -159,6 +160,12 @@ def device(request):
     else:
         with tn.use_backend(backend or "auto"):
             yield torch.device(device)
+
+
+def pytest_collection_finish(session):
+    """Compilers and exporters make so many objects that Python would search all that is imported again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -102,8 +102,12 @@ def first_use_on(triton_device, monkeypatch):
     return triton_device
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
-@pytest.mark.parametrize("name", CALLS)
+ONE_FOR_EACH_OPERATION = {frozenset(call.operations): name for name, call in CALLS.items()}.values()
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [(name, torch.float16 if name in ONE_FOR_EACH_OPERATION else torch.float32) for name in CALLS]
+)
 def test_sound_kernels_pass_their_first_check(name, dtype, first_use_on):
     call = CALLS[name]
     if dtype == torch.float16 and call.takes == "complex":

@@ -12,6 +12,7 @@ import torchnorm as tn
 
 FRAMES = [24, 15, 0, 1, 2, 5]
 every_layer = pytest.mark.parametrize("name", CASES)
+slow_in_interpreter = pytest.mark.slow_in_interpreter
 
 
 def prepared(name, device, dtype=torch.float32):
@@ -69,8 +70,8 @@ def test_nan_stays_in_its_row(name, device):
     assert_close(y[[0, 2, 3, 4, 5]], expected[[0, 2, 3, 4, 5]], 1e-6)
 
 
-@every_layer
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+@every_layer  # a kernel computes float16 in float32, so in the interpreter that stands for both
+@pytest.mark.parametrize("dtype", [pytest.param(torch.float32, marks=slow_in_interpreter), torch.float16])
 def test_silence_and_constants_give_finite_results(name, device, dtype):
     layer, x, lengths = prepared(name, device, dtype)
     for value in (0.0, 0.3):
@@ -100,7 +101,7 @@ def test_no_rows_no_frames_and_one_frame(name, device):
 
 
 @every_layer
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("dtype", [torch.float16, pytest.param(torch.bfloat16, marks=slow_in_interpreter)])
 def test_half_precision_is_computed_in_float32(name, device, dtype):
     layer, x, lengths = prepared(name, device, dtype)
     expected = run(layer, x.float(), lengths)
@@ -126,6 +127,7 @@ def test_forward_changes_neither_input_nor_state(name, device):
 
 
 @every_layer
+@slow_in_interpreter  # all kernels get their input made contiguous by the same code
 def test_layout_and_form_of_lengths_do_not_matter(name, device):
     layer, x, lengths = prepared(name, device)
     expected = run(layer, x, lengths)
@@ -164,6 +166,7 @@ def test_kernels_equal_their_definitions(name, ran):
         assert_close(actual, expected, 1e-5)  # the slope of two-frame rows is near 1 / sqrt(eps)
 
 
+@slow_in_interpreter  # test_kernels.py compares the first with the definition's, and the second is the definition's
 @pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("heq")])
 def test_first_and_second_derivatives(name, device):
     case = CASES[name]

@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.export import Dim
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from zoo import CASES, STREAMING
+from zoo import CASES, NO_CODE_OF_THEIR_OWN, STREAMING
 
 import torchnorm as tn
 from torchnorm._core import precision
@@ -38,8 +38,10 @@ class Watch(TorchDispatchMode):
 
 
 @needs_fake_cuda
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("lengths_on", ["list", "cuda"])
+@pytest.mark.parametrize(  # all layers move a list by the same code
+    ("name", "lengths_on"),
+    [*((name, "cuda") for name in CASES), ("cmvn", "list"), ("speed", "list"), ("kaldi", "list")],
+)
 def test_on_fake_cuda_nothing_returns_to_the_host_or_needs_float64(name, lengths_on):
     case, layer = CASES[name], CASES[name].build()
     shape, lengths = case.input(2, 40).shape, case.lengths([40, 20])
@@ -145,7 +147,8 @@ def test_products_are_split_only_when_tf32_is_on(compiled, request):
     assert products("tf32") == 3
 
 
-TRACED = [name for name, case in CASES.items() if not name.startswith(("add_noise", "channel", "reverb", "speed"))]
+RANDOM = ("add_noise", "channel", "reverb", "speed")
+TRACED = [name for name in CASES if not name.startswith(RANDOM) and name not in NO_CODE_OF_THEIR_OWN]
 SIZES = ((3, 37), (4, 64), (2, 700))
 
 

@@ -16,6 +16,11 @@ USUALLY_ON_TRITON = [
     *("cmvn", "sliding", "global", "map_updated", "hocmn_learnable", "heq_windowed"),
     *("rasta_learnable", "fir_learnable", "subtraction_tracked", "front_end_utterance"),
 ]
+NO_CODE_OF_THEIR_OWN = [
+    *("cmn_partial", "sliding", "sliding_long_start", "map_cold", "hocmn", "hocmn_windowed", "rasta", "arma"),
+    *("subtraction", "subtraction_learnable", "subtraction_magnitude", "remove_dc", "front_end"),
+]
+"""All that these run in Python, other cases run too. So tracers need not see them."""
 AUGMENTATIONS = {
     "add_noise": lambda generator: tn.AddNoise(noise(500), generator=generator),
     "channel": lambda generator: tn.Channel("random", 1000, generator=generator),
