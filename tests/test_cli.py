@@ -186,15 +186,24 @@ def test_the_same_preset_is_not_computed_twice(capsys, preset):
     assert "0 written to out, 3 already done" in capsys.readouterr().out
 
 
-def test_the_journal_of_the_first_release_keeps_its_names(tmp_path):
+@pytest.mark.parametrize("since_0_3", [{}, {"release": "0.3.0", "configuration": "0123456789abcdef"}])
+def test_the_journals_of_earlier_releases_keep_their_names(tmp_path, since_0_3):
     source = ["a", str((tmp_path / "in/a.wav").resolve())]
     record = {"version": 1, "run": 1, "name": "a-2", "source": source, "stamp": "0123456789abcdef 1 1 None"}
     (tmp_path / "out/.torchnorm").mkdir(parents=True)
-    (tmp_path / "out/.torchnorm/npy.0.jsonl").write_text("\n" + json.dumps(record))
+    (tmp_path / "out/.torchnorm/npy.0.jsonl").write_text("\n" + json.dumps(record | since_0_3))
     np.save("out/a-2.npy", np.zeros((1, 39), np.float32))
     assert run("extract in --out out") == 0
     assert visible(tmp_path / "out") == ["a-2.npy", "b.npy", "c.npy"]
     assert_close(np.load("out/a-2.npy"), mfcc("a"), 1e-4)
+
+
+def test_results_of_another_release_stay_and_are_named(tmp_path, capsys):
+    assert run("extract in/a.wav --out out") == 0
+    journal = tmp_path / "out/.torchnorm/npy.0.jsonl"
+    journal.write_text(journal.read_text().replace(f'"release": "{tn.__version__}"', '"release": "0.0"'))
+    assert run("extract in/b.wav --config cmvn --out out") == 0
+    assert visible(tmp_path / "out") == ["a.npy", "b.npy"] and "another release" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["cmvn.txt", "cmvn.json", "cmvn.npz", "cmvn.ark"])

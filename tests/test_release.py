@@ -1,8 +1,7 @@
 """What a release promises: its names, and that stored data keeps opening.
 
-The files in ``data/release-*`` are never rewritten; a new layer or state version adds a folder.
-``python tests/test_release.py`` writes ``data/public_api.txt``. Lines may be added to it, and arguments with defaults
-appended to them. Nothing else there may change.
+The files in ``data/release-*`` are never rewritten; each release adds a folder.
+``python tests/test_release.py`` writes ``data/public_api.txt``, so that a change to the names shows in a diff.
 """
 
 import argparse
@@ -72,6 +71,28 @@ def public_api():
 
 def test_public_names_and_signatures():
     assert list(public_api()) == (DATA / "public_api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("release-*/public_api.txt")), ids=lambda path: path.parent.name)
+def test_released_names_stay_and_only_gain_arguments_and_choices(path):
+    def parts(line):
+        """The name, and the arguments; or the flag with its default, and the choices."""
+        found = re.fullmatch(r"([^(]*)(?:\((.*)\))?(.*)", line)
+        arguments = found[2].split(", ") if found[2] else []
+        return found[1].strip() + found[3], [each for each in arguments if not each.startswith("**")]
+
+    today = dict(map(parts, public_api()))
+    for name, arguments in map(parts, path.read_text().splitlines()):
+        assert name in today and today[name][: len(arguments)] == arguments, name
+        added = today[name][len(arguments) :]
+        assert name.startswith("torchnorm ") or all("=" in each or each == "*" for each in added), name
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("release-*/saved/*.yaml")), ids=lambda path: path.stem)
+def test_what_save_config_wrote_gives_the_stored_result(path):
+    waveform = tn.io.read_audio(DATA / "julius" / "a.wav")[0][8000:12000]
+    y = tn.io.load_config(path).eval()(waveform)[0]
+    assert_close(y[::8], tn.io.read_features(path.with_suffix(".npy")), 1e-3)
 
 
 def stored_chain(release):
