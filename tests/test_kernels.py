@@ -18,7 +18,7 @@ LENGTHS = [129, 65, 64, 63, 33, 32, 17, 16, 5, 0]
 # The interpreter's time grows with rows x strips x tiles, so the widths share the lengths out.
 INTERPRETED_LENGTHS = {1: [65, 64, 63, 0], 17: [70], 39: [33, 32], 80: [31]}
 ONE_FOR_EACH_KERNEL = [
-    *("cmvn", "global_learned", "sliding", "map_learned", "rasta"),
+    *("cmvn", "global_floored", "sliding", "map_given", "rasta"),
     *("fir", "hocmn_mixed", "heq", "subtraction_tracked", "fbank"),
 ]
 OPERATIONS = list(operation.OPERATIONS.values())
@@ -179,6 +179,14 @@ def test_streams_of_segments(layer, triton_device):
     with tn.use_backend("plain"):
         offline = layer(x)
     assert_same_results(*([y, *torch.autograd.grad(y, x, weights)] for y in (streamed, offline)), 1e-8)
+
+
+@pytest.mark.parametrize("function", [F.global_cmvn, F.map_cmn])
+def test_statistics_that_need_a_gradient_get_it_from_the_definition(function, triton_device):
+    x, mean, var = (torch.rand(shape, dtype=torch.float64, device=triton_device) + 1 for shape in ((5, 2), 2, 2))
+    function(x, mean=mean, var=var)
+    leaves = [each.requires_grad_() for each in (x, mean, var)]
+    assert torch.autograd.gradcheck(lambda x, mean, var: function(x, mean=mean, var=var), leaves, fast_mode=True)
 
 
 def test_huge_values_in_a_sliding_window(triton_device):

@@ -99,11 +99,10 @@ CALLS = {
     "cmvn": Call(lambda x, n: F.cmvn(x, n, mean_dims=x.shape[2] * 2 // 3, correction=1), {"cmvn"}),
     "cmn": Call(lambda x, n: F.cmvn(x, n, norm_vars=False, mean_dims=(x.shape[2] + 1) // 2), {"cmvn"}),
     "global": Call(lambda x, n: F.global_cmvn(x, n, mean=fixed(x)[0], var=fixed(x)[1] + 1), {"global_cmvn"}, set()),
-    "global_learned": Call(
-        lambda x, n, mean, var: F.global_cmvn(x, n, mean=mean, var=var, mean_dims=(len(mean) + 1) // 2),
+    "global_floored": Call(
+        lambda x, n: F.global_cmvn(x, n, mean=fixed(x)[0], var=fixed(x)[1], mean_dims=(x.shape[2] + 1) // 2),
         {"global_cmvn"},
         set(),
-        moments,
     ),
     "sliding": Call(lambda x, n: F.sliding_cmvn(x, n, 20, 34), {"sliding_cmvn"}),
     "sliding_centred": Call(lambda x, n: F.sliding_cmvn(x, n, 64, center=True), {"sliding_cmvn"}),
@@ -111,12 +110,7 @@ CALLS = {
     "online": Call(lambda x, n: online(x, n, scaled=True), {"sliding_cmvn"}),
     "online_mean": Call(lambda x, n: online(x, n, scaled=False), {"sliding_cmvn"}),
     "map": Call(lambda x, n: F.map_cmn(x, n, var=fixed(x)[1] + 1, mean_dims=(x.shape[2] + 1) // 2), {"map_cmn"}),
-    "map_learned": Call(
-        lambda x, n, mean, var, weight: F.map_cmn(x, n, mean, var + 0.1, weight, (len(mean) + 1) // 2),
-        {"map_cmn"},
-        set(),
-        lambda rows, width: [*moments(rows, width), torch.tensor(7.0)],
-    ),
+    "map_given": Call(lambda x, n: F.map_cmn(x, n, *fixed(x), 7.0, (x.shape[2] + 1) // 2), {"map_cmn"}),
     "hocmn_whole": Call(F.hocmn, WHOLE, None, orders),
     "hocmn_windowed": Call(lambda x, n: F.hocmn(x, n, 3, 100, 86, 20), WINDOWED),
     "hocmn_mixed": Call(

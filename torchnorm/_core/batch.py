@@ -67,9 +67,6 @@ class Batch(NamedTuple):
             return y[:, None]
         return y[0] if self.single else y
 
-    def mask(self) -> Tensor:
-        return valid_mask(self.data, self.lengths)
-
     def masked(self) -> Tensor:
         return zero_padding(self.data, self.lengths)
 

@@ -1,16 +1,13 @@
 """Normalization with a given mean and variance.
 
-With ``c`` 1 for a column whose mean is subtracted and otherwise 0, and sums over all valid frames::
+With ``c`` 1 for a column whose mean is subtracted and otherwise 0::
 
     y = (x - c mean) r,  where r = 1 / sqrt(max(var, EPS))
     dx = g r
-    dmean = -c sum(dx)
-    dvar = -r^2 sum(g y) / 2,  or 0 where the variance is floored
 """
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._core.batch import zero_own_padding
@@ -33,13 +30,6 @@ def scale_of(var: Tensor | None, x: Tensor) -> Tensor:
 def offset_of(settings: GivenMoments) -> Tensor:
     mean = settings.mean
     return mean if settings.mean_dims == mean.shape[-1] else mean * centred_columns(settings.mean_dims, mean)
-
-
-def variance_gradient(var: Tensor | None, grad_times_output: Tensor) -> Tensor | None:
-    """``dvar``, given ``sum(g y)``."""
-    if var is None:
-        return None
-    return torch.where(var < EPS, 0, grad_times_output / (-2 * var.clamp_min(EPS)))
 
 
 def definition(x: Tensor, lengths: Tensor, settings: GivenMoments) -> Tensor:

@@ -4,9 +4,7 @@ With ``w`` the weight, ``u = x - c mean``, and ``c`` and ``r`` as for global sta
 
     y[t] = (u[t] - c (u[1] + ... + u[t]) / (w + t)) r
     dx[j] = (g[j] - c sum over t >= j of g[t] / (w + t)) r
-    dw = r c sum over j of u[j] (sum over t >= j of g[t] / (w + t)^2)
 
-``dmean`` and ``dvar`` are those of global statistics. As ``y`` is linear in ``u``, their ``sum(g y)`` is ``sum(dx u)``.
 With a weight of 0 the generic mean is not used: the first frame takes its place, and keeps the sums small.
 """
 
