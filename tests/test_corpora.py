@@ -172,7 +172,7 @@ def test_a_folder_never_mixes_two_configurations(first, second, capsys):
     assert run(f"extract data --format {first} --out out") == 0
     write(wav_scp="u a.flac\n")
     assert run(f"extract data --format {second} --config kaldi_fbank --out out") == 0
-    assert widths(Path("out")) == [80] and "another configuration" in capsys.readouterr().err
+    assert widths(Path("out")) == [80] and "were not made again" in capsys.readouterr().err
     assert [x.shape[1] for path in Path("out").glob("*.scp") for _, x in read_scp(path)] == [80] * (second == "ark")
     (aside,) = Path("out/.torchnorm/earlier").iterdir()
     assert widths(aside) == [39] * (1 if first == second == "npy" else 2)

@@ -67,7 +67,8 @@ def _write_lists(output: Output, failed: set[Entry]) -> None:
             source_key = entry.key.removesuffix(f"-{entry.turn}") if entry.turn else entry.key
             sound = (os.path.join(folder, file), details[name]["samples"], details[name]["rate"])
             outputs.append((Written(name, file, *sound, source_key, entry.speaker, entry.text), entry.row))
-    files = lists_of(outputs, folder)
+    if not (files := lists_of(outputs, folder)):
+        return
     if taken := [name for name in files if output.is_the_users(name) or name == _RECORD]:
         say("warning", f"{output.folder / taken[0]} is not replaced, so the results are not listed: use a new --out")
         return
@@ -75,7 +76,7 @@ def _write_lists(output: Output, failed: set[Entry]) -> None:
         output.remove_table(name)
     for name, data in files.items():
         output.write_table(name, data)
-    if files and len(details) > len(outputs):
+    if len(details) > len(outputs):
         say(
             "notice",
             f"{len(details) - len(outputs)} recording(s) of earlier runs are in {folder}, but not in its lists",

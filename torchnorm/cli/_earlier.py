@@ -50,6 +50,8 @@ class EarlierResults:
         if self._folder / ARCHIVE in self._places:
             for name in ARCHIVE_TABLES:
                 (self._folder / name).unlink(missing_ok=True)
+        if self._places:
+            say("notice", f"{len(self._places)} file(s) of another configuration wait in {self._aside} until replaced")
         for path, place in self._places.items():
             place.parent.mkdir(parents=True, exist_ok=True)
             path.replace(place)

@@ -13,7 +13,7 @@ from .._core.fitted import FittedLayer, is_set
 from .._core.precision import cast_like
 from .._core.statistics import Batches
 from .._formats.files import FileFormatError, PathLike
-from .._formats.htk.statistics import used_means, with_unused_means
+from .._formats.htk.statistics import means_in, with_unused_means
 from .._formats.statistics import Statistics
 from .._formats.statistics_files import read_statistics, write_statistics
 from ._gathering import corpus_moments
@@ -99,7 +99,7 @@ class StoredMoments(FittedLayer):
             )
         if var is None and options.get("norm_vars"):
             raise FileFormatError(path, "it has no variances, which norm_vars=True needs")
-        used = used_means(mean) if statistics._follows_htk else len(mean)
+        used = means_in(statistics)
         if used < width and options.get("mean_dims") is None:
             options["mean_dims"] = used
         layer = cls(width, **cls._file_defaults(statistics) | options)

@@ -15,7 +15,7 @@ from .._core.precision import number_like
 from .._core.statistics import Batches, Moments
 from .._core.streaming import Call, on_all_frames, with_context
 from .._formats.files import FileFormatError, PathLike
-from .._formats.htk.statistics import used_means
+from .._formats.htk.statistics import means_in
 from .._formats.statistics import Statistics
 from .._ops.backend import buffer_for
 from .._ops.plain.sliding import SLIDING_CMVN, SlidingWindow
@@ -143,7 +143,7 @@ class OnlineCMVN(StoredMoments):
 
     @classmethod
     def _from_statistics(cls, statistics: Statistics, path: PathLike, **options: Any) -> Self:
-        if statistics.mean is None or used_means(statistics.mean) < options.get("num_features", statistics.width):
+        if means_in(statistics) < options.get("num_features", statistics.width):
             raise FileFormatError(path, "it lacks the means of some columns, and OnlineCMVN needs them all")
         return super()._from_statistics(statistics, path, **options)
 

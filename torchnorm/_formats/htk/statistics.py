@@ -45,8 +45,10 @@ def with_unused_means(mean: Tensor, width: int) -> Tensor:
     return torch.nn.functional.pad(mean, (0, width - len(mean)), value=-0.0)
 
 
-def used_means(mean: Tensor) -> int:
-    """The number of columns before those that ``with_unused_means`` added."""
+def means_in(statistics: Statistics) -> int:
+    """The number of means, in HTK's form without those that ``with_unused_means`` added."""
+    if (mean := statistics.mean) is None or not statistics._follows_htk:
+        return 0 if mean is None else len(mean)
     used = ((mean != 0) | ~mean.signbit()).nonzero()
     return int(used[-1]) + 1 if len(used) else 0
 
