@@ -38,6 +38,7 @@ def test_every_public_layer_is_covered():
 
 
 @every_layer
+@slow_in_interpreter  # test_kernels.py shows that on rows with NaN for padding they equal the definitions
 def test_a_row_is_what_it_gives_alone_and_padding_is_zero(name, device):
     layer, x, lengths = prepared(name, device, torch.float64)
     y = run(layer, x, lengths)
@@ -48,6 +49,7 @@ def test_a_row_is_what_it_gives_alone_and_padding_is_zero(name, device):
 
 
 @every_layer
+@slow_in_interpreter  # likewise
 def test_padding_is_never_read(name, device):
     layer, x, lengths = prepared(name, device)
     poisoned = x.clone()

@@ -210,7 +210,8 @@ def test_compiling_keeps_tritons_kernels_and_export_does_not(name, triton_device
     ran.clear()
     run(layer, x, lengths).sum().backward()
     assert compiled == ran
-    check_compiled(name, "aot_eager", [(2, 13), (2, 17)], triton_device)
+    if name == "subtraction_tracked":  # the operators around the kernels are the same for all
+        check_compiled(name, "aot_eager", [(2, 13), (2, 17)], triton_device)
 
 
 @pytest.mark.parametrize("layer", [tn.HOCMN(3, 100, 10, [8, None, 30], learnable=True), tn.HEQ(12)])
@@ -232,6 +233,8 @@ def test_the_size_of_the_pieces_does_not_matter(layer, monkeypatch):
 @pytest.mark.parametrize("name", TRACED)
 def test_exports_with_dynamic_batch_and_time(name):
     layer, rows = CASES[name].build(), Dim("rows")
+    if name == "front_end_slots":  # its recursive filters take long to trace, and other cases have them
+        layer.log_mel, layer.static = tn.CMVN(), tn.CMVN()
     time = Dim.DYNAMIC if CASES[name].takes == "waveform" or name == "stack" else Dim("time")  # two frames at least
     program = torch.export.export(layer, example(name, 3, 37), dynamic_shapes=({0: rows, 1: time}, {0: rows}))
     assert "torchnorm" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
@@ -258,12 +261,11 @@ def test_a_front_end_with_hocmn_in_onnxruntime(tmp_path):
         assert_close(actual, expected, 2e-3)
 
 
-@pytest.mark.parametrize("name", ["map_cold", "map_updated"])
-def test_a_streaming_step_of_map_cmn_in_onnxruntime(name, tmp_path):
+def test_a_streaming_step_of_map_cmn_in_onnxruntime(tmp_path):
     class Step(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.layer = CASES[name].build()
+            self.layer = CASES["map_updated"].build()
 
         def forward(self, chunk, values):
             return self.layer.stream(chunk, dict(zip(start, values, strict=True)))

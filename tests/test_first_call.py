@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import os
 import re
 import shutil
 from pathlib import Path
@@ -53,11 +54,11 @@ def test_a_damaged_cache_is_rebuilt(damage, own_folder):
 
 def test_a_full_or_unwritable_cache_is_done_without_and_still_read(own_folder, monkeypatch):
     with monkeypatch.context() as full:
-        full.setattr(Path, "replace", no_space)
+        full.setattr(os, "replace", no_space)
         assert [is_loaded_from_disk() for _ in range(2)] == [False, False]
     assert not [path for path in own_folder.rglob("*") if path.is_file()]
     is_loaded_from_disk()
-    monkeypatch.setattr(cache, "_write", no_space)
+    monkeypatch.setattr(cache, "renamed_when_whole", no_space)
     assert is_loaded_from_disk()
 
 

@@ -42,8 +42,15 @@ def test_the_calls_reach_every_kernel():
     }
 
 
-@pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize("name", [name for name, call in CALLS.items() if call.on_cpu != set()])
+def at_each_width(calls):
+    """The kernels of moving segments take one column at a time, so wider inputs would show nothing new."""
+    by_column = {"windowed_hocmn_stage", "windowed_heq"}
+    takes_columns = {name for name, call in calls.items() if call.operations & by_column} - {"hocmn_order_2"}
+    pairs = [(name, width) for name in calls for width in (WIDTHS[:2] if name in takes_columns else WIDTHS)]
+    return pytest.mark.parametrize(("name", "width"), pairs)
+
+
+@at_each_width({name: call for name, call in CALLS.items() if call.on_cpu != set()})
 def test_cpu_kernels(name, width, ran):
     call = CALLS[name]
     assert_same_results(call.results(LENGTHS, width), by_definition(name, LENGTHS, width), 1e-8)
@@ -52,8 +59,7 @@ def test_cpu_kernels(name, width, ran):
     assert names_of(ran, "cpu", "backward") == expected - {"rank_balance"}
 
 
-@pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize("name", CPU_ROUTES)
+@at_each_width(CPU_ROUTES)
 def test_special_routes_of_the_cpu_kernels(name, width, ran):
     call = CPU_ROUTES[name]
     found = call.results(LENGTHS, width)

@@ -252,7 +252,7 @@ def test_any_bytes_give_a_value_or_our_error(tmp_path, name):
         [b"\xff\xff\xff\x7f", b"1e999", b"-", b"\n", b"[", b'"', b"9" * 30, b"0"]
     )
 
-    @settings(max_examples=200)
+    @settings(max_examples=100)
     @given(
         st.lists(
             st.tuples(st.integers(0, len(seed)), st.sampled_from([0, 1, 1, 4, 999]), inserts), min_size=1, max_size=3

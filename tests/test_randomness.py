@@ -6,15 +6,15 @@ import warnings
 import pytest
 import scipy.stats
 import torch
-from kit import assert_close, noise, run
+from augmented import AUGMENTATIONS, Augmented, X
+from kit import assert_close, run
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
-from zoo import AUGMENTATIONS, CASES, augmentations
+from zoo import CASES
 
 import torchnorm as tn
 from torchnorm._core import random
 
-X = 0.1 * noise(3, 120)
 every_augmentation = pytest.mark.parametrize("name", AUGMENTATIONS)
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
 
@@ -36,20 +36,6 @@ def test_a_single_process_draws_what_torch_rand_does(with_generator):
     x = torch.full((6, 50), 0.1)
     added = tn.AddNoise(torch.ones(99), (0, 20), generator=seeded() if with_generator else None)(x) - x
     assert_close(20 * (x / added)[:, 0].log10(), 20 * torch.rand(6, 4, generator=seeded())[:, 3], 1e-4)
-
-
-class Augmented(torch.utils.data.Dataset):
-    def __init__(self, seed_each_item=False):
-        self.layers = augmentations()
-        self.seed_each_item = seed_each_item
-
-    def __len__(self):
-        return 4
-
-    def __getitem__(self, index):
-        for layer in self.layers if self.seed_each_item else ():
-            layer.generator and layer.generator.manual_seed(100 + index)
-        return [run(layer, X) for layer in self.layers]
 
 
 def epochs(count, dataset, **options):

@@ -6,16 +6,15 @@ import warnings
 import pytest
 import torch
 import torch.distributed as dist
-from kit import assert_close, noise, run
+from augmented import Augmented, X
+from kit import assert_close, run
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
-from zoo import CASES, augmentations
+from zoo import CASES
 
 import torchnorm as tn
-
-X = 0.1 * noise(3, 120)
 
 
 class Model(torch.nn.Module):
@@ -62,17 +61,6 @@ def local_mean(rank, **options):
     with warnings.catch_warnings(action="ignore"):
         step(DistributedDataParallel(Model(layer), **options), torch.ones(2, 1))
     return float(layer.mean)
-
-
-class Augmented(torch.utils.data.Dataset):
-    def __init__(self):
-        self.layers = augmentations()
-
-    def __len__(self):
-        return 1
-
-    def __getitem__(self, index):
-        return [run(layer, X) for layer in self.layers]
 
 
 def drawn(**options):

@@ -115,7 +115,8 @@ def test_one_candidate_is_chosen_for_all_tables(tmp_path, as_version_0_1):
 
 
 @pytest.mark.parametrize("records", sorted(RECORDS.glob("*.jsonl")), ids=lambda path: path.stem)
-def test_the_published_tables_follow_from_their_records(records, tmp_path):
+def test_the_published_tables_follow_from_their_records(records, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # the sweeps above render theirs
     flags = ["--config", str(CONFIGS / f"{records.stem}.yaml"), "--records", str(records), "--out", str(tmp_path)]
     assert main([*flags, "--report"]) == 0
     published = (ROOT / "docs" / "results" / records.stem / "comparison.md").read_text()
@@ -400,6 +401,7 @@ def test_two_ddp_processes(tmp_path):
         tmp_path, backend="neural", training="multi", front_end=front, neural={"width": 8, "trainer": trainer}
     )
     environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    environment["TORCHNORM_BACKEND"] = "plain"  # test_ranks.py has the kernels, which each rank would compile
     done = subprocess.run(
         [sys.executable, "-m", "recipes.digits", *flags],
         cwd=ROOT,

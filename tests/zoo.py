@@ -1,10 +1,6 @@
 """Every layer, in the variants that the property suites run over."""
 
-import torch
-from kit import front_end, kaldi, noise
 from layers import collected
-
-import torchnorm as tn
 
 CASES = collected("CASES")
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
@@ -21,17 +17,3 @@ NO_CODE_OF_THEIR_OWN = [
     *("subtraction", "subtraction_learnable", "subtraction_magnitude", "remove_dc", "front_end"),
 ]
 """All that these run in Python, other cases run too. So tracers need not see them."""
-AUGMENTATIONS = {
-    "add_noise": lambda generator: tn.AddNoise(noise(500), generator=generator),
-    "channel": lambda generator: tn.Channel("random", 1000, generator=generator),
-    "reverb": lambda generator: tn.Reverb(noise(200, 9), generator=generator),
-    "speed": lambda generator: tn.SpeedPerturb(continuous=True, generator=generator),
-    "spec_augment": lambda generator: tn.SpecAugment(generator=generator),
-    "dither": lambda generator: kaldi(dither=100.0, generator=generator),
-    "random_warp": lambda generator: front_end(random_warp=(0.9, 1.1), generator=generator),
-}
-
-
-def augmentations():
-    """Each with PyTorch's default source, and with a generator."""
-    return [build(source) for build in AUGMENTATIONS.values() for source in (None, torch.Generator().manual_seed(5))]

@@ -1,0 +1,36 @@
+"""Every augmentation, in a dataset. Spawned workers import this module, so it imports little."""
+
+import torch
+from kit import front_end, kaldi, noise, run
+
+import torchnorm as tn
+
+X = 0.1 * noise(3, 120)
+AUGMENTATIONS = {
+    "add_noise": lambda generator: tn.AddNoise(noise(500), generator=generator),
+    "channel": lambda generator: tn.Channel("random", 1000, generator=generator),
+    "reverb": lambda generator: tn.Reverb(noise(200, 9), generator=generator),
+    "speed": lambda generator: tn.SpeedPerturb(continuous=True, generator=generator),
+    "spec_augment": lambda generator: tn.SpecAugment(generator=generator),
+    "dither": lambda generator: kaldi(dither=100.0, generator=generator),
+    "random_warp": lambda generator: front_end(random_warp=(0.9, 1.1), generator=generator),
+}
+
+
+def augmentations():
+    """Each with PyTorch's default source, and with a generator."""
+    return [build(source) for build in AUGMENTATIONS.values() for source in (None, torch.Generator().manual_seed(5))]
+
+
+class Augmented(torch.utils.data.Dataset):
+    def __init__(self, seed_each_item=False):
+        self.layers = augmentations()
+        self.seed_each_item = seed_each_item
+
+    def __len__(self):
+        return 4
+
+    def __getitem__(self, index):
+        for layer in self.layers if self.seed_each_item else ():
+            layer.generator and layer.generator.manual_seed(100 + index)
+        return [run(layer, X) for layer in self.layers]
