@@ -224,6 +224,13 @@ def test_augment_repeats_resumes_and_follows_the_seed_and_the_noises(corpus, cap
     assert "2 written" in capsys.readouterr().out
 
 
+def test_augment_draws_the_same_on_every_rank(corpus, monkeypatch):
+    assert augment() == 0
+    monkeypatch.setattr("torchnorm._core.random._rank", lambda known=0: 1)
+    assert augment(out="second") == 0
+    assert (corpus / "second/a.wav").read_bytes() == (corpus / "out/a.wav").read_bytes()
+
+
 def test_augment_refuses_what_it_cannot_do(corpus, capsys):
     assert main(["augment", "speech", "--config", "cmvn", "--out", "out"]) == 1
     assert "it would do nothing" in capsys.readouterr().err

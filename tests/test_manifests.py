@@ -124,6 +124,8 @@ def test_augment_writes_a_data_directory(capsys):
     assert tables == ["x-v x\ny-u y\n", "x x-v\ny y-u\n", "x-v one two\ny-u three\n", "x-v 0.6\ny-u 0.4\n"]
     with kaldi_native_io.SequentialWaveReader("scp:out/wav.scp") as reader:
         assert {key: round(wave.duration, 3) for key, wave in reader} == {"x-v": 0.6, "y-u": 0.4}
+    assert run("extract out --format ark --out out") == 0
+    assert Path("out/utt2num_frames").read_text() == "x-v 58\ny-u 38\n"
     Path("c/text").write_text("x-v corrected\ny-u three\n")
     for format, folder in (("wav", "out"), ("flac", "packed")):
         run(f"augment c --config faster.yaml --format {format} --out {folder}")

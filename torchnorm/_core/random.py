@@ -11,6 +11,7 @@ import multiprocessing
 import os
 import warnings
 import weakref
+from contextvars import ContextVar
 from functools import cache
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, ClassVar
@@ -36,6 +37,10 @@ _ODD_MULTIPLIERS = (0x9E3779, 0x85EBCB, 0xC2B2AF)  # multiplying by an odd numbe
 _KEPT_DRAWS = 4  # calls
 
 
+seeded_by_item: ContextVar[bool] = ContextVar("seeded_by_item", default=False)
+"""The caller seeds the draws of each item, and they must not depend on which rank has it."""
+
+
 def _rank(known: int = 0) -> int:
     """A spawned worker has no process group, so there the ``known`` rank of the process that sent the layer counts."""
     if in_process_group():
@@ -50,7 +55,7 @@ def _keys(known_rank: int, by_worker: bool) -> tuple[int, ...]:
     """The keys of this process's permutation; none if its draws stay as they are."""
     worker = get_worker_info() if by_worker else None
     identity = (_rank(known_rank), None if worker is None else worker.seed)  # that seed changes with the epoch
-    if identity == (0, None):
+    if identity == (0, None) or seeded_by_item.get():
         return ()
     digest = hashlib.sha256(repr(identity).encode()).digest()
     return tuple(int.from_bytes(digest[4 * k : 4 * k + 4]) & _MASK for k in range(len(_ODD_MULTIPLIERS)))

@@ -49,9 +49,8 @@ def _unless_all_fail(path: Path, entries: list[Entry], hint: str = "") -> list[E
     """A file that is something else, or whose recordings are all elsewhere, has one fault and not one a line."""
     if not entries:
         raise FileFormatError(path, "it lists no utterances")
-    if (len(entries) == 1 and entries[0].problem) or any(
-        not entry.problem and os.path.isfile(entry.path) for entry in entries
-    ):
+    is_one_message = len(entries) == 1 and entries[0].problem
+    if is_one_message or any(not entry.problem and os.path.isfile(entry.path) for entry in entries):
         return entries
     first = entries[0].problem or f"there is no file {str(entries[0].path)[:200]!r}"
     raise FileFormatError(path, f"none of its {len(entries)} entries can be read; of the first, {first}{hint}")

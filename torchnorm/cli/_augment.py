@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._core.batch import FULL_SCALE
 from .._core.chain import declaration_of
-from .._core.random import Augmentation
+from .._core.random import Augmentation, seeded_by_item
 from .._core.ranks import from_all_ranks
 from .._core.sequential import Sequential
 from .._formats.audio.sound_files import audio_bytes
@@ -76,11 +76,8 @@ def _write_lists(output: Output, failed: set[Entry]) -> None:
         output.remove_table(name)
     for name, data in files.items():
         output.write_table(name, data)
-    if len(details) > len(outputs):
-        say(
-            "notice",
-            f"{len(details) - len(outputs)} recording(s) of earlier runs are in {folder}, but not in its lists",
-        )
+    if unlisted := len(details) - len(outputs):
+        say("notice", f"{unlisted} recording(s) of earlier runs are in {folder}, but not in its lists")
 
 
 def _write_one(entry: Entry, utterance: Utterance, layers: Sequence[nn.Module], seed: int, output: Output) -> None:
@@ -133,5 +130,9 @@ def _augment(arguments: Namespace, ranks: Ranks) -> int:
 def run(arguments: Namespace) -> int:
     if arguments.copies < 1:
         raise ValueError(f"--copies must be at least 1, got {arguments.copies}")
-    with join_ranks("cpu") as ranks:
-        return _augment(arguments, ranks)
+    token = seeded_by_item.set(True)
+    try:
+        with join_ranks("cpu") as ranks:
+            return _augment(arguments, ranks)
+    finally:
+        seeded_by_item.reset(token)

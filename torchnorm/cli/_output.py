@@ -76,7 +76,7 @@ class Output:
         """The real paths of what earlier runs wrote, in any format."""
         names = [f"{name}.{format}" for format in _FILE_FORMATS for name in read_records(self.private, format)]
         names += [ARCHIVE, _TABLE] if read_records(self.private, "ark") else []
-        names += ["wav.scp"] if self._claim("wav.scp").exists() else []
+        names += ["wav.scp"] if self.format in ("wav", "flac") and "wav.scp" in self.own_tables() else []
         return {os.path.normpath(os.path.join(self._root, name)) for name in names}
 
     def _find_real_path(self, path: PathLike) -> str:
