@@ -182,6 +182,10 @@ def test_known_forms_that_cannot_be_decoded_are_not_called_damaged(read):
         with pytest.raises(FileFormatError, match=form) as caught:
             read(b"ID3\3\0\0\0\0\0\0" * (form[0] == "f") + data)
         assert "damaged" not in str(caught.value.cause)
+    wide = by_libsndfile("WAV", "PCM_16")
+    struct.pack_into("<HH", wide, 32, 8, 64)
+    with pytest.raises(FileFormatError, match="64-bit integers"):
+        read(wide)
 
 
 def test_without_the_extra_the_message_names_it(read, tmp_path, monkeypatch, capsys):

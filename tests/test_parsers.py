@@ -158,6 +158,7 @@ def test_letter_case_of_keywords(tmp_path, name, case):
         ("htk config", b"TARGETKIND = MFCC\nADDDITHER = 1.0", "ADDDITHER.*not supported"),
         ("htk config", b"NUMCHANS = 20", "TARGETKIND"),
         ("utt2spk", "é x".encode("cp1252"), "line 1.*UTF-8"),
+        ("jconf", b"-smpFreq 0", "line 1: -smpFreq must be positive"),
         ("utt2spk", b"a x\na y", "two speakers"),
         ("manifest", b"audio,text,Text\na.wav,one,two", "a column twice"),
         ("manifest", b'audio,speaker,text\na.wav,x,"one\nb.wav,x,two', "not a valid table"),

@@ -84,6 +84,8 @@ def _ffmpeg_blocks(frames: Iterator[Any], rate: int, least_seconds: float, path:
     for frame in frames:
         if frame.sample_rate != rate:
             raise FileFormatError(path, f"its sample rate changes from {rate} to {frame.sample_rate} Hz")
+        if frame.format.name.startswith("s64"):
+            raise FileFormatError(path, "it holds 64-bit integers, which cannot be decoded here")
         count += frame.samples
         yield _samples_of(frame)
     if count / rate < least_seconds - _SLACK_SECONDS:

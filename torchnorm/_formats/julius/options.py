@@ -148,6 +148,8 @@ def _read(words: list[_Word], settings: dict[str, Any], depth: int, opened: list
             require_unicode(words[position].text, word.source, word.line)
             settings[name] = words[position].value(option, kind)
             position = position + 1
+        if min(settings.get("period", 1), settings.get("sample_rate", 1)) < 1:
+            raise word.error(f"{option} must be positive")
         if option in _CANCELS:
             settings.pop(_CANCELS[option], None)
         if settings.pop("lvscale", 1) != 1:
@@ -174,8 +176,6 @@ def parse_options(options: str | Sequence[str]) -> dict[str, Any]:
         settings |= read_htkconf(given.pop("htkconf"))
     settings |= given
     settings |= {name: int(settings[name]) for name in ("low_freq", "high_freq") if name in settings}  # whole hertz
-    if min(settings["period"], settings.get("sample_rate", 1)) < 1:
-        raise ValueError("options: -smpFreq and -smpPeriod must be positive")
     # Julius keeps the rate and the period as whole numbers, and lays out its filters by the period.
     if "sample_rate" in settings:
         settings["period"] = max(10**7 // settings["sample_rate"], 1)
