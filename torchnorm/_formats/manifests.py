@@ -31,6 +31,9 @@ class Tool(NamedTuple):
     """Where the audio is, below the manifest's folder."""
     quotes_with_tabs: bool = True
 
+    def has_quoting(self, delimiter: str) -> bool:
+        return delimiter != "\t" or self.quotes_with_tabs
+
 
 _ANY = Tool(("audio", "wav", "path", "file", "audio_path", "wav_path", "file_path", "filename", "wav_filename"))
 TOOLS = {
@@ -154,7 +157,7 @@ def read_table(text: str, path: Path) -> list[Entry] | None:
     if header is None or (len(header.names) == 1 and suffix_of(path) not in (".csv", ".tsv")):
         return None
     tool = tool_of(set(map(plain_name, header.names))) or _ANY
-    has_quoting = header.delimiter != "\t" or tool.quotes_with_tabs
+    has_quoting = tool.has_quoting(header.delimiter)
     found = rows.table_rows(rows.in_any_code_page(text, path), header, has_quoting, path)
     return list(_entries(Table(header.delimiter, found), path))
 
@@ -181,5 +184,5 @@ def manifest_bytes(outputs: list[tuple[Written, Row]]) -> bytes:
     first = outputs[0][1]
     if first.table == lhotse.CUTS and not first.cells:
         return rows.table_bytes([lhotse.cut_of(written) for written, _ in outputs], rows.JSON_LINES)
-    has_quoting = first.layout != "\t" or (tool_of(_with_plain_names(first.cells)) or _ANY).quotes_with_tabs
+    has_quoting = (tool_of(_with_plain_names(first.cells)) or _ANY).has_quoting(first.layout)
     return rows.table_bytes([_row_for(written, row.cells) for written, row in outputs], first.layout, has_quoting)

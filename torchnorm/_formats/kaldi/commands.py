@@ -53,6 +53,8 @@ _SOX_OPTIONS = {
     ("--endian",): "little|big",
 }
 """The names of each, and a pattern for its value."""
+_SOX_SHORT_NAMES = {name: names[0] for names in _SOX_OPTIONS for name in names}
+_SOX_PATTERNS = {name: pattern for names, pattern in _SOX_OPTIONS.items() for name in names}
 _Options = list[tuple[str, str]]
 """Each option with its value. A word that is no option is a value under the empty name."""
 
@@ -144,9 +146,8 @@ def _sox(words: list[str], decoding: Decoding) -> str:
     """An option belongs to the file that follows it, and the effects come after both files."""
     streams = [place for place, word in enumerate(words) if word in _STANDARD_STREAMS]
     end = next((place + 1 for place in reversed(streams) if words[place - 1] != "remix"), 0)
-    short_name = {name: names[0] for names in _SOX_OPTIONS for name in names}
-    valued = {name: pattern for names, pattern in _SOX_OPTIONS.items() for name in names}
-    options = [(short_name.get(name, name), value) for name, value in _options(words[:end], _SOX_FLAGS, valued)]
+    as_written = _options(words[:end], _SOX_FLAGS, _SOX_PATTERNS)
+    options = [(_SOX_SHORT_NAMES.get(name, name), value) for name, value in as_written]
     files = [place for place, (name, _) in enumerate(options) if not name]
     if len(files) != 2:
         raise Refused("it does not turn one file into its standard output")
