@@ -53,7 +53,7 @@ class BoundKernel(NamedTuple, Generic[Settings]):
         grad_x = new_empty(x, x.shape, self._stored(x.dtype))
         arguments = (self._prepared(x), lengths.contiguous(), _contiguous(settings), self._prepared(grad))
         try:
-            learned = self.kernel.backward(*arguments, grad_x, learn)
+            learned = self.kernel.backward(*arguments, grad_x, **({"learn": True} if learn else {}))
         except Exception as error:
             return self._recover_by_definition(
                 error, lambda: self.operation.gradients_by_definition(x, lengths, settings, grad, learn)

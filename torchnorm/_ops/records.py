@@ -47,13 +47,10 @@ class Kernel(Generic[Settings]):
 
     forward: Callable[[Tensor, Tensor, Settings, Tensor], None]
     """``forward(x, lengths, settings, y)`` fills ``y``."""
-    backward: Callable[[Tensor, Tensor, Settings, Tensor, Tensor, bool], Settings] | None
-    """``backward(x, lengths, settings, grad, grad_x, learn)`` fills ``grad_x``.
-
-    If ``learn``, it returns the settings with each floating-point coefficient replaced by its gradient.
-    """
+    backward: Callable[..., Any] | None = None
+    """``backward(x, lengths, settings, grad, grad_x)`` fills ``grad_x``."""
     learns: bool = False
-    """Whether ``backward`` can be asked to ``learn``."""
+    """``backward`` also takes ``learn=True``, and then returns the settings with gradients for their coefficients."""
     accepts: Callable[[Tensor, Settings], bool] = _accepts_all
     """Whether it covers this input and these settings. The plain definition takes the rest."""
 

@@ -60,4 +60,4 @@ def _forward(x: Tensor, lengths: Tensor, settings: Activity, y: Tensor) -> None:
     run(_measure, [x, lengths, settings, y], len(x), 2 * x.numel())
 
 
-KERNEL: Kernel[Activity] = Kernel(_forward, backward=None)
+KERNEL: Kernel[Activity] = Kernel(_forward)

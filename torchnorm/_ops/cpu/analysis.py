@@ -170,11 +170,10 @@ def _forward(x: Tensor, counts: Tensor, settings: Analysis, y: Tensor) -> None:
     compute(x, lengths, *tables, _NO_MARGINS, _framing(settings), Columns(settings.power), y)
 
 
-def _backward(x: Tensor, counts: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor, learn: bool) -> Analysis:
+def _backward(x: Tensor, counts: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor) -> None:
     plan = plan_for(settings.fft_size // 2, x.element_size(), settings.fft_size)
     arguments = [x, counts, settings.window, _bank(x, settings), plan, _framing(settings), settings.power, grad, grad_x]
     run(_analyse_backward, arguments, len(x), COST_OF_A_SAMPLE * x.numel())
-    return settings
 
 
 def _accepts(x: Tensor, settings: Analysis) -> bool:

@@ -61,9 +61,8 @@ def _forward(x: Tensor, lengths: Tensor, settings: Cepstra, y: Tensor) -> None:
     run(_logarithm, [x, lengths, Compression.of(settings), y], len(x), x.numel())
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Cepstra, grad: Tensor, grad_x: Tensor, learn: bool) -> Cepstra:
+def _backward(x: Tensor, lengths: Tensor, settings: Cepstra, grad: Tensor, grad_x: Tensor) -> None:
     run(_logarithm_backward, [x, lengths, Compression.of(settings), grad, grad_x], len(x), x.numel())
-    return settings
 
 
 def _accepts(x: Tensor, settings: Cepstra) -> bool:

@@ -149,9 +149,8 @@ def _forward(x: Tensor, lengths: Tensor, settings: Cmvn, y: Tensor) -> None:
     run_on_frames(_normalize, [x, lengths, *settings], [y])
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Cmvn, grad: Tensor, grad_x: Tensor, learn: bool) -> Cmvn:
+def _backward(x: Tensor, lengths: Tensor, settings: Cmvn, grad: Tensor, grad_x: Tensor) -> None:
     run_on_frames(_normalize_backward, [x, lengths, *settings, grad], [grad_x])
-    return settings
 
 
 def _moments(x: Tensor, lengths: Tensor, settings: NoSettings, y: Tensor) -> None:
@@ -159,4 +158,4 @@ def _moments(x: Tensor, lengths: Tensor, settings: NoSettings, y: Tensor) -> Non
 
 
 KERNEL: Kernel[Cmvn] = Kernel(_forward, _backward)
-MOMENTS_KERNEL: Kernel[NoSettings] = Kernel(_moments, backward=None)
+MOMENTS_KERNEL: Kernel[NoSettings] = Kernel(_moments)

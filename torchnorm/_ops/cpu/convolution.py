@@ -168,4 +168,4 @@ def _forward(x: Tensor, lengths: Tensor, settings: Room, y: Tensor) -> None:
     run(_reverberate, [x, lengths, *settings, plan, y], len(x), _COST * x.numel())
 
 
-KERNEL: Kernel[Room] = Kernel(_forward, backward=None)
+KERNEL: Kernel[Room] = Kernel(_forward)

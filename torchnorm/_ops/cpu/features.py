@@ -252,4 +252,4 @@ def _accepts(x: Tensor, settings: Features) -> bool:
     return has_small_factors(settings.plan.framing.fft_size)
 
 
-KERNEL: Kernel[Features] = Kernel(_forward, backward=None, accepts=_accepts)
+KERNEL: Kernel[Features] = Kernel(_forward, accepts=_accepts)

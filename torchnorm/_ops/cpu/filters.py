@@ -182,7 +182,7 @@ def _forward(x: Tensor, lengths: Tensor, settings: LinearFilter, y: Tensor) -> N
 
 
 def _backward(
-    x: Tensor, lengths: Tensor, settings: LinearFilter, grad: Tensor, grad_x: Tensor, learn: bool
+    x: Tensor, lengths: Tensor, settings: LinearFilter, grad: Tensor, grad_x: Tensor, learn: bool = False
 ) -> LinearFilter:
     rows, _, width = x.shape
     tap_count = len(settings.taps) if settings.column_taps is None else settings.column_taps.shape[1]

@@ -86,5 +86,5 @@ def _whole_forward(x: Tensor, lengths: Tensor, settings: NoSettings, y: Tensor) 
     run(_equalize, [x, lengths, quantile_table(x, lengths)[:, :, 0].contiguous(), y], units, _SORT_COST * x.numel())
 
 
-BALANCE_KERNEL: Kernel[RankWindow] = Kernel(_forward, backward=None)
-WHOLE_KERNEL: Kernel[NoSettings] = Kernel(_whole_forward, backward=None)
+BALANCE_KERNEL: Kernel[RankWindow] = Kernel(_forward)
+WHOLE_KERNEL: Kernel[NoSettings] = Kernel(_whole_forward)

@@ -83,7 +83,9 @@ def _forward(x: Tensor, lengths: Tensor, stage: WholeStage, y: Tensor) -> None:
     run_on_frames(_normalize, _arguments(x, lengths, stage), [y], _COST, by_strip=True)
 
 
-def _backward(x: Tensor, lengths: Tensor, stage: WholeStage, grad: Tensor, grad_x: Tensor, learn: bool) -> WholeStage:
+def _backward(
+    x: Tensor, lengths: Tensor, stage: WholeStage, grad: Tensor, grad_x: Tensor, learn: bool = False
+) -> WholeStage:
     of_orders, of_targets = x.new_empty(2, x.shape[0], x.shape[2])
     inputs = [*_arguments(x, lengths, stage), grad, learn]
     run_on_frames(_normalize_backward, inputs, [grad_x, of_orders, of_targets], _COST, by_strip=True)

@@ -112,7 +112,7 @@ def _forward(x: Tensor, lengths: Tensor, stage: WindowedStage, y: Tensor) -> Non
 
 
 def _backward(
-    x: Tensor, lengths: Tensor, stage: WindowedStage, grad: Tensor, grad_x: Tensor, learn: bool
+    x: Tensor, lengths: Tensor, stage: WindowedStage, grad: Tensor, grad_x: Tensor, learn: bool = False
 ) -> WindowedStage:
     order = None if learn else _usual_order(stage)
     arguments = [*_arguments(x, lengths, stage, order), grad]

@@ -126,13 +126,10 @@ def _forward(x: Tensor, lengths: Tensor, settings: RunningMean, y: Tensor) -> No
     run_on_frames(_subtract, [x, lengths, means, settings.var, weights, settings.mean_dims], [y])
 
 
-def _backward(
-    x: Tensor, lengths: Tensor, settings: RunningMean, grad: Tensor, grad_x: Tensor, learn: bool
-) -> RunningMean:
+def _backward(x: Tensor, lengths: Tensor, settings: RunningMean, grad: Tensor, grad_x: Tensor) -> None:
     inputs = [grad, lengths, settings.var, settings.weight.item(), settings.mean_dims]
     run_on_frames(_subtract_backward, inputs, [grad_x])
-    return settings
 
 
 KERNEL: Kernel[RunningMean] = Kernel(_forward, _backward)
-BY_ROW_KERNEL: Kernel[RunningMean] = Kernel(_forward, backward=None)
+BY_ROW_KERNEL: Kernel[RunningMean] = Kernel(_forward)

@@ -46,4 +46,4 @@ def _forward(x: Tensor, lengths: Tensor, settings: Trailing, y: Tensor) -> None:
     run_on_frames(_trailing_minimum, [x, lengths, settings.frames], [y], by_strip=True)
 
 
-KERNEL: Kernel[Trailing] = Kernel(_forward, backward=None)
+KERNEL: Kernel[Trailing] = Kernel(_forward)

@@ -82,9 +82,8 @@ def _forward(x: Tensor, lengths: Tensor, settings: Mixing, y: Tensor) -> None:
     _run(x, lengths, settings, x.new_empty(0), y)
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Mixing, grad: Tensor, grad_x: Tensor, learn: bool) -> Mixing:
+def _backward(x: Tensor, lengths: Tensor, settings: Mixing, grad: Tensor, grad_x: Tensor) -> None:
     _run(x, lengths, settings, grad, grad_x)
-    return settings
 
 
 KERNEL: Kernel[Mixing] = Kernel(_forward, _backward)

@@ -235,7 +235,7 @@ def _forward(x: Tensor, lengths: Tensor, settings: Estimation, y: Tensor) -> Non
 
 
 def _backward(
-    x: Tensor, lengths: Tensor, settings: Estimation, grad: Tensor, grad_x: Tensor, learn: bool
+    x: Tensor, lengths: Tensor, settings: Estimation, grad: Tensor, grad_x: Tensor, learn: bool = False
 ) -> Estimation:
     """The formulas are in the plain definition's module."""
     grad_noise = x.new_empty(len(x), x.shape[2])

@@ -231,11 +231,8 @@ def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> No
     normalize(x, lengths, _moved_back(window), None, y, priors_of(window))
 
 
-def _backward(
-    x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor, learn: bool
-) -> SlidingWindow:
+def _backward(x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor) -> None:
     normalize(x, lengths, _moved_back(window), grad, grad_x, priors_of(window))
-    return window
 
 
 KERNEL: Kernel[SlidingWindow] = Kernel(_forward, _backward)

@@ -143,11 +143,10 @@ def _forward(x: Tensor, lengths: Tensor, settings: Speed, y: Tensor) -> None:
     run(_resample, arguments, len(x), _COST * y.numel())
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Speed, grad: Tensor, grad_x: Tensor, learn: bool) -> Speed:
+def _backward(x: Tensor, lengths: Tensor, settings: Speed, grad: Tensor, grad_x: Tensor) -> None:
     steps, spacings, scales = _in_lowest_terms(settings)
     arguments = [grad, new_lengths(lengths, settings), spacings, steps, scales, grad_x, lengths, settings.low_pass]
     run(_resample, arguments, len(x), _COST * x.numel())
-    return settings
 
 
 KERNEL: Kernel[Speed] = Kernel(_forward, _backward)

@@ -104,7 +104,7 @@ def _forward(x: Tensor, lengths: Tensor, settings: Subtraction, y: Tensor) -> No
 
 
 def _backward(
-    x: Tensor, lengths: Tensor, settings: Subtraction, grad: Tensor, grad_x: Tensor, learn: bool
+    x: Tensor, lengths: Tensor, settings: Subtraction, grad: Tensor, grad_x: Tensor, learn: bool = False
 ) -> Subtraction:
     rows, _, bins = x.shape
     of_alphas, of_floors, of_given = x.new_empty(3, rows, bins)

@@ -129,14 +129,13 @@ def _forward(x: Tensor, lengths: Tensor, settings: Analysis, y: Tensor) -> None:
     _run(_apply_bank, y.shape[2] - 1, transform, lengths, settings, y)
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor, learn: bool) -> Analysis:
+def _backward(x: Tensor, lengths: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor) -> None:
     windowed = windowed_frames(x, lengths, settings, grad, with_energy=False)
     transform = torch.fft.rfft(windowed).contiguous()
     of_transform = torch.empty_like(transform)
     _run(_apply_bank_backward, transform.shape[2], transform, lengths, settings, grad, torch.view_as_real(of_transform))
     of_windowed = torch.fft.irfft(of_transform, settings.fft_size, norm="forward").contiguous()
     frames_backward(x, lengths, settings, windowed, of_windowed, grad, grad_x)
-    return settings
 
 
 KERNEL: Kernel[Analysis] = Kernel(_forward, _backward)

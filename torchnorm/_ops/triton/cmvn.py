@@ -128,9 +128,8 @@ def _forward(x: Tensor, lengths: Tensor, settings: Cmvn, y: Tensor) -> None:
     _run(_normalize, x, lengths, settings, y)
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Cmvn, grad: Tensor, grad_x: Tensor, learn: bool) -> Cmvn:
+def _backward(x: Tensor, lengths: Tensor, settings: Cmvn, grad: Tensor, grad_x: Tensor) -> None:
     _run(_normalize_backward, x, lengths, settings, grad, grad_x)
-    return settings
 
 
 KERNEL: Kernel[Cmvn] = Kernel(_forward, _backward)

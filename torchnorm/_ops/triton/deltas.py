@@ -97,15 +97,12 @@ def _forward(x: Tensor, lengths: Tensor, settings: DeltaWindows, y: Tensor) -> N
         source = unrounded
 
 
-def _backward(
-    x: Tensor, lengths: Tensor, settings: DeltaWindows, grad: Tensor, grad_x: Tensor, learn: bool
-) -> DeltaWindows:
+def _backward(x: Tensor, lengths: Tensor, settings: DeltaWindows, grad: Tensor, grad_x: Tensor) -> None:
     above = None
     for order in range(len(settings.halves), 0, -1):
         below = grad_x if order == 1 else scratch(x)
         _run(_append_backward, x, settings, order, grad, grad, lengths, above, below)
         above = below
-    return settings
 
 
 def _accepts(x: Tensor, settings: DeltaWindows) -> bool:

@@ -228,7 +228,7 @@ def _forward(x: Tensor, lengths: Tensor, settings: LinearFilter, y: Tensor) -> N
 
 
 def _backward(
-    x: Tensor, lengths: Tensor, settings: LinearFilter, grad: Tensor, grad_x: Tensor, learn: bool
+    x: Tensor, lengths: Tensor, settings: LinearFilter, grad: Tensor, grad_x: Tensor, learn: bool = False
 ) -> LinearFilter:
     rows, frames, width = x.shape
     taps = settings.column_taps

@@ -66,12 +66,9 @@ def _forward(x: Tensor, lengths: Tensor, settings: GivenMoments, y: Tensor) -> N
     launch(_normalize, tile.tile_count(x), tile.warps(), *tensors, x.shape[1], settings.mean_dims, tile)
 
 
-def _backward(
-    x: Tensor, lengths: Tensor, settings: GivenMoments, grad: Tensor, grad_x: Tensor, learn: bool
-) -> GivenMoments:
+def _backward(x: Tensor, lengths: Tensor, settings: GivenMoments, grad: Tensor, grad_x: Tensor) -> None:
     """The gradient is only scaled."""
     _forward(grad, lengths, settings._replace(mean_dims=0), grad_x)
-    return settings
 
 
 KERNEL: Kernel[GivenMoments] = Kernel(_forward, _backward)

@@ -53,9 +53,8 @@ def _forward(x: Tensor, lengths: Tensor, window: RankWindow, y: Tensor) -> None:
     torch.mul(torch.special.ndtri(tails[:, outputs]), signs[:, outputs], out=y)
 
 
-def _backward(x: Tensor, lengths: Tensor, window: RankWindow, grad: Tensor, grad_x: Tensor, learn: bool) -> RankWindow:
-    hocmn_windowed.backward(x, lengths, cmvn_stage(window, x, real_dtype(x)), grad, grad_x, learn=False)
-    return window
+def _backward(x: Tensor, lengths: Tensor, window: RankWindow, grad: Tensor, grad_x: Tensor) -> None:
+    hocmn_windowed.backward(x, lengths, cmvn_stage(window, x, real_dtype(x)), grad, grad_x)
 
 
 KERNEL: Kernel[RankWindow] = Kernel(

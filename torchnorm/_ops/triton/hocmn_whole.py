@@ -236,7 +236,9 @@ def _forward(x: Tensor, lengths: Tensor, stage: WholeStage, y: Tensor) -> None:
     _run(_normalize, x, lengths, stage, scratch(x, min(stage.steps, 2), *x.shape), y)
 
 
-def _backward(x: Tensor, lengths: Tensor, stage: WholeStage, grad: Tensor, grad_x: Tensor, learn: bool) -> WholeStage:
+def _backward(
+    x: Tensor, lengths: Tensor, stage: WholeStage, grad: Tensor, grad_x: Tensor, learn: bool = False
+) -> WholeStage:
     rows, _, width = x.shape
     work = scratch(x, stage.steps, *x.shape)
     grads = scratch(x, 2, *x.shape)

@@ -247,7 +247,7 @@ def _forward(x: Tensor, lengths: Tensor, stage: WindowedStage, y: Tensor) -> Non
 
 
 def backward(
-    x: Tensor, lengths: Tensor, stage: WindowedStage, grad: Tensor, grad_x: Tensor, learn: bool
+    x: Tensor, lengths: Tensor, stage: WindowedStage, grad: Tensor, grad_x: Tensor, learn: bool = False
 ) -> WindowedStage:
     rows, frames, width = x.shape
     if grad.shape != x.shape:

@@ -113,14 +113,11 @@ def _forward(x: Tensor, lengths: Tensor, settings: RunningMean, y: Tensor) -> No
     launch(_subtract, tile.strip_count(x), tile.warps(), *tensors, x.shape[1], settings.mean_dims, by_row, tile)
 
 
-def _backward(
-    x: Tensor, lengths: Tensor, settings: RunningMean, grad: Tensor, grad_x: Tensor, learn: bool
-) -> RunningMean:
+def _backward(x: Tensor, lengths: Tensor, settings: RunningMean, grad: Tensor, grad_x: Tensor) -> None:
     tile = strip_tile_for(x)
     tensors = (grad, lengths, settings.var, settings.weight, settings.has_mean, settings.has_var, grad_x)
     launch(_subtract_backward, tile.strip_count(x), tile.warps(), *tensors, x.shape[1], settings.mean_dims, tile)
-    return settings
 
 
 KERNEL: Kernel[RunningMean] = Kernel(_forward, _backward)
-BY_ROW_KERNEL: Kernel[RunningMean] = Kernel(_forward, None)
+BY_ROW_KERNEL: Kernel[RunningMean] = Kernel(_forward)

@@ -65,4 +65,4 @@ def _forward(x: Tensor, lengths: Tensor, settings: Masking, y: Tensor) -> None:
     launch(_mask, tile.tile_count(x), tile.warps(), *tensors, x.shape[1], *counts, settings.fill, tile)
 
 
-KERNEL: Kernel[Masking] = Kernel(_forward, None)
+KERNEL: Kernel[Masking] = Kernel(_forward)

@@ -80,4 +80,4 @@ def _forward(x: Tensor, lengths: Tensor, settings: PcenTable, y: Tensor) -> None
     launch(_normalize, tile.strip_count(x), tile.warps(), *tensors, x.shape[1], settings.eps, settings.initial, tile)
 
 
-KERNEL: Kernel[PcenTable] = Kernel(_forward, None)
+KERNEL: Kernel[PcenTable] = Kernel(_forward)

@@ -314,9 +314,7 @@ def _forward(x: Tensor, lengths: Tensor, window: SlidingWindow, y: Tensor) -> No
     )
 
 
-def _backward(
-    x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor, learn: bool
-) -> SlidingWindow:
+def _backward(x: Tensor, lengths: Tensor, window: SlidingWindow, grad: Tensor, grad_x: Tensor) -> None:
     rows, frames, width = x.shape
     tile = _tile(x, window)
     to_frames = [scratch(x) for _ in ("self", "left", "right")]
@@ -325,7 +323,6 @@ def _backward(
     tensors = (x, lengths, window.speaker, window.mean, window.var, grad, *to_frames, *to_cores)
     launch(_send_back, tile.tile_count(x), tile.warps(), *tensors, _speaker_rows(window), *options)
     launch(_collect, tile.tile_count(x), tile.warps(), x, lengths, *to_frames, *to_cores, grad_x, *options)
-    return window
 
 
 KERNEL: Kernel[SlidingWindow] = Kernel(_forward, _backward)

@@ -95,9 +95,8 @@ def _forward(x: Tensor, lengths: Tensor, settings: Speed, y: Tensor) -> None:
     _launch(x, lengths, settings, y, backward=False)
 
 
-def _backward(x: Tensor, lengths: Tensor, settings: Speed, grad: Tensor, grad_x: Tensor, learn: bool) -> Speed:
+def _backward(x: Tensor, lengths: Tensor, settings: Speed, grad: Tensor, grad_x: Tensor) -> None:
     _launch(grad, lengths, settings, grad_x, backward=True)
-    return settings
 
 
 KERNEL: Kernel[Speed] = Kernel(_forward, _backward)

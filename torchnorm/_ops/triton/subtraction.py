@@ -246,7 +246,7 @@ def _forward(x: Tensor, lengths: Tensor, settings: Subtraction, y: Tensor) -> No
 
 
 def _backward(
-    x: Tensor, lengths: Tensor, settings: Subtraction, grad: Tensor, grad_x: Tensor, learn: bool
+    x: Tensor, lengths: Tensor, settings: Subtraction, grad: Tensor, grad_x: Tensor, learn: bool = False
 ) -> Subtraction:
     rows, _, bins = x.shape
     tile = tile_for(x, _TILE_FRAMES)
