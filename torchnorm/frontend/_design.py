@@ -11,7 +11,7 @@ from .._core.constants import Constant
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.edges import Edges
 from .._ops.plain.features import EDGE_MODES, Plan, bands_of
-from .._ops.plain.frames import Framing
+from .._ops.plain.framing import Framing
 
 LOWEST_WARP = 0.5
 HIGHEST_WARP = 2.0

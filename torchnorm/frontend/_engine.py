@@ -17,7 +17,7 @@ from .._core.internals import is_compiling
 from .._core.layer import Layer
 from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
 from .._ops.backend import Backend, backend_without_gradient, wanted_backend
-from .._ops.plain.analysis import apply_bank
+from .._ops.plain.analysis import Analysis, analyse, apply_bank
 from .._ops.plain.cepstra import CEPSTRA
 from .._ops.plain.deltas import DELTAS, DeltaWindows
 from .._ops.plain.edges import Edges
@@ -173,7 +173,7 @@ class Engine(Layer):
         return samples if edges == Edges() else edges.apply(widen(samples), lengths), self._design.frame_counts(lengths)
 
     def _analyse(self, samples: Tensor, counts: Tensor, power: bool, bank: Tensor | None) -> Tensor:
-        return self._design.framing.analyse(samples, counts, self._window.cast_like(samples), power, bank)
+        return analyse(samples, counts, Analysis(self._window.cast_like(samples), bank, self._design.framing, power))
 
     def _within_range(self, both: Tensor) -> Tensor:
         return within_range(both, self._design.lowest_share, self._design.statics.offset)

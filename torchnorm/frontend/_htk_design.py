@@ -9,8 +9,7 @@ from .._core.constants import Constant, host_copy
 from .._core.random import interval
 from .._formats.htk.kinds import Kind
 from .._ops.plain.cepstra import Cepstra
-from .._ops.plain.frames import Framing
-from .._ops.plain.framing import analysis_window, frame_geometry
+from .._ops.plain.framing import Framing, analysis_window, frame_geometry
 from ._design import HIGHEST_WARP, LOWEST_WARP, Design, checked_channels, checked_warp
 from ._filterbank import MelBank, cepstral_basis
 

@@ -15,8 +15,7 @@ from .._core.internals import is_readable
 from .._formats.kaldi.options import FLAGS
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.edges import Edges
-from .._ops.plain.frames import Framing
-from .._ops.plain.framing import next_power_of_two
+from .._ops.plain.framing import Framing, next_power_of_two
 from ._design import Design, checked_channels, checked_warp
 from ._filterbank import HTK_MEL_FACTOR, HTK_MEL_KNEE, cepstral_basis, from_htk_mel, htk_mel, triangles
 from ._windows import WINDOWS, window_of

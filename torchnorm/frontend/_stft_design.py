@@ -12,7 +12,7 @@ from .._core.arguments import Checks
 from .._core.constants import Constant, host_copy
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.edges import PAD_MODES, Edges
-from .._ops.plain.frames import Framing
+from .._ops.plain.framing import Framing
 from ._design import Design, checked_channels
 from ._filterbank import from_htk_mel, htk_mel, triangles
 from ._windows import WINDOWS, window_of

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._core.precision import TINY
 from ..plain.analysis import Analysis
-from ..plain.frames import Framing
+from ..plain.framing import Framing
 from ..records import Kernel
 from .arrays import copy, erase, item, zeros
 from .compiler import inlined, loop
@@ -156,28 +156,24 @@ def _analyse_backward(
             _add_frames(frames, count, framing, by_lane, grad_x[row, t * framing.shift :])
 
 
-def _framing(settings: Analysis) -> Framing:
-    return Framing(**{name: getattr(settings, name) for name in Framing._fields})
-
-
 def _bank(x: Tensor, settings: Analysis) -> Tensor:
-    return x.new_empty(1, settings.fft_size // 2 + 1, 0) if settings.bank is None else settings.bank
+    return x.new_empty(1, settings.framing.fft_size // 2 + 1, 0) if settings.bank is None else settings.bank
 
 
 def _forward(x: Tensor, counts: Tensor, settings: Analysis, y: Tensor) -> None:
-    lengths = counts * settings.shift + (settings.size - settings.shift)
+    lengths = counts * settings.framing.shift + (settings.framing.size - settings.framing.shift)
     tables = (settings.window, _bank(x, settings), None)
-    compute(x, lengths, *tables, _NO_MARGINS, _framing(settings), Columns(settings.power), y)
+    compute(x, lengths, *tables, _NO_MARGINS, settings.framing, Columns(settings.power), y)
 
 
 def _backward(x: Tensor, counts: Tensor, settings: Analysis, grad: Tensor, grad_x: Tensor) -> None:
-    plan = plan_for(settings.fft_size // 2, x.element_size(), settings.fft_size)
-    arguments = [x, counts, settings.window, _bank(x, settings), plan, _framing(settings), settings.power, grad, grad_x]
+    plan = plan_for(settings.framing.fft_size // 2, x.element_size(), settings.framing.fft_size)
+    arguments = [x, counts, settings.window, _bank(x, settings), plan, settings.framing, settings.power, grad, grad_x]
     run(_analyse_backward, arguments, len(x), COST_OF_A_SAMPLE * x.numel())
 
 
 def _accepts(x: Tensor, settings: Analysis) -> bool:
-    return has_small_factors(settings.fft_size)
+    return has_small_factors(settings.framing.fft_size)
 
 
 KERNEL: Kernel[Analysis] = Kernel(_forward, _backward, accepts=_accepts)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._core.batch import SUSPICIOUS_PEAK, warn_if_too_loud
 from ..plain import features
 from ..plain.features import Features
-from ..plain.frames import Framing
+from ..plain.framing import Framing
 from ..records import Kernel
 from .arrays import copy, erase, item, zeros
 from .cepstra import Compression, compressed

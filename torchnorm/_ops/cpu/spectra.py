@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._core.batch import FULL_SCALE
 from ..._core.precision import TINY
-from ..plain.frames import Framing
+from ..plain.framing import Framing
 from .arrays import erase, item, zeros
 from .compiler import allocating, inlined
 from .fft import Plan, complex_room, get, times_root

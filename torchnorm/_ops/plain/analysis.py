@@ -24,31 +24,28 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import FULL_SCALE, zero_padding
-from ..._core.internals import constant_when_compiled, is_exporting
-from ..._core.precision import cast_like, matmul, safe_sqrt
+from ..._core.internals import constant_when_compiled, is_exporting, is_tracing
+from ..._core.precision import cast_like, computing_dtype, matmul, safe_sqrt, widen
 from ..operation import CPU, TRITON, Operation
-from .framing import emphasize
+from .framing import Framing, emphasize
 
-_SAMPLE_FRAMES = 40
+SAMPLE_FRAMES = 40
+"""The frames of the input on which a GPU's kernel is first checked."""
 
 
 class Analysis(NamedTuple):
     window: Tensor
     bank: Tensor | None
     """``(1 or batch, bins, channels)``. Without it the result holds the bins."""
-    size: int
-    shift: int
-    fft_size: int
-    preemphasis: float
-    zero_mean: bool
-    raw_energy: bool
+    framing: Framing
     power: bool
 
 
 def output_shape(x: Tensor, settings: Analysis) -> tuple[int, ...]:
     rows, samples = x.shape
-    columns = settings.fft_size // 2 + 1 if settings.bank is None else settings.bank.shape[2]
-    return rows, (samples - settings.size) // settings.shift + 1, columns + 1
+    framing = settings.framing
+    columns = framing.fft_size // 2 + 1 if settings.bank is None else settings.bank.shape[2]
+    return rows, (samples - framing.size) // framing.shift + 1, columns + 1
 
 
 def rows_share(settings: Analysis) -> bool:
@@ -56,7 +53,7 @@ def rows_share(settings: Analysis) -> bool:
 
 
 def sample(settings: Analysis) -> tuple[int, Analysis]:
-    return settings.size + _SAMPLE_FRAMES * settings.shift, settings
+    return settings.framing.size + SAMPLE_FRAMES * settings.framing.shift, settings
 
 
 def apply_bank(spectrum: Tensor, bank: Tensor) -> Tensor:
@@ -70,23 +67,24 @@ def _fourier_matrix(size: int, fft_size: int) -> Tensor:
     return torch.tensor(np.concatenate([np.cos(angles), np.sin(angles)], 1), device="cpu")
 
 
-def _powers(windowed: Tensor, settings: Analysis) -> Tensor:
+def _powers(windowed: Tensor, framing: Framing) -> Tensor:
     if is_exporting():  # many runtimes have no FFT, and onnxruntime's is exact only for powers of two
-        matrix = cast_like(_fourier_matrix(settings.size, settings.fft_size), windowed)
+        matrix = cast_like(_fourier_matrix(framing.size, framing.fft_size), windowed)
         real, imaginary = matmul(windowed, matrix).square().chunk(2, -1)
         return real + imaginary
-    squares = torch.view_as_real(torch.fft.rfft(windowed, settings.fft_size)).square()
+    squares = torch.view_as_real(torch.fft.rfft(windowed, framing.fft_size)).square()
     return squares[..., 0] + squares[..., 1]
 
 
 def definition(x: Tensor, lengths: Tensor, settings: Analysis) -> Tensor:
-    used_samples = torch.where(lengths > 0, (lengths - 1) * settings.shift + settings.size, 0)
-    frames = zero_padding(x, used_samples).unfold(1, settings.size, settings.shift)
-    if settings.zero_mean:
+    framing = settings.framing
+    used_samples = torch.where(lengths > 0, (lengths - 1) * framing.shift + framing.size, 0)
+    frames = zero_padding(x, used_samples).unfold(1, framing.size, framing.shift)
+    if framing.zero_mean:
         frames = frames - frames.mean(-1, keepdim=True)
-    windowed = emphasize(frames, settings.preemphasis) * settings.window
-    energy = (frames * FULL_SCALE if settings.raw_energy else windowed).square().sum(-1, keepdim=True)
-    spectrum = _powers(windowed, settings)
+    windowed = emphasize(frames, framing.preemphasis) * settings.window
+    energy = (frames * FULL_SCALE if framing.raw_energy else windowed).square().sum(-1, keepdim=True)
+    spectrum = _powers(windowed, framing)
     if not settings.power:
         spectrum = safe_sqrt(spectrum)
     if settings.bank is not None:
@@ -106,3 +104,12 @@ ANALYSIS = Operation(
     counts_output=True,
     by_row=("bank",),
 )
+
+
+def analyse(samples: Tensor, counts: Tensor, settings: Analysis) -> Tensor:
+    """The operation, for input that may be too short for a frame."""
+    rows, frames, columns = output_shape(samples, settings)
+    if not is_tracing() and (rows == 0 or frames <= 0):  # the FFT refuses empty input
+        frames = max(frames, 0)
+        return widen(samples)[:, :frames, None].expand(rows, frames, columns)
+    return ANALYSIS(samples, counts, settings, computing_dtype(samples.dtype))

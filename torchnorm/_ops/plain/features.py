@@ -14,11 +14,10 @@ from ..operation import CPU, TRITON, Operation
 from . import analysis, cepstra
 from .cepstra import Cepstra
 from .edges import Edges
-from .frames import Framing
+from .framing import Framing
 
 BLOCK = 16
 """Channels whose filters are applied together."""
-_SAMPLE_FRAMES = 40
 _FFT_SIZES = (128, 160, 192, 240, 256, 320, 384, 400, 480, 512)  # 16 times a product of small primes
 MOST_CHANNELS = 128
 EDGE_MODES = ("constant", "reflect", "symmetric")
@@ -97,7 +96,7 @@ def output_shape(x: Tensor, settings: Features) -> tuple[int, ...]:
 
 def sample(settings: Features) -> tuple[int, Features]:
     framing = settings.plan.framing
-    size = framing.size + _SAMPLE_FRAMES * framing.shift
+    size = framing.size + analysis.SAMPLE_FRAMES * framing.shift
     return min(size, settings.plan.pad_to or size), settings
 
 
@@ -110,7 +109,7 @@ def definition(x: Tensor, lengths: Tensor, settings: Features) -> Tensor:
     counts = plan.framing.frame_counts(plan.edges.padded_lengths(lengths))
     if settings.counts is not None:
         settings.counts.copy_(counts)
-    of_analysis = analysis.Analysis(settings.window, settings.bank, *plan.framing, plan.power)
+    of_analysis = analysis.Analysis(settings.window, settings.bank, plan.framing, plan.power)
     both = analysis.ANALYSIS.by_definition(plan.edges.apply(x, lengths), counts, of_analysis, x.dtype)
     if plan.stops_at_channels:
         return both

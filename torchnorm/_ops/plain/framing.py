@@ -1,16 +1,54 @@
-"""Cutting waveforms into windowed frames, as HTK does."""
+"""Cutting waveforms into windowed frames."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core import checks
 from ..._core.batch import FULL_SCALE
+from ..._core.pieces import Count, Piece, at_least, at_most
+from ..._core.streaming import Call
 
 _LONGEST_FRAME_MS = 1000
 _ROUNDING = 1e-6  # samples; a product that should be whole can come out just under it
+
+
+class Framing(NamedTuple):
+    """How a waveform is cut into frames, and what is done to each before its FFT."""
+
+    size: int
+    shift: int
+    fft_size: int
+    preemphasis: float
+    zero_mean: bool
+    raw_energy: bool
+
+    @property
+    def silence(self) -> int:
+        """Behind so many zeros, a row's last frame holds nothing else."""
+        return self.size + 2 * self.shift
+
+    def frame_counts(self, lengths: Count) -> Any:
+        return at_least(lengths - (self.size - self.shift), 0) // self.shift
+
+    def advance(self, chunk: Piece, call: Call) -> tuple[Piece, Count]:
+        """The samples from the start of the next frame on, and the number of whole frames in them."""
+        samples = call.kept("samples", chunk.data, self.size - 1).then(chunk)
+        gap: Count = 0
+        if self.shift > self.size:  # the samples between two frames are left out
+            gap = call.number("gap", chunk.data)
+            skipped = at_most(gap, samples.counts)
+            samples = samples.cut(skipped, samples.counts, samples.size)
+            gap = gap - skipped
+        frames = self.frame_counts(samples.counts)
+        done = frames * self.shift
+        if self.shift > self.size:
+            call.keep_number("gap", gap + at_least(done - samples.counts, 0))
+            done = at_most(done, samples.counts)
+        call.keep("samples", samples, done, self.size - 1)
+        return samples, frames
 
 
 def next_power_of_two(size: int) -> int:

@@ -118,7 +118,7 @@ def _run(which: object, width: int, transform: Tensor, lengths: Tensor, settings
     _, frames, bins = transform.shape
     bank = settings.bank
     bank_stride = bank.stride(0) if bank is not None and len(bank) > 1 else 0
-    layout = _Layout(settings.fft_size, bins, bins if bank is None else bank.shape[2], settings.power)
+    layout = _Layout(settings.framing.fft_size, bins, bins if bank is None else bank.shape[2], settings.power)
     tile = tile_for(transform, _BLOCK, _BLOCK, width)
     arguments = (torch.view_as_real(transform), lengths, bank, *tensors, frames, bank_stride, layout, tile)
     launch(which, tile.tile_count(transform), tile.warps(), *arguments)
@@ -134,7 +134,7 @@ def _backward(x: Tensor, lengths: Tensor, settings: Analysis, grad: Tensor, grad
     transform = torch.fft.rfft(windowed).contiguous()
     of_transform = torch.empty_like(transform)
     _run(_apply_bank_backward, transform.shape[2], transform, lengths, settings, grad, torch.view_as_real(of_transform))
-    of_windowed = torch.fft.irfft(of_transform, settings.fft_size, norm="forward").contiguous()
+    of_windowed = torch.fft.irfft(of_transform, settings.framing.fft_size, norm="forward").contiguous()
     frames_backward(x, lengths, settings, windowed, of_windowed, grad, grad_x)
 
 

@@ -1,7 +1,5 @@
 """From samples to windowed frames, and back: the kernels on either side of the FFT's real end."""
 
-from typing import NamedTuple
-
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -10,21 +8,24 @@ from ..._core import batch
 from ..plain.analysis import Analysis
 from . import launch as launching
 from .launch import helper, kernel, launch, scratch
-from .tiles import Strip, Tile, find_tile, frames_from, read, same_frames, store, tile_for, widened, write, zeros
+from .tiles import (
+    Strip,
+    Tile,
+    find_tile,
+    frames_from,
+    last_column,
+    read,
+    same_frames,
+    store,
+    tile_for,
+    widened,
+    write,
+    zeros,
+)
 
 _FULL_SCALE = tl.constexpr(batch.FULL_SCALE)
 _SAMPLES_FOR_A_PROGRAM = 1024
 _WARPS = 4
-
-
-class _Layout(NamedTuple):
-    size: int
-    shift: int
-    fft_size: int
-    zero_mean: bool
-    raw_energy: bool
-    result_width: int
-    """The energy is the last of so many columns of the operation's result."""
 
 
 @helper
@@ -35,31 +36,25 @@ def _positions(place: Strip, first: tl.tensor, WIDTH: tl.constexpr, USED: tl.con
 
 
 @helper
-def _energy_column(place: Strip, LAYOUT: tl.constexpr) -> Strip:
-    column = tl.full((1, 1), LAYOUT.result_width - 1, tl.int32)
-    return same_frames(place, LAYOUT.result_width, column, column >= 0)
+def _read_samples(row: tl.tensor, place: Strip, t: tl.tensor, n: tl.tensor, FRAMING: tl.constexpr) -> tl.tensor:
+    return widened(tl.load(row + (t * FRAMING.shift + n), (t < place.count) & (n < FRAMING.size), other=0))
 
 
 @helper
-def _read_samples(row: tl.tensor, place: Strip, t: tl.tensor, n: tl.tensor, LAYOUT: tl.constexpr) -> tl.tensor:
-    return widened(tl.load(row + (t * LAYOUT.shift + n), (t < place.count) & (n < LAYOUT.size), other=0))
-
-
-@helper
-def _frame_means(row: tl.tensor, place: Strip, t: tl.tensor, LAYOUT: tl.constexpr, TILE: tl.constexpr) -> tl.tensor:
+def _frame_means(row: tl.tensor, place: Strip, t: tl.tensor, FRAMING: tl.constexpr, TILE: tl.constexpr) -> tl.tensor:
     """What is subtracted from each frame."""
     means = tl.full((TILE.frames, 1), 0, TILE.dtype)
-    if LAYOUT.zero_mean:
+    if FRAMING.zero_mean:
         sums = zeros(TILE)
-        for first in range(0, LAYOUT.size, TILE.columns):
-            sums += _read_samples(row, place, t, first + place.column, LAYOUT)
-        means = tl.sum(sums, 1, keep_dims=True) / LAYOUT.size
+        for first in range(0, FRAMING.size, TILE.columns):
+            sums += _read_samples(row, place, t, first + place.column, FRAMING)
+        means = tl.sum(sums, 1, keep_dims=True) / FRAMING.size
     return means
 
 
 @helper
-def _read_window(window: tl.tensor, n: tl.tensor, LAYOUT: tl.constexpr) -> tl.tensor:
-    return tl.load(window + n, n < LAYOUT.size, other=0)
+def _read_window(window: tl.tensor, n: tl.tensor, FRAMING: tl.constexpr) -> tl.tensor:
+    return tl.load(window + n, n < FRAMING.size, other=0)
 
 
 @kernel
@@ -71,8 +66,8 @@ def _cut_frames(
     y: tl.tensor,
     samples: tl.int32,
     frames: tl.int32,
-    preemphasis: tl.float64,
-    LAYOUT: tl.constexpr,
+    RESULT_WIDTH: tl.constexpr,
+    FRAMING: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
     """Fill ``windowed`` up to the FFT's size, and the last column of ``y``.
@@ -82,19 +77,19 @@ def _cut_frames(
     place = find_tile(lengths, frames, TILE)
     t = frames_from(place.first, TILE)
     row = x + place.row * samples
-    means = _frame_means(row, place, t, LAYOUT, TILE)
-    coefficient = tl.full((), preemphasis, TILE.dtype)
+    means = _frame_means(row, place, t, FRAMING, TILE)
+    coefficient = tl.full((), FRAMING.preemphasis, TILE.dtype)
     energies = zeros(TILE)
-    for first in range(0, LAYOUT.fft_size, TILE.columns):
+    for first in range(0, FRAMING.fft_size, TILE.columns):
         n = first + place.column
-        current = tl.where(n < LAYOUT.size, _read_samples(row, place, t, n, LAYOUT) - means, 0)
-        previous = _read_samples(row, place, t, tl.maximum(n - 1, 0), LAYOUT) - means
-        result = (current - coefficient * previous) * _read_window(window, n, LAYOUT)
-        write(windowed, _positions(place, first, LAYOUT.fft_size, LAYOUT.fft_size), t, result)
-        measured = current * _FULL_SCALE if LAYOUT.raw_energy else result
+        current = tl.where(n < FRAMING.size, _read_samples(row, place, t, n, FRAMING) - means, 0)
+        previous = _read_samples(row, place, t, tl.maximum(n - 1, 0), FRAMING) - means
+        result = (current - coefficient * previous) * _read_window(window, n, FRAMING)
+        write(windowed, _positions(place, first, FRAMING.fft_size, FRAMING.fft_size), t, result)
+        measured = current * _FULL_SCALE if FRAMING.raw_energy else result
         energies += measured * measured
     if y is not None:
-        write(y, _energy_column(place, LAYOUT), t, tl.sum(energies, 1, keep_dims=True))
+        write(y, last_column(place, RESULT_WIDTH), t, tl.sum(energies, 1, keep_dims=True))
 
 
 @helper
@@ -106,14 +101,14 @@ def _before_window(
     place: Strip,
     t: tl.tensor,
     first: tl.tensor,
-    LAYOUT: tl.constexpr,
+    FRAMING: tl.constexpr,
 ) -> tl.tensor:
     """``v`` at the positions from ``first`` on."""
-    positions = _positions(place, first, LAYOUT.fft_size, LAYOUT.size)
+    positions = _positions(place, first, FRAMING.fft_size, FRAMING.size)
     of_w = read(of_windowed, positions, t)
-    if not LAYOUT.raw_energy:
+    if not FRAMING.raw_energy:
         of_w += 2 * of_energy * read(windowed, positions, t)
-    return of_w * _read_window(window, positions.column, LAYOUT)
+    return of_w * _read_window(window, positions.column, FRAMING)
 
 
 @kernel
@@ -128,8 +123,8 @@ def _cut_frames_backward(
     mean_grads: tl.tensor,
     samples: tl.int32,
     frames: tl.int32,
-    preemphasis: tl.float64,
-    LAYOUT: tl.constexpr,
+    RESULT_WIDTH: tl.constexpr,
+    FRAMING: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
     """Leave each frame's ``df``, and its mean.
@@ -139,21 +134,21 @@ def _cut_frames_backward(
     place = find_tile(lengths, frames, TILE)
     t = frames_from(place.first, TILE)
     row = x + place.row * samples
-    means = _frame_means(row, place, t, LAYOUT, TILE)
-    coefficient = tl.full((), preemphasis, TILE.dtype)
-    of_energy = read(grad, _energy_column(place, LAYOUT), t)
+    means = _frame_means(row, place, t, FRAMING, TILE)
+    coefficient = tl.full((), FRAMING.preemphasis, TILE.dtype)
+    of_energy = read(grad, last_column(place, RESULT_WIDTH), t)
     sums = zeros(TILE)
-    for first in range(0, LAYOUT.size, TILE.columns):
+    for first in range(0, FRAMING.size, TILE.columns):
         n = first + place.column
-        own = _before_window(of_windowed, windowed, window, of_energy, place, t, first, LAYOUT)
-        following = _before_window(of_windowed, windowed, window, of_energy, place, t, first + 1, LAYOUT)
+        own = _before_window(of_windowed, windowed, window, of_energy, place, t, first, FRAMING)
+        following = _before_window(of_windowed, windowed, window, of_energy, place, t, first + 1, FRAMING)
         result = own - coefficient * (following + tl.where(n == 0, own, 0))
-        if LAYOUT.raw_energy:
-            current = tl.where(n < LAYOUT.size, _read_samples(row, place, t, n, LAYOUT) - means, 0)
+        if FRAMING.raw_energy:
+            current = tl.where(n < FRAMING.size, _read_samples(row, place, t, n, FRAMING) - means, 0)
             result += 2 * of_energy * (current * _FULL_SCALE) * _FULL_SCALE
-        write(of_frames, _positions(place, first, LAYOUT.size, LAYOUT.size), t, result)
+        write(of_frames, _positions(place, first, FRAMING.size, FRAMING.size), t, result)
         sums += result
-    tl.store(mean_grads + (place.row * frames + t), tl.sum(sums, 1, keep_dims=True) / LAYOUT.size, t < frames)
+    tl.store(mean_grads + (place.row * frames + t), tl.sum(sums, 1, keep_dims=True) / FRAMING.size, t < frames)
 
 
 @kernel
@@ -164,7 +159,7 @@ def _overlap_add(
     grad_x: tl.tensor,
     samples: tl.int32,
     frames: tl.int32,
-    LAYOUT: tl.constexpr,
+    FRAMING: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """No race: a program gathers the gradient of its own samples from the frames that hold them."""
@@ -173,12 +168,12 @@ def _overlap_add(
     sample = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
     count = tl.load(lengths + row)
     result = tl.full((BLOCK,), 0, of_frames.dtype.element_ty)
-    for earlier in range((LAYOUT.size + LAYOUT.shift - 1) // LAYOUT.shift):
-        t = sample // LAYOUT.shift - earlier
-        n = sample - t * LAYOUT.shift
-        holds = (t >= 0) & (t < count) & (n < LAYOUT.size)
-        result += tl.load(of_frames + ((row * frames + t) * LAYOUT.size + n), holds, other=0)
-        if LAYOUT.zero_mean:
+    for earlier in range((FRAMING.size + FRAMING.shift - 1) // FRAMING.shift):
+        t = sample // FRAMING.shift - earlier
+        n = sample - t * FRAMING.shift
+        holds = (t >= 0) & (t < count) & (n < FRAMING.size)
+        result += tl.load(of_frames + ((row * frames + t) * FRAMING.size + n), holds, other=0)
+        if FRAMING.zero_mean:
             result -= tl.load(mean_grads + (row * frames + t), holds, other=0)
     store(grad_x + (row * samples + sample), result, sample < samples)
 
@@ -188,19 +183,13 @@ def _tile(x: Tensor) -> Tile:
     return tile_for(x, frames=128 if launching.large_tiles else 8, columns=128, width=1)
 
 
-def _layout(settings: Analysis, result: Tensor) -> _Layout:
-    return _Layout(
-        settings.size, settings.shift, settings.fft_size, settings.zero_mean, settings.raw_energy, result.shape[2]
-    )
-
-
 def windowed_frames(x: Tensor, lengths: Tensor, settings: Analysis, result: Tensor, with_energy: bool) -> Tensor:
     """The FFT's input. ``result`` is the operation's, or its gradient; ``with_energy``, its last column is filled."""
     rows, frames, _ = result.shape
     tile = _tile(x)
-    windowed = scratch(x, rows, frames, settings.fft_size)
+    windowed = scratch(x, rows, frames, settings.framing.fft_size)
     tensors = (x, lengths, settings.window, windowed, result if with_energy else None)
-    options = (x.shape[1], frames, settings.preemphasis, _layout(settings, result), tile)
+    options = (x.shape[1], frames, result.shape[2], settings.framing, tile)
     launch(_cut_frames, tile.tile_count(result), tile.warps(), *tensors, *options)
     return windowed
 
@@ -212,12 +201,11 @@ def frames_backward(
     rows, frames, _ = grad.shape
     samples = x.shape[1]
     tile = _tile(x)
-    layout = _layout(settings, grad)
-    of_frames = scratch(x, rows, frames, settings.size)
+    of_frames = scratch(x, rows, frames, settings.framing.size)
     mean_grads = scratch(x, rows, frames)
     tensors = (x, lengths, settings.window, windowed, of_windowed, grad, of_frames, mean_grads)
-    options = (samples, frames, settings.preemphasis, layout, tile)
+    options = (samples, frames, grad.shape[2], settings.framing, tile)
     launch(_cut_frames_backward, tile.tile_count(grad), tile.warps(), *tensors, *options)
     programs = rows * triton.cdiv(samples, _SAMPLES_FOR_A_PROGRAM)
     sums = (of_frames, lengths, mean_grads, grad_x)
-    launch(_overlap_add, programs, _WARPS, *sums, samples, frames, layout, _SAMPLES_FOR_A_PROGRAM)
+    launch(_overlap_add, programs, _WARPS, *sums, samples, frames, settings.framing, _SAMPLES_FOR_A_PROGRAM)

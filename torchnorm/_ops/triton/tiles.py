@@ -131,6 +131,13 @@ def same_frames(strip: Strip, WIDTH: tl.constexpr, column: tl.tensor, inside: tl
 
 
 @helper
+def last_column(strip: Strip, WIDTH: tl.constexpr) -> Strip:
+    """That of the same frames, where a front end keeps their energies."""
+    column = tl.full((1, 1), WIDTH - 1, tl.int32)
+    return same_frames(strip, WIDTH, column, column >= 0)
+
+
+@helper
 def frames_from(first: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
     """The indices of a tile's frames, ``(frames, 1)``."""
     return first + tl.arange(0, TILE.frames)[:, None]
