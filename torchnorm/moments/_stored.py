@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.constants import host_copy
+from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FittedLayer, is_set
 from .._core.precision import cast_like
 from .._core.statistics import Batches
@@ -40,7 +41,7 @@ def given_moment(name: str, value: Any, x: Tensor, least: float = -torch.inf, ro
 class StoredMoments(FittedLayer):
     _shown: tuple[str, ...] = ("num_features", "norm_vars", "mean_dims")
     _checks: ClassVar[Checks] = {"norm_vars": checks.flag, "mean_dims": checks.optional_integer}
-    _fixed = ("num_features",)
+    _fixed: tuple[str, ...] = ("num_features",)
     _flags: tuple[str, ...] = ("fitted", "has_var")
     count: Tensor
     mean: Tensor
@@ -56,6 +57,9 @@ class StoredMoments(FittedLayer):
         self._statistic("mean", 0, (self.num_features,))
         self._statistic("var", 1, (self.num_features,))
 
+    def _declaration(self) -> Declaration:
+        return Declaration(width=fixed_width(self.num_features), delay=0)
+
     def _input_width(self) -> int | None:
         return self.num_features
 
@@ -64,11 +68,12 @@ class StoredMoments(FittedLayer):
         if var is not None:
             self._store(var=var, has_var=1)
 
-    def _fit(self, batches: Batches, sync: bool) -> None:
+    def _fit(self, batches: Batches, sync: bool) -> Self:
         total = corpus_moments(batches, self.num_features, sync)
         if not total.total:
             raise ValueError("batches must hold at least one frame")
         self._adopt(total.mean, total.var, total.total)
+        return self
 
     def _statistics_to_save(self) -> Statistics:
         self._require_fitted("call update")

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import Lengths, as_frames, frames_for_kernels, zero_padding
-from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import is_set
 from .._core.pieces import Piece
 from .._core.precision import cast_like
@@ -109,8 +108,7 @@ class GlobalCMVN(StoredMoments):
 
     def fit(self, batches: Batches, sync: bool = True) -> Self:
         """Replace the statistics by those of an iterable of ``(x, lengths)``, over all ranks if ``sync``."""
-        self._fit(batches, sync)
-        return self
+        return self._fit(batches, sync)
 
     def _fitted_variance(self) -> Tensor | None:
         self._require_fitted("call fit or update, use from_file")
@@ -135,9 +133,6 @@ class GlobalCMVN(StoredMoments):
         settings = _settings(y, self.mean, var, self.mean_dims)
         x = batch.masked() / scale_of(settings.var, batch.data) + offset_of(settings)
         return batch.restore(zero_padding(x, batch.lengths))
-
-    def _declaration(self) -> Declaration:
-        return Declaration(width=fixed_width(self.num_features), delay=0)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         return chunk.with_data(self.forward(chunk.data, chunk.lengths))

@@ -11,7 +11,6 @@ from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.batch import Batch, Lengths, frames_for_kernels
 from .._core.constants import Constant
-from .._core.declaration import Declaration, fixed_width
 from .._core.fitted import FLAG_TOLERANCE, is_set
 from .._core.internals import is_concrete
 from .._core.pieces import Piece, choose
@@ -216,9 +215,6 @@ class MAPCMN(StoredMoments):
         batch = frames_for_kernels(x, lengths, self.num_features)
         settings = self._settings(x, buffer_for)
         return _run(batch, settings if wanted_backend(x) is Backend.TRITON else without_flags(settings))
-
-    def _declaration(self) -> Declaration:
-        return Declaration(width=fixed_width(self.num_features), delay=0)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         x = chunk.data

@@ -9,7 +9,6 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, frames_for_kernels
-from .._core.declaration import Declaration, fixed_width
 from .._core.pieces import Piece
 from .._core.precision import number_like
 from .._core.statistics import Batches, Moments
@@ -124,6 +123,7 @@ class OnlineCMVN(StoredMoments):
         "global_frames": checks.integer,
         "norm_vars": checks.flag,
     }
+    _fixed = ("num_features", "mean_dims")
     speaker: Tensor
     """For each column: the number of frames that the speaker has spoken, their mean and their variance."""
 
@@ -149,8 +149,7 @@ class OnlineCMVN(StoredMoments):
 
     def fit(self, batches: Batches, sync: bool = True) -> Self:
         """Replace the global statistics by those of an iterable of ``(x, lengths)``, over all ranks if ``sync``."""
-        self._fit(batches, sync)
-        return self
+        return self._fit(batches, sync)
 
     def update(self, x: Tensor, lengths: Lengths = None) -> None:
         """Add finished utterances to the speaker's statistics, as Kaldi does with ``--spk2utt``."""
@@ -169,9 +168,6 @@ class OnlineCMVN(StoredMoments):
         speaker, mean, var = (buffer_for(each, x) for each in (self.speaker, self.mean, self.var))
         priors = (speaker[None], self.speaker_frames, mean, var, float(self.global_frames))
         return _run(batch, self.window, self.norm_vars, priors)
-
-    def _declaration(self) -> Declaration:
-        return Declaration(width=fixed_width(self.num_features), delay=0)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         return with_context(on_all_frames(self.forward), chunk, call, keep=self.window, delay=0)

@@ -26,8 +26,15 @@ def _estimate(tables: Tensor, xi: Tensor, snr_db: Tensor) -> Tensor:
     return look_up(cast_like(tables[:, 0], xi), xi, snr_db, 1)
 
 
-def _variance(tables: Tensor, xi: Tensor, snr_db: Tensor, power: float) -> Tensor:
-    return look_up(cast_like(tables[:, 1], xi), xi, snr_db, 2 * power - 2)
+def _variance(tables: Tensor, criterion: str, xi: Tensor, snr_db: Tensor, rms: Tensor | float = 1) -> Tensor:
+    """That of the criterion, for a noise with this ``rms``."""
+    power = POWERS[criterion]
+    return look_up(cast_like(tables[:, 1], xi), xi, snr_db, 2 * power - 2) * rms ** (2 * power)
+
+
+def _width_for(tables: Tensor) -> int | None:
+    """A single table serves any number of bins."""
+    return len(tables) if len(tables) > 1 else None
 
 
 def mmse_estimate(
@@ -65,11 +72,11 @@ def mmse_estimate(
         raise ValueError(f"tables must be those of a fitted MMSEEstimator, got shape {tuple(tables.shape)}")
     noise_rms = checks.finite_tensor("noise_rms", noise_rms, 0)
     snr_db = checks.optional_number("snr_db", snr_db)
-    batch = as_frames(x, lengths, len(tables) if len(tables) > 1 else None)
+    batch = as_frames(x, lengths, _width_for(tables))
     magnitudes = batch.masked()
-    power = POWERS[checks.choice("criterion", criterion, POWERS)]
+    criterion = checks.choice("criterion", criterion, POWERS)
     xi, snr, rms = normalized(magnitudes, cast_like(noise_rms, magnitudes), snr_db)
-    results = _estimate(tables, xi, snr) * rms, _variance(tables, xi, snr, power) * rms ** (2 * power)
+    results = _estimate(tables, xi, snr) * rms, _variance(tables, criterion, xi, snr, rms)
     y, var = (batch.restore(zero_padding(result, batch.lengths)) for result in results)
     return y, var
 
@@ -161,7 +168,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
         Frames more than ``speech_range`` dB under their row's loudest are left out; None keeps all.
         """
-        speech_range = None if speech_range is None else checks.number("speech_range", speech_range, 0)
+        speech_range = checks.optional_number("speech_range", speech_range, low=0)
         counts = histograms(batches, len(self.effective_bins), speech_range, sync)
         pairs = zip(counts, self.effective_bins, strict=True)
         self._store(tables=torch.stack([tabulate(sample, bins, self.criterion) for sample, bins in pairs]))
@@ -175,17 +182,16 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         self._require_fitted("call fit")
         xi = widen(xi if isinstance(xi, Tensor) else torch.as_tensor(xi, device=self.tables.device))
         snr = cast_like(snr_db if isinstance(snr_db, Tensor) else host_copy(snr_db), xi)
-        return _estimate(self.tables, xi, snr), _variance(self.tables, xi, snr, POWERS[self.criterion])
+        return _estimate(self.tables, xi, snr), _variance(self.tables, self.criterion, xi, snr)
 
     def _mean_from_minimum(self, smoothed: Tensor, lengths: Tensor) -> Tensor:
-        check_frames(smoothed, len(self.tables) if len(self.tables) > 1 else None)
-        return rms_from_minimum(smoothed, lengths, self._bins.cast_like(smoothed)) / self._mean_to_rms.cast_like(
-            smoothed
-        )
+        check_frames(smoothed, _width_for(self.tables))
+        rms = rms_from_minimum(smoothed, lengths, self._bins.cast_like(smoothed))
+        return rms / self._mean_to_rms.cast_like(rms)
 
     def _noise_rms(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         self._require_fitted("call fit")
-        check_frames(magnitudes, len(self.tables) if len(self.tables) > 1 else None)
+        check_frames(magnitudes, _width_for(self.tables))
         return noise * self._mean_to_rms.cast_like(noise)
 
     def _normalized(self, magnitudes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -218,10 +224,8 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         if batch.empty:
             return batch.restore(batch.data.clone())
         magnitudes = batch.masked()
-        noise = self._estimate_noise(magnitudes, batch.lengths)
-        xi, snr, rms = self._normalized(magnitudes, noise)
-        power = POWERS[self.criterion]
-        return batch.restore(zero_padding(_variance(self.tables, xi, snr, power) * rms ** (2 * power), batch.lengths))
+        xi, snr, rms = self._normalized(magnitudes, self._estimate_noise(magnitudes, batch.lengths))
+        return batch.restore(zero_padding(_variance(self.tables, self.criterion, xi, snr, rms), batch.lengths))
 
     def _declaration(self) -> Declaration:
         declared = super()._declaration()
