@@ -7,15 +7,12 @@ from torch import Tensor
 
 from .._core.pieces import Piece
 from .._core.precision import TINY, safe_sqrt
-from .._ops.plain.filters import LINEAR_FILTER, LinearFilter
+from .._ops.plain.filters import LINEAR_FILTER, smoothing_from_first_frame
 from .._ops.plain.minimum import TRAILING_MINIMUM, Trailing
 from .._ops.plain.noise import levels_of
 
 _QUIETEST_PART = 5  # a fifth of the frames
-_SILENT_SHARE = (
-    1e-5  # of the row's highest level; a filter that works by the FFT leaves less than this in digital silence
-)
-
+_SILENT_SHARE = 1e-5  # of the row's highest level; a filter that works by the FFT leaves less in digital silence
 _SMOOTHING = 0.7
 _SEARCHED = 150  # frames, or 1.5 s
 _SETTLING = 5  # frames; earlier means are of too few values, and would hold the minimum far too low for 1.5 s
@@ -68,9 +65,7 @@ def smoothed_power(magnitudes: Tensor, lengths: Tensor, earlier: Piece | None = 
     counts = torch.arange(power.shape[1] + 1, device=power.device, dtype=power.dtype)[None, :, None]
     total_weight = 1 - _SMOOTHING ** (counts if earlier is None else counts + earlier.lengths[:, None, None])
     start = torch.zeros_like(power[:, :1]) if earlier is None else earlier.latest() * total_weight[:, :1]
-    smoothing = LinearFilter(
-        (1 - _SMOOTHING,), order=1, feedback=_SMOOTHING, radius=_SMOOTHING, head=1, keep_edges=True
-    )
+    smoothing = smoothing_from_first_frame(_SMOOTHING)
     return LINEAR_FILTER(torch.cat([start, power], 1), lengths + 1, smoothing)[:, 1:] / total_weight[:, 1:]
 
 

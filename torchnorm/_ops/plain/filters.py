@@ -52,6 +52,11 @@ class LinearFilter(NamedTuple):
     """The ``taps`` sum to 0. They are then applied to differences, so that a constant gives exactly 0."""
 
 
+def smoothing_from_first_frame(pole: float) -> LinearFilter:
+    """``y[t] = pole y[t-1] + (1 - pole) x[t]``. The first frame passes unchanged, and so is the start."""
+    return LinearFilter((1 - pole,), order=1, feedback=pole, radius=pole, head=1, keep_edges=True)
+
+
 def _frames(x: Tensor, lengths: Tensor, first: int, count: int) -> Tensor:
     """``count`` frames of each row from ``first`` on. The edge frames stand in for those beyond the row."""
     index = torch.arange(first, first + count, device=x.device).clamp_min(0)

@@ -17,7 +17,7 @@ from ..operation import CPU, TRITON, Operation
 from ..records import sample_frames
 from .cmvn import NoSettings
 from .hocmn import WINDOWED_HOCMN_STAGE, WindowedStage
-from .segments import piecewise, segments, useful_reach
+from .segments import inner_shape, piecewise, segments, useful_reach
 
 _WINITZKI = 0.147
 
@@ -27,11 +27,6 @@ class RankWindow(NamedTuple):
     lead: int = 0
     trail: int = 0
     """So many frames at the start and the end of ``x`` are only context, and have no output."""
-
-
-def output_shape(x: Tensor, window: RankWindow) -> tuple[int, ...]:
-    rows, frames, width = x.shape
-    return rows, frames - window.lead - window.trail, width
 
 
 def sample(window: RankWindow) -> tuple[int, RankWindow]:
@@ -115,7 +110,7 @@ RANK_BALANCE = Operation(
     RankWindow,
     plain=balance_definition,
     cpu=lambda: CPU.heq.BALANCE_KERNEL,
-    output_shape=output_shape,
+    output_shape=inner_shape,
     in_pieces=True,
 )
 
@@ -124,7 +119,7 @@ WINDOWED_HEQ = Operation(
     RankWindow,
     plain=definition,
     triton=lambda: TRITON.heq.KERNEL,
-    output_shape=output_shape,
+    output_shape=inner_shape,
     sample=sample,
 )
 

@@ -44,7 +44,7 @@ from ..._core.batch import valid_mask, zero_padding
 from ..._core.precision import EPS, TINY
 from ..operation import CPU, TRITON, Operation
 from ..records import sample_frames
-from .segments import piecewise, segments, useful_reach
+from .segments import inner_shape, piecewise, segments, useful_reach
 
 LOG_EPS = math.log(EPS)
 LOG_RANGE = 60.0
@@ -135,11 +135,6 @@ def windowed_definition(x: Tensor, lengths: Tensor, stage: WindowedStage) -> Ten
     return piecewise(piece, stage.lead, x.shape[1] - stage.trail, reach, lengths, x, stage.orders, stage.log_targets)
 
 
-def windowed_shape(x: Tensor, stage: WindowedStage) -> tuple[int, ...]:
-    rows, frames, width = x.shape
-    return rows, frames - stage.lead - stage.trail, width
-
-
 def windowed_sample(stage: WindowedStage) -> tuple[int, WindowedStage]:
     return sample_frames(2 * stage.reach), stage._replace(lead=0, trail=0)
 
@@ -158,7 +153,7 @@ WINDOWED_HOCMN_STAGE = Operation(
     plain=windowed_definition,
     cpu=lambda: CPU.hocmn_windowed.KERNEL,
     triton=lambda: TRITON.hocmn_windowed.KERNEL,
-    output_shape=windowed_shape,
+    output_shape=inner_shape,
     sample=windowed_sample,
     in_pieces=True,
 )

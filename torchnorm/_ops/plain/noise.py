@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import take_frames, valid_mask, zero_padding
-from .filters import LINEAR_FILTER, LinearFilter
+from .filters import LINEAR_FILTER, smoothing_from_first_frame
 from .scan import trailing_max
 
 QUIET_SPAN = 128
@@ -62,8 +62,7 @@ def track(magnitudes: Tensor, is_quiet: Tensor, start: Tensor, beta: float) -> T
     place = torch.where(quiet, updates, size + 1)[:, :, None].expand(rows, size, bins)  # the last place takes the rest
     packed = torch.cat([start.expand(rows, 1, bins), magnitudes.new_zeros(rows, size + 1, bins)], 1)
     packed = packed.scatter(1, place, magnitudes * quiet[:, :, None])
-    smoothing = LinearFilter((1 - beta,), order=1, feedback=beta, radius=beta, head=1, keep_edges=True)
-    return take_frames(LINEAR_FILTER(packed, updates[:, -1] + 1, smoothing), updates)
+    return take_frames(LINEAR_FILTER(packed, updates[:, -1] + 1, smoothing_from_first_frame(beta)), updates)
 
 
 def estimate(

@@ -26,6 +26,12 @@ def segments(x: Tensor, lengths: Tensor, halves: Tensor, reach: int, start: int,
     return torch.where(mask, x[:, index.clamp(0, x.shape[1] - 1)] - x[:, centres], 0), mask
 
 
+def inner_shape(x: Tensor, settings: Any) -> tuple[int, ...]:
+    """That of ``x`` without the ``lead`` and the ``trail`` of the settings, which are only context."""
+    rows, frames, width = x.shape
+    return rows, frames - settings.lead - settings.trail, width
+
+
 def useful_reach(reach: int, x: Tensor) -> int:
     return reach if is_tracing() else min(reach, x.shape[1])
 

@@ -61,9 +61,8 @@ def output_shape(x: Tensor, settings: Speed) -> tuple[int, int]:
 
 
 def sample(settings: Speed) -> tuple[int, Speed]:
-    largest_step = max(
-        settings.largest_step, 2 * settings.spacing
-    )  # one check then serves all of SpeedPerturb's speeds
+    # One check then serves all of SpeedPerturb's speeds.
+    largest_step = max(settings.largest_step, 2 * settings.spacing)
     return SAMPLE_FRAMES, settings._replace(largest_step=largest_step, width=SAMPLE_FRAMES)
 
 
