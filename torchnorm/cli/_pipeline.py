@@ -17,7 +17,7 @@ from .._core.declaration import Domain
 from .._core.sequential import Sequential
 from .._formats.files import FileFormatError, read_text
 from .._formats.htk.config import read_htk_config
-from .._formats.htk.kinds import Kind
+from .._formats.htk.kinds import COMPUTABLE_BASES, Kind
 from .._formats.kaldi.options import is_kaldi_config
 from .._formats.models.reading import is_models_file, read_document
 from ..compat import Julius
@@ -69,7 +69,7 @@ def _only_conversion(config: str) -> Conversion | None:
         base = Kind.parse(settings.get("kind", "")).base
     except ValueError:
         return None
-    if base in ("MFCC", "FBANK", "MELSPEC"):
+    if base in COMPUTABLE_BASES:
         return None
     return Conversion(**{name: settings[name] for name in Conversion._fields if name in settings})
 

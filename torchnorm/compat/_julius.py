@@ -17,7 +17,7 @@ from .._core.statistics import Moments, valid_rows
 from .._core.streaming import Call
 from .._formats.files import FileFormatError
 from .._formats.htk.config import front_end_arguments
-from .._formats.htk.kinds import Kind
+from .._formats.htk.kinds import UNITS_IN_A_SECOND, Kind
 from .._formats.julius.noise import read_noise_for
 from .._formats.julius.options import parse_options
 from .._formats.statistics import Statistics
@@ -33,7 +33,6 @@ from ..waveform.remove_dc import RemoveDC
 
 _STREAM_DC_SAMPLES = 48000
 _FIRST_ENERGY_PEAK = 5.0
-_PERIODS_IN_A_SECOND = 1e7  # Julius gives the sample period in 100 ns
 
 
 class _LaggedEnergy(FittedLayer):
@@ -128,7 +127,7 @@ class Julius(CheckedModule):
 
         size = settings.pop("fsize")
         shift = settings.pop("fshift")
-        rate = _PERIODS_IN_A_SECOND / settings.pop("period")
+        rate = UNITS_IN_A_SECOND / settings.pop("period")
         settings["num_ceps" if parsed.base == "MFCC" else "num_channels"] = statics - parsed.has("E") - parsed.has("0")
         settings["spectral"] = _subtraction(settings, self.sample_rate, size, shift, stream)
         if stream and settings.pop("normalize_energy", False) and parsed.has("E"):

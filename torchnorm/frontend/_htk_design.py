@@ -7,7 +7,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.constants import Constant, host_copy
 from .._core.random import interval
-from .._formats.htk.kinds import Kind
+from .._formats.htk.kinds import UNITS_IN_A_SECOND, Kind
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.framing import Framing, analysis_window, frame_geometry
 from ._design import HIGHEST_WARP, LOWEST_WARP, Design, checked_channels, checked_warp
@@ -18,7 +18,6 @@ _ENERGY_FLOOR = 1e-6  # under the energy of any 16-bit frame that is not all zer
 _KNEES = (0.0375, 0.85)  # shares of the band: 300 and 6800 Hz of 8000
 _NYQUIST_SLACK = 1.01  # HTK's sample period is rounded, so the rate that follows from it can be a little low
 _LONGEST_DELTA_WINDOW = 1000
-_UNITS_IN_A_SECOND = 1e7  # HTK counts time in 100 ns
 _NO_LIMIT = -1  # for an end of the band, in HTK and Julius
 _FLAGS = ("hamming", "use_power", "zero_mean", "raw_energy", "normalize_energy", "whole_period")
 CHECKS: Checks = {
@@ -40,9 +39,9 @@ CHECKS: Checks = {
 
 def _rate_by_whole_period(sample_rate: float) -> float:
     """HTK cuts the period down to whole units. A rate that was itself rounded from a whole period keeps that one."""
-    period = _UNITS_IN_A_SECOND / sample_rate
-    is_whole = round(_UNITS_IN_A_SECOND / round(period)) == sample_rate
-    return _UNITS_IN_A_SECOND / (round(period) if is_whole else int(period))
+    period = UNITS_IN_A_SECOND / sample_rate
+    is_whole = round(UNITS_IN_A_SECOND / round(period)) == sample_rate
+    return UNITS_IN_A_SECOND / (round(period) if is_whole else int(period))
 
 
 def _mel_bank(front: Any, fft_size: int) -> MelBank:

@@ -15,6 +15,7 @@ from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.config import DEFAULTS, front_end_arguments, read_htk_config
+from .._formats.htk.kinds import UNITS_IN_A_SECOND
 from ._conversion import Conversion, convert
 from ._design import Design
 from ._engine import Engine, Warp
@@ -177,7 +178,7 @@ class FrontEnd(StreamingEngine):
         arguments = front_end_arguments(DEFAULTS | read_htk_config(config_path))
         period = arguments.pop("period", 0)
         if period > 0:
-            arguments["sample_rate"] = round(1e7 / max(period, 1))
+            arguments["sample_rate"] = round(UNITS_IN_A_SECOND / max(period, 1))
         arguments |= {"whole_period": True, **overrides}
         if "kind" not in arguments:
             raise FileFormatError(config_path, "it has no TARGETKIND")

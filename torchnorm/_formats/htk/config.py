@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..files import FileFormatError, PathLike, parse_number, read_text, require_unicode, unquote
+from .kinds import UNITS_IN_A_MS
 
 _SETTING = re.compile(r"(?:(\w+)\s*:\s*)?(\w+)\s*=\s*(\S.*)")
 
@@ -101,7 +102,7 @@ def read_htk_config(path: PathLike, quiet: bool = False) -> dict[str, Any]:
         elif key in ARGUMENTS:
             name, kind = ARGUMENTS[key]
             value = _value(key, text, kind, path, number)
-            (specific if module else general)[name] = value / 1e4 if name.endswith("_ms") else value
+            (specific if module else general)[name] = value / UNITS_IN_A_MS if name.endswith("_ms") else value
         elif _UNSUPPORTED.fullmatch(key) or (key in _ONLY_OFF and _value(key, text, _ONLY_OFF[key], path, number)):
             raise FileFormatError(path, f"{key} = {text} would change the features and is not supported", number)
         elif key not in _ONLY_OFF and not _HARMLESS.fullmatch(key):

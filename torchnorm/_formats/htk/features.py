@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ..._core import checks
 from ..files import FileFormatError, PathLike, read_data, write_bytes
-from .kinds import Kind
+from .kinds import UNITS_IN_A_MS, Kind
 
 _HEADER = struct.Struct(">iihH")
 _CRC_MODULUS = 36897
-_UNITS_IN_A_MS = 1e4  # HTK counts time in 100 ns
 _LONGEST_PERIOD = 10**8  # ten seconds
 _SCALE_FRAMES = 4  # in a compressed file, the scales and the offsets count as so many frames
 _MOST_COLUMNS = 8191  # the size of a frame in bytes is a signed 16-bit number
@@ -73,9 +72,7 @@ def read_htk(path: PathLike) -> HTKFeatures:
             values = (codes.reshape(frames - _SCALE_FRAMES, len(scale)) + offset) / scale
         else:
             values = np.frombuffer(payload, ">f4").reshape(frames, frame_bytes // 4)
-        return HTKFeatures(
-            torch.from_numpy(values.astype(np.float32)), str(kind.without("CK")), period / _UNITS_IN_A_MS
-        )
+        return HTKFeatures(torch.from_numpy(values.astype(np.float32)), str(kind.without("CK")), period / UNITS_IN_A_MS)
 
 
 def as_matrix(features: Tensor) -> np.ndarray:
@@ -87,7 +84,7 @@ def as_matrix(features: Tensor) -> np.ndarray:
 def htk_bytes(features: Tensor, kind: str, shift_ms: float) -> bytes:
     matrix = as_matrix(features)
     frame_bytes = 4 * checks.integer("the width of features in an HTK file", matrix.shape[1], 1, _MOST_COLUMNS)
-    period = round(checks.number("shift_ms", shift_ms, 1e-4, 1e4) * _UNITS_IN_A_MS)
+    period = round(checks.number("shift_ms", shift_ms, 1e-4, 1e4) * UNITS_IN_A_MS)
     header = _HEADER.pack(len(matrix), period, frame_bytes, Kind.parse(kind).without("CK").code)
     return header + matrix.astype(">f4").tobytes()
 

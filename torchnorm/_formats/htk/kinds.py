@@ -1,7 +1,11 @@
-"""HTK parameter kinds, such as ``MFCC_E_D_A``."""
+"""HTK parameter kinds, such as ``MFCC_E_D_A``, and its unit of time."""
 
 from typing import NamedTuple
 
+UNITS_IN_A_SECOND = 10**7
+"""HTK and Julius count time in 100 ns."""
+UNITS_IN_A_MS = UNITS_IN_A_SECOND / 1000
+COMPUTABLE_BASES = ("MFCC", "FBANK", "MELSPEC")
 BASES = {
     "LPC": 1,
     "LPREFC": 2,
@@ -54,7 +58,7 @@ class Kind(NamedTuple):
         has = set(parsed.qualifiers)
         for broken, rule in (
             (
-                parsed.base not in ("MFCC", "FBANK", "MELSPEC") or "T" in has,
+                parsed.base not in COMPUTABLE_BASES or "T" in has,
                 "be MFCC, FBANK or MELSPEC with any of _E, _0, _D, _A, _N, _Z",
             ),
             ("A" in has and "D" not in has, "have _D to have _A"),

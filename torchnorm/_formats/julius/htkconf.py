@@ -10,6 +10,7 @@ from typing import Any
 
 from ..files import FileFormatError, PathLike, parse_number, read_text
 from ..htk.config import ARGUMENTS, DEFAULTS, changes_features
+from ..htk.kinds import UNITS_IN_A_MS
 
 _LINE = re.compile(r"\s*([^\s=]+)[\s=]+([^\s#]+)")
 _FROM_THE_MODEL = ("TARGETKIND", "NUMCEPS")
@@ -27,7 +28,7 @@ def _settings(path: PathLike) -> dict[str, Any]:
             continue
         name, kind = _KNOWN[found[1]]
         value = found[2].startswith("T") if kind is bool else kind(parse_number(found[2], path, number))
-        settings[name] = value / 1e4 if name.endswith("_ms") else value
+        settings[name] = value / UNITS_IN_A_MS if name.endswith("_ms") else value
     return settings
 
 
@@ -39,5 +40,7 @@ def read_htkconf(path: PathLike) -> dict[str, Any]:
     period = max(settings.get("period") or _USUAL_PERIOD, 1)
     for size, time in (("fsize", "frame_ms"), ("fshift", "shift_ms")):
         if time in settings:
-            settings[size] = int(min(settings.pop(time), 1e9) * 1e4 / period + 1e-6)  # the sum undoes our rounding
+            settings[size] = int(
+                min(settings.pop(time), 1e9) * UNITS_IN_A_MS / period + 1e-6
+            )  # the sum undoes our rounding
     return settings | {"period": int(period)}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..files import FileFormatError, parse_number, read_text, require_unicode, unquote
+from ..htk.kinds import UNITS_IN_A_SECOND
 from .htkconf import read_htkconf
 
 MAX_NESTING = 16
@@ -178,6 +179,6 @@ def parse_options(options: str | Sequence[str]) -> dict[str, Any]:
     settings |= {name: int(settings[name]) for name in ("low_freq", "high_freq") if name in settings}  # whole hertz
     # Julius keeps the rate and the period as whole numbers, and lays out its filters by the period.
     if "sample_rate" in settings:
-        settings["period"] = max(10**7 // settings["sample_rate"], 1)
-    settings.setdefault("sample_rate", 10**7 // settings["period"])
+        settings["period"] = max(UNITS_IN_A_SECOND // settings["sample_rate"], 1)
+    settings.setdefault("sample_rate", UNITS_IN_A_SECOND // settings["period"])
     return settings
