@@ -22,7 +22,7 @@ from .files import (
 )
 from .kaldi import directories, matrices
 from .lists import read_list
-from .shards import SHARD_SUFFIXES, is_shard, read_shard
+from .shards import SHARD_SUFFIXES, read_shard
 
 FEATURE_SUFFIXES = {".npy", ".htk", ".mfc", ".mfcc", ".fbk", ".fbank", ".plp", ".ark"}
 _HEADERLESS = {".raw", ".pcm", ".08", ".16"}
@@ -84,7 +84,7 @@ def _in_text(path: Path, head: bytes) -> list[Entry]:
 def _in_file(path: Path, key: str, may_be_text: bool, headerless: bool) -> Iterator[Entry]:
     try:
         head = read_head(path)
-        if is_shard(head) or suffix_of(path) in SHARD_SUFFIXES:
+        if containers.is_tar(head) or suffix_of(path) in SHARD_SUFFIXES:
             yield from read_shard(path)
         elif matrices.is_archive(head) and not is_audio(path, head):
             with open_data(path) as file:

@@ -17,11 +17,6 @@ from .manifests import TOOLS
 SHARD_SUFFIXES = (".tar", ".tgz")
 _COLUMNS = TOOLS["WeNet"]
 _FIELD_OF_SUFFIX = {".txt": "txt", ".text": "txt", ".transcript": "txt", ".spk": "spk", ".speaker": "spk"}
-_MAGIC_AT = 257
-
-
-def is_shard(head: bytes) -> bool:
-    return head.startswith(b"ustar", _MAGIC_AT)
 
 
 class _Member(tarfile.TarInfo):

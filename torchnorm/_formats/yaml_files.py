@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from .files import FileFormatError, PathLike, read_text
+from .files import FileFormatError, PathLike, read_text, require_unicode
 
 _MAX_VALUES = 200_000
 _MAX_DEPTH = 40
@@ -68,8 +68,7 @@ def _check_size(root: yaml.Node, path: PathLike) -> None:
 
 def _read(path: PathLike, loader_class: type[yaml.SafeLoader]) -> Any:
     lines = re.sub(r"(?m)(^|[ \t])#.*[\udc80-\udcff].*$", "", read_text(path))  # comments may be in any code page
-    if re.search("[\udc80-\udcff]", lines):
-        raise FileFormatError(path, "it is neither UTF-8 nor UTF-16, and a code page is not guessed: save it as UTF-8")
+    require_unicode(lines, path)
     if len(set("".join(re.findall(r"(?m)^[ \t]+(?=[^\s#])", lines)))) > 1:
         raise FileFormatError(path, "it is indented with both tabs and spaces, which is ambiguous: use spaces")
     try:

@@ -13,6 +13,7 @@ from .._formats.audio.sound_files import RATES
 from .._formats.corpus import entries_in
 from .._formats.files import FileFormatError, PathLike
 from .._formats.recordings import Recordings
+from .._formats.rows import plain_name
 
 
 class Utterance(NamedTuple):
@@ -66,7 +67,9 @@ class AudioDataset(Dataset[Utterance]):
     def column(self, name: str) -> list[Any]:
         """Each utterance's value in another column of its manifest, or None. The name's letter case is ignored."""
         rows = (entry.row.cells if entry.row else {} for entry in self._entries)
-        return [next((value for own, value in row.items() if own.lower() == name.lower()), None) for row in rows]
+        return [
+            next((value for own, value in row.items() if plain_name(own) == plain_name(name)), None) for row in rows
+        ]
 
     def __len__(self) -> int:
         return len(self._entries)

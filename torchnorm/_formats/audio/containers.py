@@ -68,10 +68,11 @@ _SUFFIXES = """
 SUFFIXES = {*_SUFFIXES.split(), *_BY_SUFFIX}
 MAY_BE_HEADERLESS = {".wav", ".snd", ".au"}
 """Old corpora give such names to bare samples too."""
+_TAR = rb"(?s).{257}ustar"
 _UNPACK = "which is not read: unpack it"
 _EXPORT = "which is not read: export its audio as files, or its table as CSV"
 _OTHER_FORMS = {
-    rb".{257}ustar": "a tar file, which only the commands and AudioDataset read",
+    _TAR: "a tar file, which only the commands and AudioDataset read",
     rb"PK\x03\x04.{26}(\[Content_Types|_rels/|docProps/|xl/|mimetype)|\xd0\xcf\x11\xe0": f"a workbook, {_EXPORT}",
     rb"PK\x03\x04": f"a zip file or a PyTorch checkpoint, {_UNPACK}",
     rb"BZh[1-9]1AY&SY": f"compressed by bzip2, {_UNPACK}",
@@ -115,6 +116,10 @@ def container_of(head: bytes, size: int, suffix: str = "") -> Container | None:
 
 def is_audio(head: bytes, size: int) -> bool:
     return bool(tag_size(head)) or container_of(head, size) is not None
+
+
+def is_tar(head: bytes) -> bool:
+    return re.match(_TAR, head) is not None
 
 
 def other_form(head: bytes) -> str | None:

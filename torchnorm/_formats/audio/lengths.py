@@ -11,7 +11,7 @@ from typing import BinaryIO, Literal, NamedTuple
 from ..files import FileFormatError, PathLike
 from . import mpeg
 from .containers import Container
-from .views import Piece, replaced
+from .views import Part, Piece, replaced
 
 _STAND_INS = (0x7F000008, 1 << 31, 1 << 32, 1 << 63, 1 << 64)  # the first is SoX's for AIFF
 _STAND_IN_SLACK = 1 << 17  # writers take off their header's size, and round down to whole frames
@@ -21,15 +21,6 @@ _OGG_HEADER = 27
 _OGG_FIRST = 2  # flags of a page
 _OGG_LAST = 4
 _MATROSKA_PARENTS = (b"\x18\x53\x80\x67", b"\x1f\x43\xb6\x75")  # a segment and a cluster
-
-
-class Part(NamedTuple):
-    """What a decoder should be given. A file that was joined from several has a part for each."""
-
-    pieces: list[Piece]
-    least_samples: int = 0
-    extra_samples: int = 0
-    """So many at the start come from new bytes among the pieces, and are dropped."""
 
 
 class _Chunks(NamedTuple):
@@ -227,7 +218,7 @@ def _aac_end(file: BinaryIO, at: int) -> int:
 def whole_parts(file: BinaryIO, container: Container, head: bytes, start: int, size: int, path: PathLike) -> list[Part]:
     """All the audio of a file, whose ``head`` lies at ``start``, after any ID3 tag. A truncated file is refused."""
     if container is Container.MPEG:
-        return [Part(*run) for run in mpeg.runs_in(_read_at(file, 0, size), start, path)]
+        return mpeg.runs_in(_read_at(file, 0, size), start, path)
     if start and container not in (Container.FLAC, Container.AAC, Container.APE, Container.TTA):
         raise FileFormatError(path, f"an ID3 tag stands before its {container.name} header: remove the tag")
     if container is Container.WAV:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..files import FileFormatError, PathLike
-from .views import Piece
+from .views import Part, Piece
 
 _MPEG_1 = 3
 _RESERVED_VERSION = 1
@@ -114,15 +114,7 @@ def _silent_frame(data: bytes, at: int, bit_rate: int, tag: bytes = b"") -> byte
     return (start.ljust(header.tag_offset, b"\0") + tag).ljust(header.size, b"\0")
 
 
-class Run(NamedTuple):
-    """Frames that follow one another. Files that were joined have several runs."""
-
-    pieces: list[Piece]
-    least_samples: int
-    extra_samples: int
-
-
-def _run_from(data: bytes, start: int, path: PathLike) -> tuple[Run, int]:
+def _run_from(data: bytes, start: int, path: PathLike) -> tuple[Part, int]:
     first = _header(data, start)
     assert first is not None
     stated = _stated_frames(data, start, first)
@@ -143,10 +135,11 @@ def _run_from(data: bytes, start: int, path: PathLike) -> tuple[Run, int]:
         xing = _silent_frame(data, audio_start, _HIGHEST_BIT_RATE, tag)
         pieces = [xing, _silent_frame(data, audio_start, _LOWEST_BIT_RATE), range(audio_start, at)]
         extra = first.samples - _DECODER_DELAY
-    return Run(pieces if frames else [], (frames - _DROPPED_FRAMES) * first.samples, extra), at
+    return Part(pieces if frames else [], (frames - _DROPPED_FRAMES) * first.samples, extra), at
 
 
-def runs_in(data: bytes, start: int, path: PathLike) -> list[Run]:
+def runs_in(data: bytes, start: int, path: PathLike) -> list[Part]:
+    """A part for each run of frames that follow one another."""
     runs = []
     at = _next_frames(data, start)
     while at is not None:

@@ -17,9 +17,9 @@ from ..._core.batch import as_waveforms, to_int16
 from ..files import HEAD_BYTES, FileFormatError, PathLike, open_data, suffix_of, write_bytes
 from .containers import MAY_BE_HEADERLESS, SUFFIXES, Container, container_of, other_form, tag_size
 from .decoders import Audio, by_ffmpeg, by_libsndfile
-from .lengths import Part, is_compressed_sphere, undecodable_sphere_coding, whole_parts
+from .lengths import is_compressed_sphere, undecodable_sphere_coding, whole_parts
 from .resampling import resample
-from .views import View
+from .views import Part, View
 
 MAX_SAMPLES = 1 << 30  # 18 hours at 16 kHz
 RATES = (1000, 768000)

@@ -2,10 +2,19 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 Piece = bytes | range
 """New bytes, or a range of the file's."""
+
+
+class Part(NamedTuple):
+    """What a decoder should be given. A file that was joined from several has a part for each."""
+
+    pieces: list[Piece]
+    least_samples: int = 0
+    extra_samples: int = 0
+    """So many at the start come from new bytes among the pieces, and are dropped."""
 
 
 def replaced(size: int, changes: dict[int, bytes]) -> list[Piece]:

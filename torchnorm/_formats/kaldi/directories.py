@@ -19,13 +19,15 @@ WARPS = ("spk2warp", "utt2warp")
 ROW = Row("wav.scp", "kaldi", {})
 
 
-def _member(folder: Path, name: str) -> Path | None:
-    return next((path for path in (folder / name, folder / f"{name}.gz") if os.path.isfile(path)), None)
+def _member(folder: Path, *names: str) -> Path | None:
+    """The first of these files that exists, gzipped or not."""
+    paths = (folder / f"{name}{suffix}" for name in names for suffix in ("", ".gz"))
+    return next((path for path in paths if os.path.isfile(path)), None)
 
 
 def source_in(folder: Path) -> Path | None:
     """The table that a directory is read by: its audio if it has any, or else its features."""
-    return next(filter(None, (_member(folder, name) for name in _SOURCES)), None)
+    return _member(folder, *_SOURCES)
 
 
 def _segment(fields: list[str], recordings: dict[str, Entry], path: Path, line: int) -> Entry:
@@ -65,7 +67,7 @@ def _transcripts(folder: Path) -> dict[str, str]:
 
 
 def _with_warps(folder: Path, entries: list[Entry]) -> list[Entry]:
-    path = next(filter(None, (_member(folder, name) for name in WARPS)), None)
+    path = _member(folder, *WARPS)
     if path is None:
         return entries
     warps = {}
@@ -86,7 +88,7 @@ def complete(table: Path, entries: list[Entry]) -> list[Entry]:
     folder = table.parent
     if table.name.startswith("wav.scp") and (segments := _member(folder, "segments")):
         entries = read_segments(segments, entries)
-    speaker_table = _member(folder, "utt2spk") or _member(folder, "spk2utt")
+    speaker_table = _member(folder, "utt2spk", "spk2utt")
     speakers = read_speakers(speaker_table) if speaker_table else {}
     transcripts = _transcripts(folder)
     entries = [
@@ -95,14 +97,16 @@ def complete(table: Path, entries: list[Entry]) -> list[Entry]:
     return _with_warps(folder, entries) if table.name.startswith("wav.scp") else entries
 
 
+def _as_kaldi_reads_it(recording: Written) -> str:
+    """Kaldi itself reads only WAV."""
+    return f"flac -c -d -s {shlex.quote(recording.path)} |" if recording.name.endswith(".flac") else recording.path
+
+
 def directory_files(outputs: list[Written]) -> dict[str, bytes]:
     """A data directory of these recordings, by its files' names. Without a speaker, an utterance is its own."""
     by_key = {as_key(each.key): each for each in outputs}
-    # Kaldi itself reads only WAV.
-    decoded = {key: f"flac -c -d -s {shlex.quote(each.path)} |" for key, each in by_key.items()}
-    sources = {key: decoded[key] if each.name.endswith(".flac") else each.path for key, each in by_key.items()}
     files = speaker_tables({key: as_key(each.speaker or key) for key, each in by_key.items()})
-    files["wav.scp"] = table_bytes(sources)
+    files["wav.scp"] = table_bytes({key: _as_kaldi_reads_it(each) for key, each in by_key.items()})
     files["utt2dur"] = table_bytes({key: each.seconds for key, each in by_key.items()})
     if texts := {key: " ".join(each.text.split()) for key, each in by_key.items() if each.text is not None}:
         files["text"] = table_bytes(texts)
