@@ -22,7 +22,7 @@ from .._formats.files import write_bytes
 from ._inputs import Reader, Utterance, find_entries, name_unused_files, share_of
 from ._journal import only_run_in, settings_of
 from ._output import Output
-from ._ranks import Ranks, join_ranks, wait_for_all_ranks
+from ._ranks import Ranks, join_ranks
 from ._report import progress, say
 from ._waveforms import waveform_chain
 
@@ -123,7 +123,6 @@ def _augment(arguments: Namespace, ranks: Ranks) -> int:
             name_unused_files(arguments, applies_warps=False)
             written = f"{len(waiting) - len(failed)} written to {arguments.out}"
             print(f"{written}, {len(entries) - len(waiting)} already done, {len(failed)} skipped")
-    wait_for_all_ranks()  # torchrun stops all ranks once one exits with an error
     return 1 if failed else 0
 
 

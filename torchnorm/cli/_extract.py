@@ -20,7 +20,7 @@ from ._inputs import Reader, Utterance, find_entries, name_unused_files, share_o
 from ._journal import only_run_in, settings_of
 from ._output import Output
 from ._pipeline import Pipeline
-from ._ranks import Ranks, join_ranks, wait_for_all_ranks
+from ._ranks import Ranks, join_ranks
 from ._speakers import Speakers
 
 
@@ -122,7 +122,7 @@ def _extract(arguments: Namespace, ranks: Ranks) -> int:
     flags = [getattr(arguments, name) for name in ("julius", "kind", "dim", "stream", "mean_only")]
     settings = settings_of(arguments, pipeline.modules, [speakers.path], (flags, normalize.digest()))
     if ranks.rank == 0:
-        name_unused_files(arguments, pipeline.applies_warps, "" if arguments.stats else "cmvn.scp")
+        name_unused_files(arguments, pipeline.applies_warps, applies_statistics=bool(arguments.stats))
     started = time.perf_counter()
     with (
         only_run_in(arguments.out, ranks.rank),
@@ -149,7 +149,6 @@ def _extract(arguments: Namespace, ranks: Ranks) -> int:
         if ranks.rank == 0:
             output.finish()
             print(_summary(plan, arguments.out, failures, seconds, time.perf_counter() - started))
-    wait_for_all_ranks()  # torchrun stops all ranks once one exits with an error
     return 1 if failures else 0
 
 

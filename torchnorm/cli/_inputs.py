@@ -58,13 +58,13 @@ def find_entries(arguments: Namespace, out: Path | None = None, written: Collect
     return [entry for path in paths for entry in entries_in(path, headerless, out, written)]
 
 
-def name_unused_files(arguments: Namespace, applies_warps: bool, *also: str) -> None:
+def name_unused_files(arguments: Namespace, applies_warps: bool, applies_statistics: bool = True) -> None:
     """Name the files of each data directory that would change Kaldi's result, and do not change ours."""
     for path in map(_without_specifier, arguments.inputs):
         folder = path.parent if path.name.removesuffix(".gz") in directories.FILES else path
         if not folder.is_dir() or (source := directories.source_in(folder)) is None:
             continue
-        names = ["vad.scp", *also]
+        names = ["vad.scp"] if applies_statistics else ["vad.scp", "cmvn.scp"]
         if source.name.startswith("wav.scp") and not path.name.startswith("feats.scp"):
             names += ["feats.scp", "conf/mfcc.conf", "conf/fbank.conf", "conf/plp.conf", "conf/pitch.conf"]
             names += [] if applies_warps else directories.WARPS

@@ -101,7 +101,7 @@ class Pipeline:
         self.modules = nn.ModuleList([*parts, *([julius] if julius else [])]).eval().to(device)
         self._is_hcopy = isinstance(self.front_end, FrontEnd) and self.front_end.whole_period
         if self._is_hcopy:
-            self._conversion = Conversion._make(getattr(self.front_end, name) for name in Conversion._fields)
+            self._conversion = Conversion.of(self.front_end)
         # Kaldi always dithers. In any other configuration, dither is an augmentation for training.
         self._dither = 0.0
         if isinstance(self.front_end, KaldiFrontEnd) and config and not _is_yaml(find_config(config)):

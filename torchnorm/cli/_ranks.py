@@ -43,5 +43,6 @@ def join_ranks(device_name: str) -> Iterator[Ranks]:
     dist.init_process_group("gloo", timeout=timedelta(days=7))
     try:
         yield Ranks(dist.get_rank(), dist.get_world_size(), device)
+        wait_for_all_ranks()  # torchrun stops all ranks once one exits with an error
     finally:
         dist.destroy_process_group()

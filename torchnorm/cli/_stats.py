@@ -13,7 +13,7 @@ from .._formats.statistics_files import NEED_VARIANCES, write_statistics
 from ._batches import process
 from ._inputs import Reader, Utterance, find_entries, name_unused_files, share_of
 from ._pipeline import Pipeline
-from ._ranks import Ranks, join_ranks, wait_for_all_ranks
+from ._ranks import Ranks, join_ranks
 from ._speakers import Speakers
 
 _FORMAT_OF_SUFFIX = {".json": "wenet", ".npz": "espnet", ".ark": "kaldi"}
@@ -107,5 +107,4 @@ def run(arguments: Namespace) -> int:
             _write(arguments, format, moments, kinds)
             frames = sum(own.total for own in moments.values())
             print(f"{frames:.0f} frames of {inputs - failures} utterances in {arguments.out}, {failures} skipped")
-        wait_for_all_ranks()  # torchrun stops all ranks once one exits with an error
         return 1 if failures else 0

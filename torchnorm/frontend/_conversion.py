@@ -24,6 +24,10 @@ class Conversion(NamedTuple):
     delta_window: int = 2
     acc_window: int = 2
 
+    @classmethod
+    def of(cls, front_end: object) -> "Conversion":
+        return cls._make(getattr(front_end, name) for name in cls._fields)
+
 
 def _why_not_convertible(source: Kind, target: Kind, width: int) -> str | None:
     is_new_base = source.base != target.base

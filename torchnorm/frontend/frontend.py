@@ -199,8 +199,9 @@ class FrontEnd(StreamingEngine):
             kind: Theirs, as :func:`torchnorm.io.read_htk` gives it.
             lengths: The number of frames in each row.
         """
-        settings = Conversion._make(getattr(self, name) for name in Conversion._fields)
-        return call_on_frames("normalize", self.normalize, convert(features, lengths, kind, settings), lengths)
+        return call_on_frames(
+            "normalize", self.normalize, convert(features, lengths, kind, Conversion.of(self)), lengths
+        )
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         if self.pca_bank is None:
