@@ -50,7 +50,7 @@ class Call(NamedTuple):
         return {key.removeprefix(self.prefix): value for key, value in self.old.items() if key.startswith(self.prefix)}
 
     def value(self, key: str, like: Tensor, shape: tuple[int, ...], dtype: torch.dtype | None = None) -> Tensor:
-        """A tensor that has the rows of ``cast_like``, and then this fixed ``shape``."""
+        """A tensor that has the rows of ``like``, and then this fixed ``shape``."""
         shape = (like.shape[0], *shape)
         dtype = dtype or like.dtype
         stored = self.old.get(self.prefix + key)
@@ -80,7 +80,7 @@ class Call(NamedTuple):
         self.keep_value(key, number if isinstance(number, Tensor) else torch.empty(0, number))
 
     def kept(self, key: str, like: Tensor, capacity: int) -> Piece:
-        """Up to ``capacity`` samples or frames, as wide as those of ``cast_like``."""
+        """Up to ``capacity`` samples or frames, as wide as those of ``like``."""
         if self.together:
             count: Any = self.number(key, like)
             return Piece(self.value(key, like, (count, *like.shape[2:])), count)

@@ -71,7 +71,7 @@ class Sounds(Layer):
 
     def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
         """Draws for the rows of ``x``, on the device that chooses among the recordings."""
-        raise NotImplementedError
+        return source.uniform(count, x)
 
     def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
         """One for each row, of at most ``width``. ``which`` and ``where`` are draws from :meth:`uniform`."""
@@ -151,9 +151,6 @@ class InMemory(Sounds):
     @property
     def longest(self) -> int:
         return self._longest
-
-    def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
-        return source.uniform(count, x)
 
     def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
         if self._silences is None:

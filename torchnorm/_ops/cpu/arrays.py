@@ -23,7 +23,7 @@ def address_of(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
 
 @intrinsic
 def zeros(_: Any, like: Any, shape: Any) -> Any:
-    """``cast_like`` is an array or a dtype. The result starts on a cache line, so that no vector lies across two."""
+    """``like`` is an array or a dtype. The result starts on a cache line, so that no vector lies across two."""
     kind = types.Array(like.dtype, len(shape), "C")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
