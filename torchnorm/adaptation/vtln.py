@@ -32,7 +32,7 @@ def estimate_warp(
     Args:
         waveform: ``(batch, samples)`` or ``(samples,)``.
         lengths: The number of valid samples in each row.
-        front_end: Makes the normalized features that ``gmm`` was fitted to.
+        front_end: The front end that makes the normalized features that ``gmm`` was fitted to.
         gmm: A single mixture.
         speakers: A name for each row. Rows of one speaker pool their evidence and get one factor.
         factors: The grid; None is 0.80 to 1.20 in steps of 0.02. A tie goes to the factor nearest 1.

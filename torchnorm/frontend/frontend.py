@@ -58,16 +58,16 @@ class FrontEnd(StreamingEngine):
     cl / a), (cu, cu / a) and (high, high), where ``cl = 2 l / (1 + 1 / a)`` and ``cu = 2 u / (1 + 1 / a)``.
 
     Args:
-        sample_rate: In Hz.
+        sample_rate: The sample rate of the waveforms, in Hz.
         kind: ``MFCC``, ``FBANK`` or ``MELSPEC``, with any of ``_0`` (c0), ``_E`` (log energy), ``_D`` (deltas),
             ``_A`` (accelerations), ``_N`` (no static energy) and ``_Z`` (no mean in the statics, energy aside).
-        frame_ms: The frame's length.
-        shift_ms: The step between frames.
+        frame_ms: The length of a frame, in milliseconds.
+        shift_ms: The step between frames, in milliseconds.
         num_channels: The number of mel filters.
         num_ceps: The number of cepstra, c0 aside.
         low_freq: The filter bank's lower end, in Hz.
         high_freq: Its upper end; None is half the sample rate. As in HTK, -1 sets no limit at either end.
-        preemphasis: The coefficient, applied inside each frame.
+        preemphasis: The pre-emphasis coefficient, applied inside each frame.
         lifter: The cepstral lifter's length; 0 turns it off.
         hamming: A Hamming window, or else a rectangular one.
         use_power: Filter the power instead of the magnitude.
@@ -90,8 +90,8 @@ class FrontEnd(StreamingEngine):
             matters only at rates such as 44.1 and 48 kHz.
 
     Shape:
-        ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
-        axis for ``(samples,)``.
+        ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Neither has a batch
+        axis if the input is ``(samples,)``.
 
     Source:
         HTK 3.4.1 and Julius 4.6.
@@ -196,7 +196,7 @@ class FrontEnd(StreamingEngine):
 
         Args:
             features: ``(batch, time, columns)`` or ``(time, columns)``.
-            kind: Theirs, as :func:`torchnorm.io.read_htk` gives it.
+            kind: Their parameter kind, as :func:`torchnorm.io.read_htk` gives it.
             lengths: The number of frames in each row.
         """
         return call_on_frames(

@@ -26,17 +26,17 @@ class KaldiFrontEnd(StreamingEngine):
     scaled here, by default as Kaldi reads 16-bit samples. Each row's result is Kaldi's for that row alone.
 
     Args:
-        sample_rate: In Hz. ``sample_frequency`` is another name for it.
+        sample_rate: The sample rate of the waveforms, in Hz. ``sample_frequency`` is another name for it.
         kind: ``"fbank"`` or ``"mfcc"``.
-        frame_length: In milliseconds, like ``frame_shift``.
+        frame_length: The length of a frame in milliseconds. ``frame_shift`` is the step between frames.
         snip_edges: Keep only the frames that fit in the row. Otherwise the row is mirrored at its ends, and has its
             length over the shift, rounded, in frames.
         min_duration: A row of fewer seconds has no frames.
-        channel: -1 or 0: a row is one channel.
+        channel: It must be -1 or 0, because a row is one channel.
         dither: The deviation of Gaussian noise, after ``scale``, drawn from ``generator``. It is an augmentation,
             and does nothing in ``eval()``. Kaldi draws it for each frame; here overlapping frames share it.
         remove_dc_offset: Subtract each frame's mean.
-        preemphasis_coefficient: Applied inside each frame.
+        preemphasis_coefficient: The pre-emphasis, which is applied inside each frame.
         window_type: ``"povey"``, ``"hamming"``, ``"hanning"``, ``"sine"``, ``"rectangular"``, or ``"blackman"`` with
             ``blackman_coeff``.
         round_to_power_of_two: Pad each frame with zeros to such an FFT size.
@@ -54,8 +54,8 @@ class KaldiFrontEnd(StreamingEngine):
             floor under the logarithm sooner.
 
     Shape:
-        ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Both lose the batch
-        axis for ``(samples,)``.
+        ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Neither has a batch
+        axis if the input is ``(samples,)``.
 
     Source:
         Kaldi's ``compute-fbank-feats`` and ``compute-mfcc-feats``.

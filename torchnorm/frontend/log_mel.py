@@ -15,12 +15,12 @@ from ._streaming import StreamingEngine
 class LogMel(StreamingEngine):
     """``scale * log(max(mel + log_offset, floor)) + offset``, for the mel spectrogram of samples in [-1, 1].
 
-    The arguments have the names of torchaudio's ``MelSpectrogram``. Two defaults differ: here ``hop_length`` is 160 and
-    ``n_mels`` is 80, and there they are 200 and 128. Each row is padded at its own ends, so its result is what it gives
-    alone. The presets ``whisper``, ``nemo``, ``espnet`` and ``speechbrain`` are settings of it.
+    The arguments have the names of torchaudio's ``MelSpectrogram``. Here a logarithm is taken by default,
+    ``hop_length`` is 160 and ``n_mels`` is 80, where torchaudio has 200 and 128. Each row is padded at its own ends,
+    so its result is what it gives alone. The presets ``whisper``, ``nemo``, ``espnet`` and ``speechbrain`` use it.
 
     Args:
-        sample_rate: In Hz.
+        sample_rate: The sample rate of the waveforms, in Hz.
         n_fft: The size of a frame and of its FFT, in samples.
         hop_length: The step between frames. None is half the window, as in torchaudio.
         win_length: A window shorter than ``n_fft``, in the middle of the frame.
@@ -44,8 +44,8 @@ class LogMel(StreamingEngine):
             valid. The slots see only the frames that the row has without them. A longer row is an error.
 
     Shape:
-        ``(batch, samples)`` in; ``(batch, time, n_mels)`` and ``(batch,)`` frame counts out. Both lose the batch
-        axis for ``(samples,)``.
+        ``(batch, samples)`` in; ``(batch, time, n_mels)`` and ``(batch,)`` frame counts out. Neither has a batch
+        axis if the input is ``(samples,)``.
 
     Source:
         The mel spectrograms of librosa and torchaudio.

@@ -38,7 +38,8 @@ class AudioDataset(Dataset[Utterance]):
     Args:
         path: The corpus, as ``torchnorm extract`` takes it.
         sample_rate: Audio at another rate is resampled to this one.
-        channel: Counted from 0, or ``"mean"``. Files with several channels need it, unless the corpus names one.
+        channel: The channel to read, counted from 0, or ``"mean"``. Files with several need it, unless the corpus
+            names one.
 
     Attributes:
         keys: The name of each utterance.

@@ -67,8 +67,8 @@ def hocmn(
         lengths: The number of valid frames in each row. None means that there is no padding.
         odd: The order of the odd stage, in (1, 1000]. None skips the stage.
         even: The order of the even stage, in (0, 1000]. None skips the stage.
-        odd_window: The odd stage's window, in frames. None is the whole utterance.
-        even_window: The same for the even stage.
+        odd_window: The window of the odd stage, in frames. None uses the whole utterance.
+        even_window: The window of the even stage, in frames. None uses the whole utterance.
         iterations: The number of Newton steps in the odd stage.
 
     Returns:
@@ -124,11 +124,11 @@ class HOCMN(Layer):
     segment.
 
     Args:
-        odd: Any order in (1, 1000], or None to skip the stage.
-        even: Any order in (0, 1000], or None to skip the stage.
-        odd_window: The odd stage's window in frames; None is the whole row.
-        even_window: The even stage's.
-        iterations: Newton steps in the odd stage. 3 suit order 3; order 6 needs about 10.
+        odd: The order of the odd stage, in (1, 1000]. None skips the stage.
+        even: The order of the even stage, in (0, 1000]. None skips the stage.
+        odd_window: The window of the odd stage, in frames. None uses the whole utterance.
+        even_window: The window of the even stage, in frames. None uses the whole utterance.
+        iterations: The number of Newton steps in the odd stage. 3 suit order 3, and order 6 needs about 10.
         learnable: Train the orders: one for all columns, or one each if a list was given.
 
     Shape:

@@ -137,11 +137,11 @@ class PCEN(Layer):
 
     Args:
         num_features: The number of channels. If it is given, learnable coefficients are learned for each channel.
-        smoothing: Up to 1; librosa's ``b``.
-        gain: From 0 to 4.
-        bias: At least 0.
-        power: From 0 to 4. As in librosa, 0 takes ``log(1 + x)`` in place of the root.
-        eps: Keeps silence from being amplified.
+        smoothing: The weight of a new frame in the running mean, up to 1. It is librosa's ``b``.
+        gain: The strength of the gain control, from 0 to 4.
+        bias: What is added before the root is taken, at least 0.
+        power: The exponent of the root, from 0 to 4. As in librosa, 0 takes ``log(1 + x)`` in place of the root.
+        eps: What is added to the running mean, so that silence is not amplified.
         initial: ``M`` before the first frame. None is that frame itself, so nothing has to settle; librosa's is 1.
         learnable: Train the four coefficients, which stay in their ranges.
 

@@ -53,7 +53,7 @@ class ARMA(Layer):
     The first and last m frames of a row pass unchanged.
 
     Args:
-        order: m, up to 32.
+        order: The number m of frames on each side, up to 32.
 
     Shape:
         ``(batch, time, features)`` or ``(time, features)``, in and out.

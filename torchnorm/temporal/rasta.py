@@ -76,7 +76,7 @@ class RASTA(Layer):
     It is meant for log spectra or cepstra, where a fixed channel is a constant offset, which leaves no trace.
 
     Args:
-        pole: In [0, 1). The nearer to 1, the slower the changes that pass.
+        pole: The filter's pole, in [0, 1). The nearer it is to 1, the slower the changes that pass.
         learnable: Train the pole; it stays in (0, 0.9999).
 
     Shape:

@@ -31,7 +31,7 @@ def checked_responses(name: str, value: Any, rows: int | None = None) -> Tensor:
 
 
 def without_channel_axis(x: Tensor) -> Tensor:
-    """Recordings of ``(count, 1, samples)``, or one of ``(samples, 1)``, lose that axis."""
+    """Drop that axis from recordings of ``(count, 1, samples)``, or from one of ``(samples, 1)``."""
     if x.ndim == 3 and x.shape[1] == 1:
         return x[:, 0]
     if is_samples_by_channels(x) and x.shape[1] > 1:

@@ -132,12 +132,12 @@ class AddNoise(WithSounds):
     Args:
         noises: A :class:`SoundBank`, or the paths to make one from. Or tensors or arrays at the speech's rate, which go
             to the device whole: a list of them, or one of ``(samples,)`` or ``(count, samples)``.
-        snr: In dB: a number, or a range from which each row draws.
+        snr: The signal-to-noise ratio in dB: a number, or a range from which each row draws.
         p: The probability that a row gets noise.
         level: The speech's level is its plain ``"energy"``, or its ``"active"`` level, which leaves out pauses.
         telephone_band: Measure both levels from 300 to 3400 Hz, as Aurora-2 does.
         rescale: Scale an overloaded mix down to full scale. int16 always is.
-        sample_rate: Of the waveforms. If it is not given, that of the bank is taken.
+        sample_rate: The sample rate of the waveforms, in Hz. By default it is a given bank's, or else 16000.
         generator: The source of the draws; None is PyTorch's default one.
 
     Shape:

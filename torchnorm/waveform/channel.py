@@ -62,7 +62,7 @@ class Channel(Augmentation):
         kind: ``"telephone"`` passes 300 to 3400 Hz. ``"mirs"`` is that band rising by 3 dB an octave: our own design,
             in the spirit of the modified IRS characteristic but not equal to it. ``"random"`` draws a tilt and a gain
             for each row. None of them delays the signal.
-        sample_rate: Of the waveforms.
+        sample_rate: The sample rate of the waveforms, in Hz.
         impulse_response: Taps to use instead of ``kind``; of ``(count, taps)``, each row draws one.
         tilt: The range of the random tilt about 1 kHz, in dB an octave.
         gain: The range of the random gain, in dB.

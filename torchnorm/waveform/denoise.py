@@ -100,7 +100,7 @@ class Denoise(Layer):
     serves both. Its gain in each bin is then applied to the spectrum without pre-emphasis.
 
     Args:
-        spectral_layer: Such as :class:`SpectralSubtraction` or :class:`MMSEEstimator`.
+        spectral_layer: A layer for magnitudes, such as :class:`SpectralSubtraction` or :class:`MMSEEstimator`.
         sample_rate: As in :class:`FrontEnd`, like ``frame_ms``, ``shift_ms`` and ``preemphasis``.
 
     Shape:

@@ -47,7 +47,7 @@ def reverb(
         lengths: The number of samples in each row.
         impulse_response: ``(taps,)``, or ``(batch, taps)`` for a room for each row.
         align: The tap that comes without a delay is that of the ``"direct"`` sound, or the ``"peak"``.
-        sample_rate: In hertz, of both the waveforms and the response.
+        sample_rate: The sample rate of the waveforms and of the response, in Hz.
 
     Example:
         >>> click, room = torch.tensor([0.5, 0.0, 0.0]), torch.tensor([0.0, 0.0, 4.0, 3.0])
@@ -81,7 +81,7 @@ class Reverb(WithSounds):
         p: The probability that a row is changed.
         align: ``"direct"`` finds the direct sound as the strongest tap in the millisecond after the response first
             reaches half its peak. ``"peak"`` takes the peak itself, which in a large room can be a reflection.
-        sample_rate: Of the waveforms. If it is not given, that of the bank is taken.
+        sample_rate: The sample rate of the waveforms, in Hz. By default it is a given bank's, or else 16000.
         generator: The source of the draws; None is PyTorch's default one.
 
     Shape:

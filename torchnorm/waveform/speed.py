@@ -41,7 +41,7 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
     Args:
         x: ``(batch, samples)`` or ``(samples,)``.
         lengths: The number of samples in each row.
-        factor: From 0.5 to 2, rounded to thousandths: a number, or a tensor with one for each row.
+        factor: The speed, from 0.5 to 2 and rounded to thousandths: a number, or a tensor with one for each row.
 
     Returns:
         The waveforms and their new lengths, ``length / factor`` rounded up. The padded length grows by the smallest

@@ -21,7 +21,7 @@ def standardize(x: Tensor, lengths: Lengths = None, eps: float = 1e-7) -> Tensor
     Args:
         x: The waveforms, ``(batch, samples)`` or ``(samples,)``, as floats in [-1, 1] or as int16.
         lengths: The number of valid samples in each row. None means that there is no padding.
-        eps: It is added to the variance.
+        eps: What is added to the variance, so that silence is not divided by 0.
 
     Returns:
         A tensor of the shape of ``x``, with 0 in the padding. For int16 it is float32, since it exceeds [-1, 1].
@@ -45,7 +45,7 @@ class Standardize(Layer):
     """``(x - E[x]) / sqrt(var + eps)`` over the valid samples of each row.
 
     Args:
-        eps: It is added to the variance.
+        eps: What is added to the variance, so that silence is not divided by 0.
         sample_rate: The rate that the model takes, in Hz. It changes nothing, but a chain checks it.
 
     Shape:

@@ -181,7 +181,7 @@ def read_audio(
     Args:
         path: The file; its form is recognized by content.
         sample_rate: Resample to this rate.
-        channel: Counted from 0, or ``"mean"``. A file with several channels needs it.
+        channel: The channel to read, counted from 0, or ``"mean"``. A file with several channels needs it.
         raw_rate: The rate of a headerless file, which holds 16-bit mono samples.
         byte_order: ``"little"`` or ``"big"``, for a headerless file.
     """
