@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m recipes.digits", description="Run one experiment, or a sweep.")
     parser.add_argument("--config", type=Path, required=True)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--data", type=Path, help="the folder of FSDD or Aurora-2, or a manifest")
+    parser.add_argument("--data", type=Path, help="the corpus: its folder, or a manifest")
     parser.add_argument("--noise", type=Path, help="a folder of noises (default: generated ones)")
     parser.add_argument("--records", type=Path, help="the file of a sweep's results (default: records.jsonl in --out)")
     parser.add_argument("--jobs", type=int, default=1, help="experiments of a sweep to run at once")
