@@ -107,6 +107,8 @@ def test_what_stored_state_depends_on_cannot_be_changed_under_it():
     for name, argument in (("rasta_learnable", "pole"), ("subtraction_learnable", "alpha"), ("front_end_pca", "warp")):
         with pytest.raises(AttributeError, match=f"{argument} cannot be changed"):
             setattr(CASES[name].build(), argument, 0.9)
+    with pytest.raises(AttributeError, match="mean_dims cannot be changed"):
+        tn.OnlineCMVN(3).mean_dims = 2
     with pytest.raises(AttributeError, match="frame_shift cannot be changed"):
         tn.FrontEnd().frame_shift = 80
     with pytest.raises(AttributeError, match="kind cannot be changed"):

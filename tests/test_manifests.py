@@ -17,7 +17,7 @@ import torch
 from kit import assert_close, noise
 
 from torchnorm.cli import main
-from torchnorm.io import AudioDataset, FileFormatError
+from torchnorm.io import AudioDataset, FileFormatError, write_audio
 
 A, B = (3000 * noise(2, 16000)).round().numpy() / 32768
 SAID = ['"Yes, he said', "café"]
@@ -251,3 +251,10 @@ def test_a_shard_is_never_held_in_memory(name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert samples == 60 * 250_000 and peak < 8e6  # of 30 MB
+
+
+def test_a_column_is_found_by_the_name_that_the_reader_gives_it(tmp_path):
+    write_audio(tmp_path / "a.wav", torch.zeros(800), 8000)
+    (tmp_path / "list.csv").write_text("Path,Native Language\na.wav,fr\n")
+    corpus = AudioDataset(tmp_path / "list.csv", 8000)
+    assert corpus.column("native_language") == corpus.column("Native language") == ["fr"]
