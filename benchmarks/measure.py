@@ -22,6 +22,7 @@ from .cases import build
 from .peers import Function
 
 _TURN = 0.02  # seconds
+_PAUSE = 0.02  # seconds; PyTorch's threads spin after a call, and would take a core from a peer with its own threads
 _LEAST_ROUNDS = 3
 _SLOW = 3.0  # seconds; a warm-up makes no difference to a call that takes so long
 
@@ -47,6 +48,7 @@ def in_turns(jobs: Sequence[Callable[[], Any]], device: torch.device, seconds: f
         for job, found in zip(jobs, times, strict=True):
             if found and sum(found) >= seconds:
                 continue
+            time.sleep(_PAUSE)
             turn_ends = _clock(device) + _TURN
             while (start := _clock(device)) < turn_ends:
                 job()
