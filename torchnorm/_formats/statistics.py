@@ -1,6 +1,6 @@
 """Means and variances, and the checks that all their file forms share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +24,14 @@ class Statistics:
     count: float | None = None
     kind: str | None = None
     """The HTK parameter kind of the features, which only HTK's form records."""
-    _follows_htk: bool = field(default=False, repr=False)
-    """Only in HTK's and Julius's files may a mean be for fewer columns than the features have."""
 
     @property
     def width(self) -> int:
         return max(len(part) for part in (self.mean, self.var) if part is not None)
+
+
+class HTKStatistics(Statistics):
+    """Only in HTK's and Julius's files may a mean be for fewer columns than the features have."""
 
 
 def checked(path: PathLike, mean: Any, var: Any, count: float | None = None) -> Statistics:

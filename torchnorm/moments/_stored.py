@@ -15,7 +15,7 @@ from .._core.precision import cast_like
 from .._core.statistics import Batches
 from .._formats.files import FileFormatError, PathLike
 from .._formats.htk.statistics import means_in, with_unused_means
-from .._formats.statistics import Statistics
+from .._formats.statistics import HTKStatistics, Statistics
 from .._formats.statistics_files import read_statistics, write_statistics
 from ._gathering import corpus_moments
 
@@ -97,7 +97,7 @@ class StoredMoments(FittedLayer):
         mean = host_copy([]) if statistics.mean is None else statistics.mean
         var = statistics.var
         width = options.pop("num_features", len(mean) if var is None else len(var))
-        may_be_shorter = statistics._follows_htk and var is None
+        may_be_shorter = isinstance(statistics, HTKStatistics) and var is None
         if len(mean) > width or (statistics.width != width and not may_be_shorter):
             raise FileFormatError(
                 path, f"the statistics have {statistics.width} columns, but the features have {width}"

@@ -1,13 +1,12 @@
 """HTK's ``<CEPSNORM>`` files, which Julius uses too."""
 
 import re
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..files import FileFormatError, PathLike, parse_number
-from ..statistics import Statistics, checked
+from ..statistics import HTKStatistics, Statistics, checked
 from .kinds import Kind
 
 START = "<CEPSNORM>|<MEAN>|<VARIANCE>"
@@ -37,7 +36,7 @@ def parse(path: PathLike, text: str) -> Statistics:
         parts[name] = values if name == "NFRAMES" else values[1:]
     count = max(parts.get("NFRAMES", [0])[0], 0) or None
     statistics = checked(path, parts.get("MEAN"), parts.get("VARIANCE"), count)
-    return replace(statistics, kind=_kind(named[1]), _follows_htk=True)
+    return HTKStatistics(statistics.mean, statistics.var, count, _kind(named[1]))
 
 
 def with_unused_means(mean: Tensor, width: int) -> Tensor:
@@ -47,7 +46,7 @@ def with_unused_means(mean: Tensor, width: int) -> Tensor:
 
 def means_in(statistics: Statistics) -> int:
     """The number of means, in HTK's form without those that ``with_unused_means`` added."""
-    if (mean := statistics.mean) is None or not statistics._follows_htk:
+    if (mean := statistics.mean) is None or not isinstance(statistics, HTKStatistics):
         return 0 if mean is None else len(mean)
     used = ((mean != 0) | ~mean.signbit()).nonzero()
     return int(used[-1]) + 1 if len(used) else 0

@@ -1,11 +1,9 @@
 """The binary statistics of Julius before 4.3."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..files import FileFormatError, PathLike
-from ..statistics import Statistics, checked
+from ..statistics import HTKStatistics, Statistics, checked
 from .noise import is_fft_size
 
 _LEAST_FFT_SIZE = 64
@@ -27,4 +25,5 @@ def parse(path: PathLike, data: bytes) -> Statistics:
     values = np.frombuffer(data, ">f4", offset=4)
     if len(values) == size and _is_noise_spectrum(values):
         raise FileFormatError(path, "it is a noise spectrum, not means and variances")
-    return replace(checked(path, values[:size], values[size:] if len(values) > size else None), _follows_htk=True)
+    statistics = checked(path, values[:size], values[size:] if len(values) > size else None)
+    return HTKStatistics(statistics.mean, statistics.var)
