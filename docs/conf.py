@@ -10,6 +10,7 @@ release = torchnorm.__version__
 html_theme = "furo"
 html_title = f"torchnorm {release}"
 html_show_copyright = False
+html_static_path = ["_static"]
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["results/**/tables.md"]  # a sweep writes them, and they are not committed
@@ -30,5 +31,11 @@ def _skip_shared_members(app: Any, what: str, name: str, member: Any, skip: bool
     return skip or inspect.getdoc(member) in _SHARED_DOCSTRINGS
 
 
+def _widen_tables(app: Any, page: str, *_: Any) -> None:
+    if page.startswith("results/"):
+        app.add_css_file("wide-tables.css")
+
+
 def setup(app: Any) -> None:
+    app.connect("html-page-context", _widen_tables)
     app.connect("autodoc-skip-member", _skip_shared_members)

@@ -66,7 +66,7 @@ class AudioDataset(Dataset[Utterance]):
         self.speakers = [entry.speaker for entry in self._entries]
 
     def column(self, name: str) -> list[Any]:
-        """Each utterance's value in another column of its manifest, or None. Case is ignored, and ``_`` is a blank."""
+        """Each utterance's value in another column of its manifest, or None. ``spk_id`` finds ``Spk Id`` too."""
         rows = (entry.row.cells if entry.row else {} for entry in self._entries)
         return [
             next((value for own, value in row.items() if plain_name(own) == plain_name(name)), None) for row in rows

@@ -45,5 +45,5 @@ class WithSounds(Augmentation):
 
     @property
     def sample_rate(self) -> float:
-        """That of the waveforms, and of the recordings."""
+        """The sample rate of the waveforms and of the recordings."""
         return float(self._sample_rate)

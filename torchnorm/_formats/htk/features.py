@@ -19,11 +19,14 @@ _MOST_COLUMNS = 8191  # the size of a frame in bytes is a signed 16-bit number
 
 
 class HTKFeatures(NamedTuple):
-    """The content of an HTK file: float32 ``(time, features)``, the kind without ``_C`` and ``_K``, and the shift."""
+    """The content of an HTK file."""
 
     features: Tensor
+    """float32 ``(time, features)``."""
     kind: str
+    """The parameter kind, without ``_C`` and ``_K``."""
     shift_ms: float
+    """The step between frames, in milliseconds."""
 
 
 def is_htk(head: bytes) -> bool:
