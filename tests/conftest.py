@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 import torchnorm as tn
 from torchnorm._ops.kernels import BoundKernel
@@ -17,6 +18,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# Hypothesis also draws constants from the modules that happen to be imported, which differ from worker to worker.
+providers._get_local_constants = lambda: providers._local_constants
 
 SHARED = Path(os.environ.get("TORCHNORM_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
 CAPABILITY = int(os.environ.get("TORCHNORM_TEST_SM", 0))
