@@ -11,6 +11,7 @@ html_theme = "furo"
 html_title = f"torchnorm {release}"
 html_show_copyright = False
 html_static_path = ["_static"]
+html_css_files = ["width.css"]
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["results/**/tables.md"]  # a sweep writes them, and they are not committed
