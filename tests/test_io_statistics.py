@@ -232,3 +232,9 @@ def test_look_alikes_are_refused(name, tmp_path):
     LOOK_ALIKES[name](tmp_path / "culprit")
     with pytest.raises(FileFormatError, match="culprit"):
         read_statistics(tmp_path / "culprit")
+
+
+def test_an_old_binary_mean_of_julius_may_cover_only_the_statics(tmp_path):
+    (tmp_path / "mean").write_bytes(struct.pack(">i2f", 2, 1.0, 2.0))
+    layer = tn.GlobalCMVN.from_file(tmp_path / "mean", num_features=4)
+    assert layer(torch.full((1, 4), 5.0)).tolist() == [[4, 3, 5, 5]]
