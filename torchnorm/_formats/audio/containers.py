@@ -68,7 +68,7 @@ _SUFFIXES = """
 SUFFIXES = {*_SUFFIXES.split(), *_BY_SUFFIX}
 MAY_BE_HEADERLESS = {".wav", ".snd", ".au"}
 """Old corpora give such names to bare samples too."""
-_TAR = rb"(?s).{257}ustar"
+_TAR = rb".{257}ustar"
 _UNPACK = "which is not read: unpack it"
 _EXPORT = "which is not read: export its audio as files, or its table as CSV"
 _OTHER_FORMS = {
@@ -119,7 +119,7 @@ def is_audio(head: bytes, size: int) -> bool:
 
 
 def is_tar(head: bytes) -> bool:
-    return re.match(_TAR, head) is not None
+    return re.match(_TAR, head, re.DOTALL) is not None
 
 
 def other_form(head: bytes) -> str | None:
