@@ -68,5 +68,5 @@ def with_the_fastest_peers(every_peer: Table) -> Table:
     """Of a table whose rows begin with the work, our time, a peer and its time, the fastest peer's for each work."""
     fastest = {row[0]: row[:5] for row in sorted(every_peer.rows, key=lambda row: -cast(float, row[3]))}
     rows = [fastest[work] for work in dict.fromkeys(row[0] for row in every_peer.rows)]
-    remark = "Over 1, torchnorm is the faster. Each batch has 10 s in a row."
+    remark = f"{every_peer.remark} A speed-up over 1 means that torchnorm is faster than the fastest peer."
     return Table("Beside the fastest peer", remark, every_peer.header[:5], rows)
