@@ -1,7 +1,8 @@
 """Comparing a GPU kernel with its definition before it is trusted.
 
 Each variant of a kernel is checked once on each device, on a few random rows of the real one's width and dtype and
-with the real settings. So the check compiles the very code that the real call then uses.
+with the real settings. So the check compiles the very code that the real call then uses. Settings that differ only in
+the value of a float count as one variant, even where a kernel compiles that value in.
 """
 
 import warnings
