@@ -199,9 +199,8 @@ class FrontEnd(StreamingEngine):
             kind: Their parameter kind, as :func:`torchnorm.io.read_htk` gives it.
             lengths: The number of frames in each row.
         """
-        return call_on_frames(
-            "normalize", self.normalize, convert(features, lengths, kind, Conversion.of(self)), lengths
-        )
+        converted = convert(features, lengths, kind, Conversion.of(self))
+        return call_on_frames("normalize", self.normalize, converted, lengths)
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         if self.pca_bank is None:

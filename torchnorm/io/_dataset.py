@@ -68,9 +68,8 @@ class AudioDataset(Dataset[Utterance]):
     def column(self, name: str) -> list[Any]:
         """Each utterance's value in another column of its manifest, or None. ``spk_id`` finds ``Spk Id`` too."""
         rows = (entry.row.cells if entry.row else {} for entry in self._entries)
-        return [
-            next((value for own, value in row.items() if plain_name(own) == plain_name(name)), None) for row in rows
-        ]
+        wanted = plain_name(name)
+        return [next((value for own, value in row.items() if plain_name(own) == wanted), None) for row in rows]
 
     def __len__(self) -> int:
         return len(self._entries)

@@ -40,7 +40,6 @@ def read_htkconf(path: PathLike) -> dict[str, Any]:
     period = max(settings.get("period") or _USUAL_PERIOD, 1)
     for size, time in (("fsize", "frame_ms"), ("fshift", "shift_ms")):
         if time in settings:
-            settings[size] = int(
-                min(settings.pop(time), 1e9) * UNITS_IN_A_MS / period + 1e-6
-            )  # the sum undoes our rounding
+            samples = min(settings.pop(time), 1e9) * UNITS_IN_A_MS / period
+            settings[size] = int(samples + 1e-6)  # the sum undoes our rounding
     return settings | {"period": int(period)}
