@@ -126,8 +126,8 @@ CASES = {
     "SpectralSubtraction": GpuCase(
         torchnorm.SpectralSubtraction, 3, 257, GpuPeer("direct PyTorch", lambda device: peers.direct_subtraction)
     ),
-    "SpectralSubtraction, tracked, learnable": GpuCase(
-        lambda: torchnorm.SpectralSubtraction(tracking=0.95, learnable=True), 3, 257
+    "SpectralSubtraction, complex, tracked, learnable": GpuCase(
+        lambda: torchnorm.SpectralSubtraction(tracking=0.95, learnable=True), 3, 257, dtype=torch.complex64
     ),
     "PCEN": GpuCase(torchnorm.PCEN, 40),
     "HOCMN": GpuCase(torchnorm.HOCMN, 6, 39),

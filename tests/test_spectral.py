@@ -30,13 +30,12 @@ def test_the_jump_of_the_julius_rule_has_a_finite_slope():
 
 
 @pytest.mark.parametrize("noise_from", ["leading", "quietest"])
-def test_the_kernel_cleans_the_magnitudes_of_a_complex_spectrum(noise_from, ran):
+def test_a_complex_spectrum_loses_magnitude_and_keeps_its_phase(noise_from):
     magnitudes = torch.tensor([[2.0], [10.0], [10.0], [10.0], [10.0]])
     phases = torch.arange(5.0)[:, None]
     layer = tn.SpectralSubtraction(1.0, 0.5, "magnitude", noise_frames=1, noise_from=noise_from)
     expected = torch.polar(torch.tensor([[1.0], [8.0], [8.0], [8.0], [8.0]]), phases)
     assert_close(torch.view_as_real(layer(torch.polar(magnitudes, phases))), torch.view_as_real(expected), 1e-6)
-    assert ran == {("subtraction", "cpu", "forward")}
 
 
 def test_complex_gradients():

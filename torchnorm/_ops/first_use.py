@@ -65,18 +65,24 @@ def _sample(bound: BoundKernel, x: Tensor, lengths: Tensor, size: int, settings:
     generator = torch.Generator().manual_seed(0)  # the user's random numbers are left alone
 
     def draw(shape: Any, dtype: torch.dtype) -> Tensor:
-        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(x.device, dtype)
+        drawn_dtype = torch.complex64 if dtype.is_complex else torch.float32
+        return torch.randn(shape, generator=generator, dtype=drawn_dtype, device="cpu").to(x.device, dtype)
 
     rows = min(x.shape[0], _ROWS)
     by_row = {name: getattr(settings, name) for name in bound.operation.by_row}
     settings = settings._replace(**{name: value[:rows] for name, value in by_row.items() if value is not None})
-    # It is positive like a spectrum, and skewed so that HOCMN has work to do.
-    sample = draw((rows, size, *x.shape[2:]), x.dtype).exp()
+    sample = draw((rows, size, *x.shape[2:]), x.dtype)
+    if not x.is_complex():
+        sample = sample.exp()  # positive like a spectrum, and skewed so that HOCMN has work to do
     grad = draw(bound.operation.output_shape(sample, settings), dtype)
     longest = grad.shape[1] if bound.operation.counts_output else size
     lengths = (longest - 1 - torch.arange(rows, device=x.device)).to(lengths.dtype)
     settings = with_coefficients(settings, [coefficient.detach() for coefficient in coefficients(settings)])
     return _Sample(sample, lengths, settings, grad)
+
+
+def _in_float64(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float64))
 
 
 def _by_definition(bound: BoundKernel, sample: _Sample, need: Need) -> list[Tensor]:
@@ -97,14 +103,14 @@ def _error(actual: Tensor, exact: Tensor) -> float:
     """The mean relative error. Each value counts for 1 at most, as a few slopes near a jump hang on the last bit."""
     compared = exact.isfinite()  # a coefficient of NaN is not the kernel's fault
     size = torch.where(compared, exact, 0).abs()
-    gap = torch.where(compared, actual.double() - exact, 0).abs()
+    gap = torch.where(compared, _in_float64(actual) - exact, 0).abs()
     return float((gap / (size + size.mean() + TINY)).clamp_max(1).mean())
 
 
 def _fault(bound: BoundKernel, sample: _Sample, need: Need) -> str | None:
     results = _by_kernel(bound, sample, need)
-    precise_settings = with_coefficients(sample.settings, [c.double() for c in coefficients(sample.settings)])
-    precise = _Sample(sample.x.double(), sample.lengths, precise_settings, sample.grad.double())
+    precise_settings = with_coefficients(sample.settings, [_in_float64(c) for c in coefficients(sample.settings)])
+    precise = _Sample(_in_float64(sample.x), sample.lengths, precise_settings, _in_float64(sample.grad))
     references = zip(_by_definition(bound, sample, need), _by_definition(bound, precise, need), strict=True)
     for actual, (rounded, exact) in zip(results, references, strict=True):
         found = _error(actual, exact)
@@ -175,7 +181,7 @@ def is_row_kernel_trusted(
 
     def find_fault() -> str | None:
         for found, exact in zip(by_kernel(), by_definition(), strict=True):
-            if exact.numel() and not _error(found, exact.double()) <= _TOLERANCE:
+            if exact.numel() and not _error(found, _in_float64(exact)) <= _TOLERANCE:
                 return "disagrees with its definition"
         return None
 

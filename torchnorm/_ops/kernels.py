@@ -27,7 +27,7 @@ class BoundKernel(NamedTuple, Generic[Settings]):
         return dtype if self.takes_half else computing_dtype(dtype)
 
     def _prepared(self, x: Tensor) -> Tensor:
-        return (x if self.takes_half else widen(x)).resolve_neg().contiguous()
+        return (x if self.takes_half else widen(x)).resolve_conj().resolve_neg().contiguous()
 
     def _recover_by_definition(self, error: Exception, by_definition: Callable[[], _Result]) -> _Result:
         """After an error in the kernel. If the definition fails too, as when memory is short, the kernel is kept."""

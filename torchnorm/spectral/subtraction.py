@@ -13,7 +13,7 @@ from .._core.batch import Batch, Lengths, frames_for_kernels
 from .._core.constants import Constant
 from .._core.precision import number_like
 from .._core.scalars import accept_scalars, value_of
-from .._ops.plain.noise import clean_magnitudes
+from .._ops.plain.noise import clean_magnitudes, magnitudes_of
 from .._ops.plain.subtraction import SUBTRACTION, Rule, Subtraction, subtract
 from ._noise import (
     Noise,
@@ -36,22 +36,22 @@ def _for_each_bin(value: float | Tensor, x: Tensor) -> Tensor:
     return tensor.expand(x.shape[-1]) if tensor.ndim <= 1 else tensor
 
 
+def _subtract_minimum(batch: Batch, settings: Subtraction) -> Tensor:
+    def clean(magnitudes: Tensor) -> Tensor:
+        noise = mean_from_minimum(smoothed_power(magnitudes, batch.lengths), batch.lengths)
+        return subtract(magnitudes, noise, settings.alpha, settings.floor, settings.rule)
+
+    return clean_magnitudes(batch.data, batch.lengths, clean)
+
+
 def _run(batch: Batch, settings: Subtraction, noise_from: str) -> Tensor:
     if batch.empty:
         return batch.restore(batch.data.clone())
-    source = noise_from if settings.noise is None else "given"
-    if source in ("given", "leading") and not batch.data.is_complex():
-        return batch.restore(SUBTRACTION(batch.data, batch.lengths, settings))
-    batch = batch.widened()
-
-    def clean(magnitudes: Tensor) -> Tensor:
-        if source == "minimum":
-            noise = mean_from_minimum(smoothed_power(magnitudes, batch.lengths), batch.lengths)
-            return subtract(magnitudes, noise, settings.alpha, settings.floor, settings.rule)
-        start = quietest_mean(magnitudes) if source == "quietest" else settings.noise
-        return SUBTRACTION(magnitudes, batch.lengths, settings._replace(noise=start))
-
-    return batch.restore(clean_magnitudes(batch.data, batch.lengths, clean))
+    if settings.noise is None and noise_from == "minimum":
+        return batch.restore(_subtract_minimum(batch.widened(), settings))
+    if settings.noise is None and noise_from == "quietest":
+        settings = settings._replace(noise=quietest_mean(magnitudes_of(batch.widened().masked())))
+    return batch.restore(SUBTRACTION(batch.data, batch.lengths, settings))
 
 
 def spectral_subtraction(

@@ -117,7 +117,7 @@ def _backward(
 
 
 def _accepts(x: Tensor, settings: Subtraction) -> bool:
-    return settings.tracking is None and has_a_value_for_each_bin(x, settings)
+    return settings.tracking is None and not x.is_complex() and has_a_value_for_each_bin(x, settings)
 
 
 KERNEL: Kernel[Subtraction] = Kernel(_forward, _backward, learns=True, accepts=_accepts)

@@ -20,7 +20,7 @@ from .scan import trailing_max
 QUIET_SPAN = 128
 QUIET_RATIO = 1.5
 """A frame is quiet if its level is at most this many times the lowest of the last ``QUIET_SPAN`` frames."""
-_NO_PHASE = 1e-15
+NO_PHASE = 1e-15
 """A complex bin of a smaller magnitude has no phase, and gives 0."""
 
 
@@ -31,7 +31,7 @@ def magnitudes_of(spectrum: Tensor) -> Tensor:
 def with_phase(cleaned: Tensor, spectrum: Tensor, magnitudes: Tensor) -> Tensor:
     if not spectrum.is_complex():
         return cleaned
-    return spectrum * torch.where(magnitudes < _NO_PHASE, 0, cleaned / magnitudes.clamp_min(_NO_PHASE))
+    return spectrum * torch.where(magnitudes < NO_PHASE, 0, cleaned / magnitudes.clamp_min(NO_PHASE))
 
 
 def levels_of(magnitudes: Tensor) -> Tensor:

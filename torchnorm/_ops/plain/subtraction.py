@@ -1,4 +1,4 @@
-"""Spectral subtraction of magnitudes.
+"""Spectral subtraction.
 
 A bin of magnitude ``P`` gives ``floor P`` where it is *floored*, and otherwise ``left``::
 
@@ -10,7 +10,8 @@ A floored bin has ``dP = g floor`` and ``dfloor = g P``. For the others, with ``
     dP = g,    dN = -g alpha,    dalpha = -g N            for the magnitude rule
     dP = h P,  dN = -h alpha N,  dalpha = -h N^2 / 2      for the other two
 
-``dN`` goes back through the noise estimate.
+``dN`` goes back through the noise estimate. A complex bin ``z`` gives ``z ratio``, with ``ratio = result / P``. Its
+real gradient is ``g = Re(conj(z) G) / P`` for the complex gradient ``G``, and ``dz = G ratio + (dP - g ratio) z / P``.
 """
 
 from enum import IntEnum
@@ -19,10 +20,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.batch import zero_padding
 from ..._core.precision import safe_sqrt
 from ..operation import CPU, TRITON, Operation
-from .noise import estimate
+from .noise import clean_magnitudes, estimate
 
 
 class Rule(IntEnum):
@@ -61,9 +61,11 @@ def subtract(magnitudes: Tensor, noise: Tensor, alpha: Tensor, floor: Tensor, ru
 
 
 def definition(x: Tensor, lengths: Tensor, settings: Subtraction) -> Tensor:
-    magnitudes = zero_padding(x, lengths)
-    noise = estimate(magnitudes, lengths, settings.noise_frames, settings.noise, settings.tracking)
-    return zero_padding(subtract(magnitudes, noise, settings.alpha, settings.floor, settings.rule), lengths)
+    def clean(magnitudes: Tensor) -> Tensor:
+        noise = estimate(magnitudes, lengths, settings.noise_frames, settings.noise, settings.tracking)
+        return subtract(magnitudes, noise, settings.alpha, settings.floor, settings.rule)
+
+    return clean_magnitudes(x, lengths, clean)
 
 
 SUBTRACTION = Operation(

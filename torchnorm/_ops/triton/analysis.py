@@ -11,6 +11,7 @@ from ..plain.analysis import Analysis
 from ..records import Kernel
 from .framing import frames_backward, windowed_frames
 from .launch import helper, kernel, launch
+from .noise import pairs_of
 from .tiles import Strip, constant_like, find_tile, frames_from, product, read, same_frames, tile_for, write, zeros
 
 _TINY = tl.constexpr(precision.TINY)
@@ -26,18 +27,12 @@ class _Layout(NamedTuple):
 
 
 @helper
-def _pairs_of(strip: Strip, WIDTH: tl.constexpr) -> Strip:
-    """The real parts of the strip in a complex tensor. Each is followed by its imaginary part."""
-    return same_frames(strip, 2 * WIDTH, 2 * strip.column, strip.inside)
-
-
-@helper
 def _squared_magnitudes(
     transform: tl.tensor, bins: Strip, t: tl.tensor, LAYOUT: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """They come after the real and the imaginary parts."""
-    real = read(transform, _pairs_of(bins, LAYOUT.bins), t)
-    imaginary = read(transform + 1, _pairs_of(bins, LAYOUT.bins), t)
+    real = read(transform, pairs_of(bins, LAYOUT.bins), t)
+    imaginary = read(transform + 1, pairs_of(bins, LAYOUT.bins), t)
     return real, imaginary, real * real + imaginary * imaginary
 
 
@@ -114,8 +109,8 @@ def _apply_bank_backward(
         else tl.where(squared <= constant_like(_TINY, squared), 0, of_spectrum / tl.sqrt(squared))
     )
     factor = tl.where((bins.column == 0) | (2 * bins.column == LAYOUT.fft_size), factor, factor / 2)
-    write(of_transform, _pairs_of(bins, LAYOUT.bins), t, real * factor)
-    write(of_transform + 1, _pairs_of(bins, LAYOUT.bins), t, imaginary * factor)
+    write(of_transform, pairs_of(bins, LAYOUT.bins), t, real * factor)
+    write(of_transform + 1, pairs_of(bins, LAYOUT.bins), t, imaginary * factor)
 
 
 def _run(which: object, width: int, transform: Tensor, lengths: Tensor, settings: Analysis, *tensors: Tensor) -> None:

@@ -18,6 +18,12 @@ _QUIET_RATIO = tl.constexpr(plain.QUIET_RATIO)
 _INFINITY = tl.constexpr(float("inf"))
 
 
+class Bins(NamedTuple):
+    real: tl.tensor
+    imaginary: tl.tensor
+    magnitude: tl.tensor
+
+
 class Tracker(NamedTuple):
     """How the noise is tracked through one tile."""
 
@@ -28,9 +34,33 @@ class Tracker(NamedTuple):
     log_beta: tl.tensor
 
 
+@helper
+def pairs_of(strip: Strip, WIDTH: tl.constexpr) -> Strip:
+    """The real parts of the strip in a complex tensor. Each is followed by its imaginary part."""
+    return same_frames(strip, 2 * WIDTH, 2 * strip.column, strip.inside)
+
+
+@helper
+def read_bins(x: tl.tensor, strip: Strip, t: tl.tensor, WIDTH: tl.constexpr, COMPLEX: tl.constexpr) -> Bins:
+    if COMPLEX:
+        real = read(x, pairs_of(strip, WIDTH), t)
+        imaginary = read(x + 1, pairs_of(strip, WIDTH), t)
+        bins = Bins(real, imaginary, tl.sqrt(real * real + imaginary * imaginary))
+    else:
+        magnitude = read(x, strip, t)
+        bins = Bins(magnitude, magnitude, magnitude)
+    return bins
+
+
 @kernel
 def find_levels(
-    x: tl.tensor, lengths: tl.tensor, levels: tl.tensor, frames: tl.int32, BINS: tl.constexpr, TILE: tl.constexpr
+    x: tl.tensor,
+    lengths: tl.tensor,
+    levels: tl.tensor,
+    frames: tl.int32,
+    BINS: tl.constexpr,
+    COMPLEX: tl.constexpr,
+    TILE: tl.constexpr,
 ) -> None:
     """Each frame's mean magnitude. No race: a program writes only its own frames of ``levels``."""
     place = find_tile(lengths, frames, TILE)
@@ -38,13 +68,19 @@ def find_levels(
     sums = zeros(TILE)
     for first in range(0, BINS, TILE.columns):
         column = first + place.column
-        sums += read(x, same_frames(place, BINS, column, column < BINS), t)
+        sums += read_bins(x, same_frames(place, BINS, column, column < BINS), t, BINS, COMPLEX).magnitude
     tl.store(levels + (place.row * frames + t), tl.sum(sums, 1, keep_dims=True) / BINS, t < frames)
 
 
 @helper
 def first_estimate(
-    x: tl.tensor, given: tl.tensor, given_stride: tl.tensor, leading: tl.tensor, strip: Strip, TILE: tl.constexpr
+    x: tl.tensor,
+    given: tl.tensor,
+    given_stride: tl.tensor,
+    leading: tl.tensor,
+    strip: Strip,
+    COMPLEX: tl.constexpr,
+    TILE: tl.constexpr,
 ) -> tl.tensor:
     """The ``given`` noise, or else the mean of the ``leading`` frames."""
     if given is not None:
@@ -53,7 +89,7 @@ def first_estimate(
         sums = zeros(TILE)
         for first in range(0, leading, TILE.frames):
             t = frames_from(first, TILE)
-            sums += tl.where(t < leading, read(x, strip, t), 0)
+            sums += tl.where(t < leading, read_bins(x, strip, t, TILE.width, COMPLEX).magnitude, 0)
         noise = total(sums) / tl.maximum(leading, 1)
     return noise
 
