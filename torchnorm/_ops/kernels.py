@@ -50,10 +50,11 @@ class BoundKernel(NamedTuple, Generic[Settings]):
     def gradients(self, x: Tensor, lengths: Tensor, settings: Settings, grad: Tensor, learn: bool) -> list[Tensor]:
         """The gradient of ``x`` and, if ``learn``, those of the coefficients."""
         assert self.kernel.backward is not None
+        backward: Callable[..., Any] = self.kernel.backward  # only a kernel that learns takes the keyword
         grad_x = new_empty(x, x.shape, self._stored(x.dtype))
         arguments = (self._prepared(x), lengths.contiguous(), _contiguous(settings), self._prepared(grad))
         try:
-            learned = self.kernel.backward(*arguments, grad_x, **({"learn": True} if learn else {}))
+            learned = backward(*arguments, grad_x, learn=True) if learn else backward(*arguments, grad_x)
         except Exception as error:
             return self._recover_by_definition(
                 error, lambda: self.operation.gradients_by_definition(x, lengths, settings, grad, learn)

@@ -47,7 +47,7 @@ class Kernel(Generic[Settings]):
 
     forward: Callable[[Tensor, Tensor, Settings, Tensor], None]
     """``forward(x, lengths, settings, y)`` fills ``y``."""
-    backward: Callable[..., Any] | None = None
+    backward: Callable[[Tensor, Tensor, Settings, Tensor, Tensor], Settings | None] | None = None
     """``backward(x, lengths, settings, grad, grad_x)`` fills ``grad_x``."""
     learns: bool = False
     """``backward`` also takes ``learn=True``, and then returns the settings with gradients for their coefficients."""
