@@ -29,8 +29,7 @@ from ..._core.precision import cast_like, computing_dtype, matmul, safe_sqrt, wi
 from ..operation import CPU, TRITON, Operation
 from .framing import Framing, emphasize
 
-SAMPLE_FRAMES = 40
-"""The frames of the input on which a GPU's kernel is first checked."""
+_SAMPLE_FRAMES = 40
 
 
 class Analysis(NamedTuple):
@@ -52,8 +51,13 @@ def rows_share(settings: Analysis) -> bool:
     return settings.bank is None or len(settings.bank) == 1
 
 
+def sample_length(framing: Framing) -> int:
+    """That of the waveform on which a GPU's kernel is first checked."""
+    return framing.size + _SAMPLE_FRAMES * framing.shift
+
+
 def sample(settings: Analysis) -> tuple[int, Analysis]:
-    return settings.framing.size + SAMPLE_FRAMES * settings.framing.shift, settings
+    return sample_length(settings.framing), settings
 
 
 def apply_bank(spectrum: Tensor, bank: Tensor) -> Tensor:

@@ -95,8 +95,7 @@ def output_shape(x: Tensor, settings: Features) -> tuple[int, ...]:
 
 
 def sample(settings: Features) -> tuple[int, Features]:
-    framing = settings.plan.framing
-    size = framing.size + analysis.SAMPLE_FRAMES * framing.shift
+    size = analysis.sample_length(settings.plan.framing)
     return min(size, settings.plan.pad_to or size), settings
 
 
