@@ -4,29 +4,19 @@ import argparse
 import platform
 import re
 import shutil
-from importlib.metadata import version
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
 
 from torchnorm._formats.files import write_bytes
-from torchnorm.cli._figures import save
 
 from .cases import NAMES, Run
+from .installed import PEER_PACKAGES, described
 from .repeats import ONCE, REPEATED, disturbed, folder_for, measured
 from .results import Score, Table, with_the_fastest_peers
 from .sections import EVERY_PEER
 
-_PACKAGES = ("torch", "numba", "asrfront", "auvux-dsp", "torchaudio", "scipy", "speechbrain")
-_GPU_SECTIONS = ("launches", "backends")
 _USUAL_SECTIONS = [*REPEATED, "memory", "live-memory", "cold-starts"]
-
-
-def _gpu_section(name: str, run: Run) -> str:
-    from .gpu_sections import backends, launches  # they need Triton, which the other sections do not
-
-    return launches() if name == "launches" else backends(run)
 
 
 def _hardware(device: torch.device) -> str:
@@ -37,6 +27,10 @@ def _hardware(device: torch.device) -> str:
 
 
 def _draw(peers: Table, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from torchnorm.cli._figures import save
+
     speedups = {f"{work} / {peer}": score for work, _, peer, _, score in peers.rows if isinstance(score, Score)}
     figure = Figure(figsize=(8, 0.35 * len(speedups) + 1), layout="constrained")
     axes = figure.subplots()
@@ -58,8 +52,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=32)
     parser.add_argument("--seconds", type=float, default=0.4, help="the least time spent on each comparison")
     parser.add_argument("--repeats", type=int, default=5, help="the number of fresh processes")
-    sections = [*REPEATED, *ONCE, *_GPU_SECTIONS]
-    parser.add_argument("--sections", nargs="+", choices=sections, default=_USUAL_SECTIONS)
+    parser.add_argument("--sections", nargs="+", choices=[*REPEATED, *ONCE], default=_USUAL_SECTIONS)
     parser.add_argument(
         "--out", type=Path, metavar="FILE.md", help="also write the tables here, and a figure beside them"
     )
@@ -69,12 +62,10 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     run = Run(arguments.only, arguments.device, arguments.rows, arguments.seconds)
     folder = folder_for(run)
-    tables = measured(
-        run, [name for name in arguments.sections if name not in _GPU_SECTIONS], arguments.repeats, folder
-    )
+    tables = measured(run, arguments.sections, arguments.repeats, folder)
     fastest = [with_the_fastest_peers(table) for table in tables if table.title == EVERY_PEER and table.rows]
-    versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
-    parts = [f"# Benchmark results\n\n{_hardware(run.device)}, {arguments.threads} threads, float32; {versions}.\n"]
+    versions = described("torch", "numba", "scipy", *PEER_PACKAGES)
+    parts = [f"# Benchmark results\n\n{_hardware(run.device)}, {arguments.threads} threads, float32; {versions}\n"]
     if REPEATED.keys() & arguments.sections:
         parts.append(
             f"Each ratio of times is the worst of {arguments.repeats} fresh processes, and each time their median.\n"
@@ -85,7 +76,6 @@ def main() -> None:
             "The same command measures only those again.\n"
         )
     parts += [table.markdown() for table in fastest + tables if table.rows]
-    parts += [_gpu_section(name, run) for name in arguments.sections if name in _GPU_SECTIONS]
     print("\n".join(parts))
     if arguments.out:
         write_bytes(arguments.out, "\n".join(parts).encode())

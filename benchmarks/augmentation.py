@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-import torchaudio
 from torch import Tensor
 
 import torchnorm
 
 from . import peers
 from .cases import Run
+from .installed import version_of
 from .measure import in_fresh_process, in_turns
 from .results import Table, speed_up
 
@@ -42,6 +42,7 @@ def _in_memory(bank: torchnorm.SoundBank) -> list[dict[str, Any]]:
 
 def comparisons(folder: Path, rows: int) -> list[Comparison]:
     import torch_audiomentations as theirs
+    import torchaudio
 
     x = 0.1 * torch.randn(rows, _SAMPLES)
     lengths = torch.full((rows,), _SAMPLES)
@@ -86,10 +87,11 @@ def comparisons(folder: Path, rows: int) -> list[Comparison]:
 
 
 def augmentation(run: Run) -> list[Table]:
+    if not (version_of("torchaudio") and version_of("torch-audiomentations")):
+        return []
     lines: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         for each in comparisons(Path(folder), run.rows):
-            each.ours()  # a compilation would pass for a slow call
             ours, theirs = in_turns([each.ours, each.theirs], torch.device("cpu"), run.seconds)
             lines.append([each.name, ours, each.peer, theirs, speed_up(ours, theirs)])
     header = ["Work", "ms", "Peer", "Peer, ms", "Speed-up"]

@@ -11,7 +11,10 @@ from torch import Tensor, nn
 import torchnorm
 
 from . import peers
+from .installed import version_of
 from .peers import Function
+
+_SPELLINGS = {"speechbrain": "SpeechBrain", "lhotse": "Lhotse"}
 
 
 class Run(NamedTuple):
@@ -60,7 +63,12 @@ class _Input(NamedTuple):
     device: torch.device
     generator: torch.Generator
     with_peers: bool
-    """If not, the peers that are slow to import are left out."""
+    """If not, the peers from other packages are left out, as they are slow to import."""
+
+    def peer(self, package: str, build: Callable[[], Function], **options: Any) -> list[Peer]:
+        """The peer from that package, or none if it is not installed."""
+        is_wanted = self.with_peers and version_of(package)
+        return [Peer(_SPELLINGS.get(package, package), build(), **options)] if is_wanted else []
 
     def features(self, columns: int = 80) -> Tensor:
         return torch.randn(self.rows, self.frames, columns, generator=self.generator).to(self.device)
@@ -81,14 +89,13 @@ def _cmvn(given: _Input) -> Case:
         return ours[:, : given.frames // 2], theirs[:, : given.frames // 2]
 
     lengths = torch.linspace(given.frames, given.frames // 2, given.rows).long()
-    others = []
-    if given.with_peers:
-        others = [Peer("SpeechBrain", peers.speechbrain_cmvn(lengths, given.frames), comparable=in_every_row)]
+    build_peer = partial(peers.speechbrain_cmvn, lengths, given.frames)
+    others = given.peer("speechbrain", build_peer, comparable=in_every_row)
     return Case(torchnorm.CMVN(), given.features(), others, lengths)
 
 
 def _sliding_cmvn(given: _Input) -> Case:
-    others = [Peer("torchaudio", peers.torchaudio_sliding, backward_rows=0)]
+    others = given.peer("torchaudio", lambda: peers.torchaudio_sliding, backward_rows=0)
     return Case(torchnorm.SlidingCMVN(300, center=True), given.features(), others)
 
 
@@ -104,7 +111,7 @@ def _rasta(given: _Input) -> Case:
 
     others = [
         Peer("SciPy", peers.scipy_rasta, in_torch=False, comparable=settled),
-        Peer("torchaudio", peers.torchaudio_rasta, comparable=settled),
+        *given.peer("torchaudio", lambda: peers.torchaudio_rasta, comparable=settled),
     ]
     return Case(torchnorm.RASTA(), given.features(), others)
 
@@ -116,12 +123,10 @@ def _windowed_hocmn(given: _Input) -> Case:
 
 def _front_end(given: _Input) -> Case:
     front = torchnorm.FrontEnd(kind="MFCC_0", use_power=True)
-    others = []
-    if given.with_peers:
-        others = [
-            Peer("torchaudio", peers.torchaudio_mfcc(given.device), comparable=None),
-            Peer("kaldi-native-fbank", peers.kaldi_mfcc(front), in_torch=False),
-        ]
+    others = [
+        *given.peer("torchaudio", partial(peers.torchaudio_mfcc, given.device), comparable=None),
+        *given.peer("kaldi-native-fbank", partial(peers.kaldi_mfcc, front), in_torch=False),
+    ]
     return Case(front, given.waveforms(), others)
 
 
@@ -132,15 +137,13 @@ def _front_end_with_estimator(given: _Input) -> Case:
 
 
 def _kaldi_front_end(given: _Input) -> Case:
-    others = []
-    if given.with_peers:
-        others = [
-            Peer("asrfront", peers.asrfront_fbank, in_torch=False, comparable=None),
-            Peer("auvux-dsp", peers.auvux_log_mel(512), comparable=None),
-            Peer("torchaudio", peers.torchaudio_kaldi_loop),
-            Peer("Lhotse", peers.lhotse_fbank(given.device), comparable=None),
-            Peer("kaldi-native-fbank", peers.kaldi_fbank(), in_torch=False),
-        ]
+    others = [
+        *given.peer("asrfront", lambda: peers.asrfront_fbank, in_torch=False, comparable=None),
+        *given.peer("auvux-dsp", partial(peers.auvux_log_mel, 512), comparable=None),
+        *given.peer("torchaudio", lambda: peers.torchaudio_kaldi_loop),
+        *given.peer("lhotse", partial(peers.lhotse_fbank, given.device), comparable=None),
+        *given.peer("kaldi-native-fbank", peers.kaldi_fbank, in_torch=False),
+    ]
     return Case(torchnorm.io.load_config("kaldi_fbank"), given.waveforms(), others)
 
 
@@ -149,14 +152,18 @@ def _with_time_last(ours: Tensor, theirs: Any) -> tuple[Tensor, Tensor]:
 
 
 def _padded_whisper(given: _Input) -> Case:
-    other = Peer("asrfront", partial(peers.asrfront_whisper, padded=True), in_torch=False, comparable=_with_time_last)
-    return Case(torchnorm.io.load_config("whisper", pad_to=480000), given.waveforms(), [other])
+    function = partial(peers.asrfront_whisper, padded=True)
+    others = given.peer("asrfront", lambda: function, in_torch=False, comparable=_with_time_last)
+    return Case(torchnorm.io.load_config("whisper", pad_to=480000), given.waveforms(), others)
 
 
 def _funasr(given: _Input) -> Case:
+    def as_tensors(ours: Tensor, theirs: Any) -> tuple[Tensor, Tensor]:
+        return ours, torch.from_numpy(theirs)
+
     function = partial(peers.asrfront_fbank, frames=7, stride=6)
-    other = Peer("asrfront", function, in_torch=False, comparable=lambda ours, theirs: (ours, torch.from_numpy(theirs)))
-    return Case(torchnorm.io.load_config("funasr"), given.waveforms(), [other])
+    others = given.peer("asrfront", lambda: function, in_torch=False, comparable=as_tensors)
+    return Case(torchnorm.io.load_config("funasr"), given.waveforms(), others)
 
 
 def _readme_chain(given: _Input) -> Case:
@@ -171,14 +178,12 @@ def _readme_chain(given: _Input) -> Case:
 
 
 def _log_mel(given: _Input) -> Case:
-    others = []
-    if given.with_peers:
-        others = [
-            Peer("asrfront", peers.asrfront_whisper, in_torch=False, comparable=_with_time_last),
-            Peer("auvux-dsp", peers.auvux_log_mel(400), comparable=None),
-            Peer("transformers", peers.transformers_whisper(), in_torch=False),
-            Peer("torchaudio", peers.torchaudio_mel_spectrogram(given.device), comparable=None),
-        ]
+    others = [
+        *given.peer("asrfront", lambda: peers.asrfront_whisper, in_torch=False, comparable=_with_time_last),
+        *given.peer("auvux-dsp", partial(peers.auvux_log_mel, 400), comparable=None),
+        *given.peer("transformers", partial(peers.transformers_whisper, given.device), in_torch=False),
+        *given.peer("torchaudio", partial(peers.torchaudio_mel_spectrogram, given.device), comparable=None),
+    ]
     return Case(torchnorm.io.load_config("whisper"), given.waveforms(), others)
 
 

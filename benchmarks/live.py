@@ -10,6 +10,7 @@ import torchnorm
 
 from . import peers
 from .cases import Run
+from .installed import version_of
 from .measure import in_fresh_process, in_turns
 from .results import Cell, Table, speed_up
 
@@ -33,7 +34,9 @@ def live(run: Run) -> list[Table]:
     lines: list[list[Cell]] = []
     for calls, milliseconds in _CALLS_AND_MILLISECONDS:
         chunk = 0.1 * torch.randn(calls, milliseconds * _SAMPLES_IN_A_MILLISECOND)
-        ours, theirs = in_turns([our_calls(chunk), peers.kaldi_calls(chunk)], chunk.device, run.seconds)
+        jobs = [our_calls(chunk), *([peers.kaldi_calls(chunk)] if version_of("kaldi-native-fbank") else [])]
+        ours, *others = in_turns(jobs, chunk.device, run.seconds)
+        theirs = others[0] if others else None
         lines.append([str(calls), str(milliseconds), ours, theirs, speed_up(ours, theirs)])
     header = ["Calls", "Chunk, ms", "torchnorm, ms", "kaldi-native-fbank, ms", "Speed-up"]
     return [Table("Live calls", "One step of the preset `kaldi_fbank`, for all calls.", header, lines)]

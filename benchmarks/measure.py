@@ -24,7 +24,6 @@ from .peers import Function
 _TURN = 0.02  # seconds
 _PAUSE = 0.02  # seconds; PyTorch's threads spin after a call, and would take a core from a peer with its own threads
 _LEAST_ROUNDS = 3
-_SLOW = 3.0  # seconds; a warm-up makes no difference to a call that takes so long
 
 
 def _clock(device: torch.device) -> float:
@@ -36,14 +35,11 @@ def _clock(device: torch.device) -> float:
 def in_turns(jobs: Sequence[Callable[[], Any]], device: torch.device, seconds: float) -> list[float]:
     """The lower quartile of each job's times, in ms. The jobs take turns, so that drift hits all alike.
 
-    A job that has taken ``seconds`` sits out the later rounds. The first call is a warm-up, unless it is slow.
+    A job that has taken ``seconds`` sits out the later rounds. The first call may compile, so it never counts.
     """
-    times: list[list[float]] = []
     for job in jobs:
-        start = _clock(device)
         job()
-        taken = _clock(device) - start
-        times.append([taken] if taken > _SLOW else [])
+    times: list[list[float]] = [[] for _ in jobs]
     for _ in range(max(round(seconds / (_TURN * len(jobs))), _LEAST_ROUNDS)):
         for job, found in zip(jobs, times, strict=True):
             if found and sum(found) >= seconds:

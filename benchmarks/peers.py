@@ -1,4 +1,4 @@
-"""What a user would run instead: other libraries, or the direct way in PyTorch."""
+"""What a user would run instead: other libraries, or the direct way in PyTorch. Any of the libraries may be missing."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.signal
 import torch
-import torchaudio
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
@@ -26,6 +25,8 @@ def speechbrain_cmvn(lengths: Tensor, size: int) -> Function:
 
 
 def torchaudio_sliding(x: Tensor) -> Tensor:
+    import torchaudio
+
     return torchaudio.functional.sliding_window_cmn(x, 300, center=True, norm_vars=True)
 
 
@@ -40,6 +41,8 @@ def scipy_rasta(x: Tensor) -> Tensor:
 
 
 def torchaudio_rasta(x: Tensor) -> Tensor:
+    import torchaudio
+
     return torchaudio.functional.lfilter(
         x.mT, x.new_tensor([1, -0.94, 0, 0, 0]), x.new_tensor(_RASTA_TAPS), clamp=False
     ).mT
@@ -90,6 +93,8 @@ def unfold_hocmn(x: Tensor, half: int = 43) -> Tensor:
 
 
 def torchaudio_mfcc(device: torch.device) -> Function:
+    import torchaudio
+
     framing = {"n_fft": 512, "win_length": 400, "hop_length": 160, "n_mels": 24, "center": False}
     return torchaudio.transforms.MFCC(16000, 13, log_mels=True, melkwargs=framing).to(device)
 
@@ -125,11 +130,15 @@ def direct_global_cmvn(x: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
 
 
 def torchaudio_deltas(x: Tensor) -> Tensor:
+    import torchaudio
+
     first = torchaudio.functional.compute_deltas(x.mT)
     return torch.cat([x, first.mT, torchaudio.functional.compute_deltas(first).mT], 2)
 
 
 def torchaudio_kaldi_loop(x: Tensor) -> Tensor:
+    import torchaudio
+
     return torch.stack([torchaudio.compliance.kaldi.fbank(row[None] * 32768, num_mel_bins=80) for row in x])
 
 
@@ -169,12 +178,12 @@ def kaldi_calls(chunk: Tensor) -> Callable[[], list[list[np.ndarray]]]:
     return lambda: list(map(advance, computers, samples))
 
 
-def transformers_whisper() -> Function:
+def transformers_whisper(device: torch.device) -> Function:
     """Only its batched PyTorch core: the padding and the conversions around that would cost it more."""
     from transformers import WhisperFeatureExtractor
 
     extractor = WhisperFeatureExtractor()
-    return lambda x: torch.from_numpy(extractor._torch_extract_fbank_features(x.numpy())).mT
+    return lambda x: torch.from_numpy(extractor._torch_extract_fbank_features(x.numpy(), str(device))).mT
 
 
 def asrfront_whisper(x: Tensor, padded: bool = False) -> Any:
@@ -205,6 +214,8 @@ def auvux_log_mel(n_fft: int) -> Function:
 
 def torchaudio_mel_spectrogram(device: torch.device) -> Function:
     """It stops before the logarithm, so it does less than the layer that it is timed against."""
+    import torchaudio
+
     return torchaudio.transforms.MelSpectrogram(
         16000, 400, hop_length=160, n_mels=80, norm="slaney", mel_scale="slaney"
     ).to(device)
@@ -212,5 +223,40 @@ def torchaudio_mel_spectrogram(device: torch.device) -> Function:
 
 def torchaudio_add_noise(noise: Tensor) -> Function:
     """Only the mixing: its stretches of noise are cut, and its SNRs drawn, beforehand."""
+    import torchaudio
+
     snr = torch.linspace(0, 20, len(noise), device=noise.device)
-    return lambda x: torchaudio.functional.add_noise(x, noise[: len(x)], snr[: len(x)])
+    return lambda x: torchaudio.functional.add_noise(x, noise[: len(x), : x.shape[1]], snr[: len(x)])
+
+
+def torchaudio_log_mel(device: torch.device, n_fft: int) -> Function:
+    import torchaudio
+
+    mel = torchaudio.transforms.MelSpectrogram(16000, n_fft, 400, 160, n_mels=80, norm="slaney", mel_scale="slaney")
+    mel = mel.to(device)
+    return lambda x: mel(x).clamp_min(1e-10).log()
+
+
+def torchaudio_speed(device: torch.device) -> Function:
+    """It has one speed for a whole batch."""
+    import torchaudio
+
+    speed = torchaudio.transforms.Speed(16000, 1.1).to(device)
+    return lambda x: speed(x)[0]
+
+
+def torchaudio_chain(longest: Tensor) -> Function:
+    """The nearest to the README's chain. It ignores padding, and has no time warp."""
+    import torchaudio
+
+    speed = torchaudio_speed(longest.device)
+    add_noise = torchaudio_add_noise(torch.randn_like(longest))
+    log_mel = torchaudio_log_mel(longest.device, 512)
+    masks = torchaudio.transforms.SpecAugment(2, 100, 2, 27, iid_masks=True, p=0.2, zero_masking=True)
+
+    def chain(x: Tensor) -> Tensor:
+        features = log_mel(add_noise(speed(x)))
+        deviation, mean = torch.std_mean(features, 2, keepdim=True)
+        return masks(((features - mean) / deviation)[:, None])[:, 0].mT
+
+    return chain

@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 import sys
 import warnings
@@ -8,24 +9,27 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
 
 import torchnorm as tn
 from torchnorm._ops.kernels import BoundKernel
 
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
-# Hypothesis also draws constants from the modules that happen to be imported, which differ from worker to worker.
-providers._get_local_constants = lambda: providers._local_constants
+if importlib.util.find_spec("hypothesis"):  # the tests for a bare GPU machine do without it
+    from hypothesis import HealthCheck, settings
+    from hypothesis.internal.conjecture import providers
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    )
+    settings.load_profile("seeded")
+    # Hypothesis also draws constants from the modules that happen to be imported, which differ from worker to worker.
+    providers._get_local_constants = lambda: providers._local_constants
 
 SHARED = Path(os.environ.get("TORCHNORM_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
 CAPABILITY = int(os.environ.get("TORCHNORM_TEST_SM", 0))
 """With a compute capability such as 86, Triton's kernels are compiled for it and run in the emulator."""
 HAS_GPU = torch.cuda.is_available() and not CAPABILITY
-collect_ignore = [] if CAPABILITY else ["compiled"]
+if not CAPABILITY:
+    collect_ignore = ["compiled/test_code.py", "compiled/test_emulator.py"] if HAS_GPU else ["compiled"]
 if not HAS_GPU and not CAPABILITY:
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -171,18 +175,26 @@ def pytest_collection_finish(session):
     gc.set_threshold(50_000, 20, 20)
 
 
+def parameters_of(item):
+    return item.callspec.params if hasattr(item, "callspec") else {}
+
+
+def pytest_itemcollected(item):
+    if "triton_device" in item.fixturenames or parameters_of(item).get("device") in ("triton", "cuda-plain"):
+        item.add_marker("on_gpu")
+
+
 def pytest_collection_modifyitems(config, items):
     """The interpreter is slow, so by default it takes only enough of the layers to reach every kernel."""
-    from zoo import ON_TRITON, USUALLY_ON_TRITON
-
     everything = HAS_GPU or os.environ.get("TORCHNORM_TEST_ALL_KERNELS")
 
     def is_wanted(item):
-        parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        if parameters.get("device") != "triton":
+        if parameters_of(item).get("device") != "triton":
             return True
         if item.get_closest_marker("slow_in_interpreter") and not everything:
             return False
-        return parameters["name"] in (ON_TRITON if everything else USUALLY_ON_TRITON)
+        from zoo import ON_TRITON, USUALLY_ON_TRITON  # late, because it fits layers
+
+        return parameters_of(item)["name"] in (ON_TRITON if everything else USUALLY_ON_TRITON)
 
     items[:] = filter(is_wanted, items)

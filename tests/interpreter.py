@@ -16,7 +16,7 @@ BAND = 4096  # values on either side of a tensor
 
 @contextmanager
 def sped_up():
-    """Leave out the interpreter's checks for overflow, whose results it discards, and its repeated set-up."""
+    """Leave out the interpreter's checks for overflow and its repeated set-up. Assertions count, as on a GPU."""
     set_up = interpreter._patch_lang
     seen = set()
 
@@ -27,7 +27,7 @@ def sped_up():
         return function.rewrite()(*arguments, **keywords)
 
     with (
-        patch.object(builder, "options", replace(builder.options, sanitize_overflow=False)),
+        patch.object(builder, "options", replace(builder.options, sanitize_overflow=False, debug=True)),
         patch.object(interpreter.InterpretedFunction, "__call__", call),
     ):
         yield
@@ -124,7 +124,7 @@ def launches(run=True):
     found = []
     with (
         patch.object(launch, "observers", [found.append]),
-        patch.object(launch, "execute", launch.execute if run else id),
+        patch.object(launch, "execute", launch.execute if run else lambda request: None),
     ):
         yield found
 

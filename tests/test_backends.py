@@ -74,6 +74,23 @@ print(refusal())
     assert "TRITON_INTERPRET=1" in on_cpu
 
 
+def test_layers_need_no_audio_library():
+    script = """
+import sys
+sys.modules["soundfile"] = sys.modules["soxr"] = None
+import torch, torchnorm
+from torchnorm import adaptation, compat, functional
+noise = torchnorm.AddNoise([torch.randn(900)])
+chain = torchnorm.Sequential(noise, torchnorm.io.load_config("kaldi_fbank"), torchnorm.CMVN())
+print(tuple(chain(0.1 * torch.randn(2, 1600))[0].shape))
+try:
+    torchnorm.io.write_audio("never.wav", torch.zeros(9), 16000)
+except ImportError as error:
+    print(error.name)
+"""
+    assert python(script, TORCHNORM_BACKEND="plain").stdout.splitlines() == ["(2, 8, 80)", "soundfile"]
+
+
 def test_a_missing_private_call_means_the_plain_path(monkeypatch, ran):
     with monkeypatch.context() as patches:
         patches.delattr(torch._C, "_are_functorch_transforms_active")
@@ -97,7 +114,7 @@ def test_only_the_shim_calls_private_parts_of_pytorch():
 def first_use_on(triton_device, monkeypatch):
     """As on a GPU that has not been used yet."""
     monkeypatch.setattr(first_use, "is_checked_on", lambda device: True)
-    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(first_use, "_verdicts", {})
     monkeypatch.setattr(first_use, "_failed", set())
     return triton_device
 
@@ -113,7 +130,7 @@ def test_sound_kernels_pass_their_first_check(name, dtype, first_use_on):
     if dtype == torch.float16 and call.takes == "complex":
         dtype = torch.float64
     call.results([30], 2, dtype, first_use_on)
-    assert {variant[0] for variant in first_use._passed} >= call.operations
+    assert {variant[0] for variant, passed in first_use._verdicts.items() if passed} >= call.operations
     assert not first_use._failed
 
 
@@ -184,6 +201,25 @@ def test_the_check_runs_once_compiles_what_is_needed_and_leaves_no_trace(first_u
     assert len(found) - first == 3  # one launch forward and two backward, and no second check
     assert len({(launch.kernel, launch.arguments[-2:]) for launch in found}) == 3
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_the_check_under_autocast_is_of_the_kernel_that_then_runs(first_use_on):
+    import interpreter
+
+    x = torch.randn(2, 20, 3, device=first_use_on).bfloat16()
+    with torch.library._scoped_library("aten", "IMPL") as library:
+        # CUDA's autocast widens the result of exp. The CPU's is made to do the same.
+        library.impl("exp", lambda x: torch.e ** x.float(), "AutocastCPU")
+        with torch.autocast(first_use_on.type, torch.bfloat16), interpreter.launches() as found:
+            assert x.exp().dtype == torch.float32
+            tn.CMVN()(x)
+    assert [launch.arguments[0].dtype for launch in found] == [torch.bfloat16] * 2
+
+
+def test_the_check_takes_lengths_of_a_narrow_dtype(first_use_on, monkeypatch, ran):
+    monkeypatch.setattr("torchnorm._core.batch.checked_lengths", lambda lengths, *_: lengths)  # as on a GPU
+    tn.CMVN()(torch.randn(2, 20, 3, device=first_use_on), torch.tensor([20, 9], dtype=torch.int8, device=first_use_on))
+    assert list(first_use._verdicts.values()) == [True]
 
 
 def test_an_unchecked_kernel_is_not_captured_in_a_graph(first_use_on, monkeypatch, ran):

@@ -1,13 +1,14 @@
 """The benchmark compares like with like. Nothing is timed here."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from kit import assert_close
 
-from benchmarks import repeats
+from benchmarks import cases, installed, measure, repeats
 from benchmarks.cases import NAMES, Run, build
 from benchmarks.live import our_calls
 from benchmarks.peers import kaldi_calls
@@ -66,3 +67,27 @@ def test_a_stopped_run_resumes_and_publishes_the_worst_process(tmp_path, monkeyp
 def test_the_leading_table_has_the_fastest_peer_whichever_way_it_falls():
     rows = [["b", 2.0, "slow", 9.0, "4.5x"], ["b", 2.0, "fast", 1.0, "0.5x"], ["a", 1.0, "only", 3.0, "3x"]]
     assert with_the_fastest_peers(Table("", "", list("abcde"), rows)).rows == [rows[1], rows[2]]
+
+
+def test_a_first_call_that_compiles_for_long_is_not_the_time(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(measure, "time", SimpleNamespace(perf_counter=lambda: clock.now, sleep=lambda seconds: None))
+
+    def job():
+        clock.now += 0.002 if clock.now else 15.0
+
+    assert measure.in_turns([job], torch.device("cpu"), 0.1) == [pytest.approx(2.0)]
+
+
+def test_missing_peers_are_left_out_and_named(monkeypatch):
+    def version_of(package):
+        return None if package in ("asrfront", "speechbrain") else "1.0"
+
+    monkeypatch.setattr(cases, "version_of", version_of)
+    monkeypatch.setattr(installed, "version_of", version_of)
+    assert not build("CMVN", 2, 40, torch.device("cpu")).peers
+    names = [peer.name for peer in build("LogMel", 2, 40, torch.device("cpu")).peers]
+    assert names == ["auvux-dsp", "transformers", "torchaudio"]
+    assert installed.described("torch", "asrfront", "speechbrain") == (
+        "torch 1.0. Left out, because they are not installed: asrfront, speechbrain."
+    )

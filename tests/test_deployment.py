@@ -4,7 +4,6 @@ import os
 from contextlib import nullcontext
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from kit import WIDTH, assert_close, run
@@ -243,6 +242,8 @@ def test_exports_with_dynamic_batch_and_time(name):
 
 
 def onnx_session(module, inputs, shapes, path):
+    import onnxruntime
+
     torch.onnx.export(module.eval(), inputs, path, dynamic_shapes=shapes, dynamo=True, verbose=False)
     session = onnxruntime.InferenceSession(path)
     return lambda *values: session.run(

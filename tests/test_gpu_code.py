@@ -1,5 +1,7 @@
 """What can be shown of the GPU's work without one: launches, traffic, no waiting, and that every kernel compiles."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from accelerator import DEVICE, accelerator
@@ -14,7 +16,7 @@ pytest.importorskip("triton")
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.gpu_cases import CASES
+from benchmarks.gpu.cases import CASES
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -82,27 +84,64 @@ def test_after_the_first_step_nothing_crosses_to_or_from_the_host(name, ran, mon
     assert {(kernel.backend, kernel.direction) for kernel in ran} == {("triton", "forward"), ("triton", "backward")}
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_a_step_in_a_cuda_graph():
-    front = tn.FrontEnd(normalize=tn.Sequential(tn.HOCMN(3, 100, 86, 86), tn.RASTA(learnable=True))).cuda()
-    x = (0.1 * torch.randn(2, 16000, device="cuda")).requires_grad_()
-    lengths = torch.tensor([16000, 9000], device="cuda")
+class Transforms(TorchDispatchMode):
+    """The shapes for which cuFFT would make plans."""
 
-    def step():
-        y = front(x, lengths)[0]
-        return y, *torch.autograd.grad(y.sin().sum(), [x, *front.parameters()])
+    def __init__(self):
+        super().__init__()
+        self.shapes = set()
 
-    stream = torch.cuda.Stream()
-    stream.wait_stream(torch.cuda.current_stream())
-    with torch.cuda.stream(stream):
-        step()
-    torch.cuda.current_stream().wait_stream(stream)
-    with torch.cuda.graph(graph := torch.cuda.CUDAGraph(), stream=stream):
-        captured = step()
-    lengths -= 1000
-    graph.replay()
-    for replayed, fresh in zip(captured, step(), strict=True):
-        assert_close(replayed, fresh, 1e-4)
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.name().startswith("aten::_fft"):
+            self.shapes.add((function, args[0].shape))
+        return function(*args, **kwargs or {})
+
+
+WITH_FFT = {
+    "front end": lambda: tn.KaldiFrontEnd(spectral=tn.SpectralSubtraction()),
+    "Reverb": lambda: tn.Reverb(noise(4000)),
+    "Channel": tn.Channel,
+    "Denoise": lambda: tn.Denoise(tn.SpectralSubtraction()),
+}
+
+
+@pytest.mark.parametrize("way", ["triton", "plain", "compiled"])
+@pytest.mark.parametrize("name", WITH_FFT)
+def test_a_new_padded_length_seldom_needs_a_new_fft_plan(name, way):
+    transforms = Transforms()
+    layer = WITH_FFT[name]().to("meta")
+    if way == "compiled":
+        torch.compiler.reset()
+
+        def watched(graph, _):
+            def call(*inputs):
+                with transforms:
+                    return graph(*inputs)
+
+            return call
+
+        layer = torch.compile(layer, fullgraph=True, dynamic=True, backend=watched)
+
+    def step(samples):
+        x = torch.empty(8, samples, device="meta", requires_grad=True)
+        with nullcontext() if way == "compiled" else transforms:
+            run(layer, x, torch.empty(8, dtype=torch.int64, device="meta")).sum().backward()
+
+    with tn.use_backend("triton" if way == "triton" else "plain"):
+        step(150_000)
+        of_one_length = len(transforms.shapes)
+        with torch.compiler.set_stance("fail_on_recompile"):
+            for samples in range(150_333, 154_000, 333):
+                step(samples)
+    assert 0 < len(transforms.shapes) <= 2 * of_one_length
+
+
+@pytest.mark.parametrize("name", ["front end", "Denoise"])
+def test_the_frames_that_round_up_an_fft_change_nothing(name):
+    layer, x = WITH_FFT[name](), 0.1 * noise(3, 3000).double()
+    with accelerator():
+        found = run(layer, x.to(DEVICE), [3000, 1700, 900]).cpu()
+    assert_close(found, run(layer, x, [3000, 1700, 900]), 1e-9)
 
 
 def updated(layer, x, lengths, labels):

@@ -20,6 +20,17 @@ jobs:
           cache: pip
       - run: make test
 
+  oldest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+          cache: pip
+      - run: make oldest
+
   core:
     strategy:
       fail-fast: false

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from kit import DATA, noise, seeded
+from scipy.io import wavfile
 
 import torchnorm as tn
 
@@ -31,9 +32,14 @@ INPUTS = {
 }
 
 
+def read_wav(path):
+    """By SciPy, because a bare GPU machine has no soundfile."""
+    return torch.from_numpy(wavfile.read(path)[1] / 32768)
+
+
 @cache
 def _recording():
-    return tn.io.read_audio(DATA / "julius" / "a.wav")[0].double()
+    return read_wav(DATA / "julius" / "a.wav")
 
 
 def batch_of(given, takes):

@@ -8,11 +8,13 @@ import pytest
 import torch
 from cases import EVERYTHING, INPUTS, LAYERS, batch_of
 from emulator.launching import compiled_for
+from emulator.values import Fault
 from kit import assert_close, noise, run, steady
 
 import torchnorm as tn
-from benchmarks import estimates, offline
-from benchmarks.gpu_cases import CASES, FRAMES, ROWS
+from benchmarks.gpu import estimates, offline
+from benchmarks.gpu.cases import CASES, FRAMES, ROWS
+from torchnorm._ops import first_use
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -58,14 +60,33 @@ def test_the_middle_rank_gives_exactly_0(triton_device):
     assert not tn.HEQ(86)(torch.ones(41, 1)).any()
 
 
-@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
-def test_kernels_clamp_the_lengths_that_they_get_unchecked(dtype, triton_device, monkeypatch):
+@pytest.mark.parametrize("length", [2**32 + 5, -5, 21])
+def test_compiled_kernels_assert_on_the_lengths_that_they_get_unchecked(length, triton_device, monkeypatch):
     monkeypatch.setattr("torchnorm._core.batch._are_for_kernels", lambda lengths, data: True)
     monkeypatch.setattr("torchnorm._core.batch.is_readable", lambda lengths: False)
-    x = noise(3, 20, 13)
-    y = tn.CMVN()(x, torch.tensor([torch.iinfo(dtype).max, -5, 20], dtype=dtype))
-    expected = (x - x.mean(1, keepdim=True)) / x.std(1, correction=0, keepdim=True)
-    assert_close(y, expected * torch.tensor([1, 0, 1])[:, None, None], 1e-5)
+    assert tn.CMVN()(noise(3, 20, 13), torch.tensor([20, 0, 20]))[2].all()
+    with pytest.raises(Fault, match="an assertion fails"):
+        tn.CMVN()(noise(3, 20, 13), torch.tensor([20, length, 20]))
+
+
+def test_a_kernel_that_spills_is_left_out_in_that_variant(triton_device, monkeypatch, ran):
+    from torchnorm._ops.triton import launch
+
+    monkeypatch.setattr(first_use, "is_checked_on", lambda device: True)
+    monkeypatch.setattr(first_use, "_verdicts", {})
+    x = noise(1, 20, 7)
+    with monkeypatch.context() as patches, pytest.warns(RuntimeWarning, match=r"cmvn spills \d+ bytes") as caught:
+        patches.setattr("torchnorm._ops.triton.tiles.Tile.warps", lambda tile: 1)
+        patches.setitem(launch.OPTIONS, "maxnreg", 24)
+        tn.CMVN()(x.double())
+        ran.clear()
+        y = tn.CMVN()(x.double())
+    assert len(caught) == 1 and not ran
+    assert_close(y, (x - x.mean(1)) / x.std(1, correction=0), 1e-5)
+    tn.CMVN()(x)
+    ran.clear()
+    tn.CMVN()(x)
+    assert ran == {("cmvn", "triton", "forward")}
 
 
 @pytest.mark.parametrize("name", ["LogMel", "PCEN", "SpecAugment"])

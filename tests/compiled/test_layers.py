@@ -1,8 +1,5 @@
 """The kernels, as Triton compiles them for a GPU, against the plain definitions in float64."""
 
-import re
-from pathlib import Path
-
 import interpreter
 import pytest
 import torch
@@ -10,14 +7,13 @@ from cases import EVERYTHING, INPUTS, LAYERS, Input, batch_of
 from kit import noise, run
 
 import torchnorm as tn
-from benchmarks.offline import name_of
-from torchnorm._ops import triton as kernels
+from benchmarks.gpu.offline import declared_kernels, name_of
 
 TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4, torch.float16: 1e-3, torch.bfloat16: 8e-3}
 ROUNDING_ALLOWANCE = 10  # times the error that the definition itself makes in the same precision
 ZERO_CONSTANTS = (tn.CMVN, tn.SlidingCMVN, tn.RASTA, tn.HOCMN, tn.HEQ)
 USUAL = [(name, layer.usual_input) for name, layer in LAYERS.items() if layer.usual_input]
-EVERY = [(name, given) for name in LAYERS for given in INPUTS]
+OTHERS = [(name, given) for name in LAYERS for given in INPUTS if (name, given) not in USUAL]
 
 
 def real(x):
@@ -31,8 +27,8 @@ def results_of(layer, x, lengths):
     x = x.clone().requires_grad_()
     y = real(run(layer, x, lengths))
     weights = noise(*y.shape).mul(16).round() / 16  # exact in every dtype
-    gradients = torch.autograd.grad(y, [x, *layer.parameters()], weights.to(y.dtype))
-    return [real(result.detach()).double() for result in (inferred, y, *gradients)]
+    gradients = torch.autograd.grad(y, [x, *layer.parameters()], weights.to(y))
+    return [real(result.detach()).cpu().double() for result in (inferred, y, *gradients)]
 
 
 def errors_of(found, exact):
@@ -43,13 +39,13 @@ def errors_of(found, exact):
     return (found - exact).abs().amax(axis) / (peaks + usual)
 
 
-def assert_follows_its_definition(name, given):
+def assert_follows_its_definition(name, given, device):
     x, lengths = batch_of(given, LAYERS[name].takes)
     with tn.use_backend("plain"):
         layers = [LAYERS[name].build(given.width) for _ in range(3)]
         exact = results_of(layers[0], x.to(torch.promote_types(x.dtype, torch.float64)), lengths)
         rounded = results_of(layers[1], x, lengths)
-    found = results_of(layers[2], x, lengths)
+    found = results_of(layers[2].to(device), x.to(device), lengths.to(device))
     assert not found[2][real(x).isnan()].any(), "the padding has a gradient"
     if isinstance(layers[0], tn.SpectralSubtraction) and not x.is_complex():
         found[2] = torch.where(x == 0, exact[2], found[2])  # a kink, at which the back ends take different slopes
@@ -60,9 +56,9 @@ def assert_follows_its_definition(name, given):
         assert not (found[0] * (exact[0] == 0).all(1, keepdim=True)).any(), "a constant column is not 0"
 
 
-@pytest.mark.parametrize(("name", "given"), EVERY if EVERYTHING else USUAL)
+@pytest.mark.parametrize(("name", "given"), USUAL + OTHERS if EVERYTHING else USUAL)
 def test_layer(name, given, triton_device):
-    assert_follows_its_definition(name, INPUTS[given])
+    assert_follows_its_definition(name, INPUTS[given], triton_device)
 
 
 def test_the_usual_cases_reach_every_kernel(triton_device):
@@ -74,21 +70,19 @@ def test_the_usual_cases_reach_every_kernel(triton_device):
             x, lengths = x.to("meta"), lengths.to("meta")
             run(layer, x, lengths)
             real(run(layer, x.requires_grad_(), lengths)).sum().backward()
-    sources = Path(kernels.__file__).parent.glob("*.py")
-    declared = {f"{p.stem}.{name}" for p in sources for name in re.findall(r"@kernel\ndef (\w+)", p.read_text())}
-    assert set(map(name_of, found)) == declared
+    assert set(map(name_of, found)) == declared_kernels()
 
 
 @pytest.mark.parametrize(("rows", "strips"), [(8, 5), (16, 3), (32, 2)])
 @pytest.mark.parametrize("name", ["CMVN", "RASTA"] if EVERYTHING else ["CMVN"])
 def test_fewer_rows_get_narrower_strips(name, rows, strips, triton_device):
     with interpreter.launches() as found:
-        assert_follows_its_definition(name, Input(tuple(range(80 - rows, 80)), 17))
+        assert_follows_its_definition(name, Input(tuple(range(80 - rows, 80)), 17), triton_device)
     assert found[0].programs == rows * strips
 
 
 def test_streams_go_on_from_their_own_means(triton_device, ran):
-    layer, x = tn.MAPCMN(5, 3, torch.ones(5)), noise(3, 40, 5)
+    layer, x = tn.MAPCMN(5, 3, torch.ones(5)).to(triton_device), noise(3, 40, 5).to(triton_device)
     with tn.use_backend("plain"):
         expected = layer(x)
         _, _, state = layer.step(x, layer.initial_state(3), [0, 7, 20])

@@ -173,6 +173,10 @@ class Grid:
         target = self.program.labels[str(each.operands[0])] if each.operands else len(self.program.stretches)
         self.position[self.active[self._chosen()]] = target
 
+    def trap(self, each: Instruction) -> None:
+        if len(self._chosen()):
+            raise Fault("an assertion fails")
+
     def barrier(self, each: Instruction) -> None:
         """A warp's own barrier changes nothing here, as its threads always run together."""
         if each.name == "bar.sync":
@@ -306,4 +310,5 @@ _ACTIONS: dict[str, Callable[[Grid, Instruction], None]] = {
     "mma.sync.aligned.m8n8k4.row.col": Grid.multiply_matrices,
     "ld.param": Grid.load_parameter,
     "mov": Grid.move,
+    "trap": Grid.trap,
 }

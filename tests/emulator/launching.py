@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from benchmarks.gpu.offline import resources_of
 from torchnorm._ops import backend
 from torchnorm._ops.triton import launch
 
@@ -43,7 +44,17 @@ def compiled_for(request: launch.Launch, capability: int) -> Any:
         return request.kernel.run(*request.arguments, grid=None, warmup=True, num_warps=request.warps, **launch.OPTIONS)
 
 
-def execute(request: launch.Launch, capability: int) -> None:
+class _Loaded(NamedTuple):
+    """What the driver says of a kernel that it has loaded."""
+
+    kernel: Any
+
+    @property
+    def n_spills(self) -> int:
+        return resources_of(self.kernel).spilled_bytes // 4
+
+
+def execute(request: launch.Launch, capability: int) -> Any:
     kernel = compiled_for(request, capability)
     if kernel.metadata.shared > MOST_SHARED_BYTES[capability]:
         raise Fault(f"{kernel.name} needs {kernel.metadata.shared} bytes of shared memory")
@@ -53,6 +64,7 @@ def execute(request: launch.Launch, capability: int) -> None:
         if kind != "constexpr"
     ]
     Grid(_program(kernel.asm["ptx"]), request.programs, kernel.metadata.shared, arguments + _SCRATCH_POINTERS).run()
+    return _Loaded(kernel)
 
 
 @contextmanager

@@ -51,6 +51,7 @@ class Program:
     """One kernel, from the text of its PTX."""
 
     def __init__(self, ptx: str) -> None:
+        ptx = re.sub(r"\{ // callseq[^}]*__assertfail[^}]*\}", "", ptx)  # it prints a message, and a trap follows
         ptx = re.sub(r"//.*|\.loc\s.*|\.pragma.*|\$L__(tmp|func_)\w+:", "", ptx)
         found = re.search(r"\.entry (\w+)\((.*?)\)\s*\.reqntid (\d+)\s*\{(.*?)\}\s*\.file", ptx, re.DOTALL)
         if found is None:
@@ -70,7 +71,7 @@ class Program:
                 runs.append([])
             elif statement:
                 runs[-1].append(_instruction(statement))
-                if runs[-1][-1].name in ("bra", "bra.uni", "ret"):
+                if runs[-1][-1].name in ("bra", "bra.uni", "ret", "trap"):
                     runs.append([])
         self.stretches = [Stretch(run, any("sync" in each.name.split(".") for each in run)) for run in runs]
         shared = [each for run in runs for each in run if each.name in ("ld.shared", "st.shared")]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .internals import assert_on_device, constant_when_compiled, is_readable, is_tracing
+from .internals import asserted, constant_when_compiled, is_readable, is_tracing
 from .memory import is_untracked, new_empty
 from .precision import saturate, widen
 
@@ -19,6 +19,7 @@ Lengths = Tensor | Sequence[int] | None
 
 FULL_SCALE = 32768.0
 SUSPICIOUS_PEAK = 64.0  # far above any overloaded mix, far below speech on the 16-bit scale
+IMPOSSIBLE_LENGTHS = "lengths must be from 0 to the padded length"
 _MOST_CHANNELS = 8
 _MOST_STREAMS = 64  # more rows than this of so few samples are not live calls, but a block of audio from a device
 _ONE_CHANNEL = (
@@ -111,20 +112,19 @@ def _check_range(values: Sequence[int], data: Tensor) -> None:
         culprit = min(values) if min(values) < 0 else max(values)
         swapped = data.ndim == 3 and data.shape[1] < culprit <= data.shape[2]
         hint = "; are time and features swapped? Pass x.mT" if swapped else ""
-        raise ValueError(f"lengths must be from 0 to the padded length, {data.shape[1]}, got {culprit}{hint}")
+        raise ValueError(f"{IMPOSSIBLE_LENGTHS}, {data.shape[1]}, got {culprit}{hint}")
 
 
 def in_range(lengths: Tensor, size: int) -> Tensor:
     """Reading these counts would stall the accelerator or break the trace, so the device checks them."""
     lengths = lengths.to(torch.int64)
     clamped = lengths.clamp(0, size)
-    assert_on_device((clamped == lengths).all(), "lengths must be from 0 to the padded length")
-    return clamped
+    return asserted(clamped, clamped == lengths, IMPOSSIBLE_LENGTHS)
 
 
 def _are_for_kernels(lengths: Lengths, data: Tensor) -> bool:
-    """That check takes four launches on a GPU. The kernels clamp the lengths instead."""
-    return isinstance(lengths, Tensor) and not data.is_cpu and lengths.device == data.device
+    """That check takes four launches on a GPU. The kernels make it on their way, but none runs on an empty batch."""
+    return isinstance(lengths, Tensor) and not data.is_cpu and lengths.device == data.device and 0 not in data.shape
 
 
 def checked_lengths(lengths: Lengths, data: Tensor, for_kernels: bool = False) -> Tensor:

@@ -22,11 +22,24 @@ from .records import coefficients, strip_columns, with_coefficients
 _TOLERANCE = 1e-3
 _ROUNDING_ALLOWANCE = 4  # times the error that the definition itself makes in the same precision
 _ROWS = 3
+_MOST_SPILLED_BYTES = 1024
+"""For each thread. That is as much as all its registers hold, so such a kernel works mostly in slow memory."""
 
-rows_of_the_call: ContextVar[int | None] = ContextVar("rows_of_the_call", default=None)
-"""During a check. A kernel that is compiled by the number of rows takes this one."""
-_passed: set[Hashable] = set()
+
+class Check(NamedTuple):
+    """What a check and the kernels that it launches tell each other."""
+
+    rows_of_the_call: int
+    """A kernel that is compiled by the number of rows takes this one."""
+    spilled_bytes: list[int]
+    """For each launch so far."""
+
+
+running_check: ContextVar[Check | None] = ContextVar("running_check", default=None)
+_verdicts: dict[Hashable, bool] = {}
+"""Whether each variant that has been checked may be used."""
 _failed: set[tuple[str, torch.device]] = set()
+"""The operations that have given a wrong result or none. No variant of theirs is used."""
 
 
 class Need(IntEnum):
@@ -66,7 +79,7 @@ def _sample(bound: BoundKernel, x: Tensor, lengths: Tensor, size: int, settings:
 
     def draw(shape: Any, dtype: torch.dtype) -> Tensor:
         drawn_dtype = torch.complex64 if dtype.is_complex else torch.float32
-        return torch.randn(shape, generator=generator, dtype=drawn_dtype, device="cpu").to(x.device, dtype)
+        return torch.randn(shape, generator=generator, dtype=drawn_dtype, device="cpu")
 
     rows = min(x.shape[0], _ROWS)
     by_row = {name: getattr(settings, name) for name in bound.operation.by_row}
@@ -74,8 +87,10 @@ def _sample(bound: BoundKernel, x: Tensor, lengths: Tensor, size: int, settings:
     sample = draw((rows, size, *x.shape[2:]), x.dtype)
     if not x.is_complex():
         sample = sample.exp()  # positive like a spectrum, and skewed so that HOCMN has work to do
-    grad = draw(bound.operation.output_shape(sample, settings), dtype)
+    sample = sample.to(x.device, x.dtype)  # last, because autocast would widen the result of exp
+    grad = draw(bound.operation.output_shape(sample, settings), dtype).to(x.device, dtype)
     longest = grad.shape[1] if bound.operation.counts_output else size
+    longest = min(longest, torch.iinfo(lengths.dtype).max)
     lengths = (longest - 1 - torch.arange(rows, device=x.device)).to(lengths.dtype)
     settings = with_coefficients(settings, [coefficient.detach() for coefficient in coefficients(settings)])
     return _Sample(sample, lengths, settings, grad)
@@ -119,20 +134,13 @@ def _fault(bound: BoundKernel, sample: _Sample, need: Need) -> str | None:
     return None
 
 
-def _passes(name: str, x: Tensor, variant: Hashable, find_fault: Callable[[], str | None]) -> bool:
-    """At the first fault it warns, and gives the kernel up on that device."""
-    if (name, x.device) in _failed:
-        return False
-    if (name, x.device, variant) in _passed:
-        return True
-    if _is_capturing(x):  # the comparison waits for the device, which a CUDA graph cannot record
-        return False
+def _run_check(check: Check, find_fault: Callable[[], str | None]) -> str | None:
     # The check's own graph must stay hidden from the caller's hooks, or activation checkpointing would count it.
     own_hooks = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda tensor: tensor)
-    token = rows_of_the_call.set(x.shape[0])
+    token = running_check.set(check)
     try:
         with torch.inference_mode(False), torch.no_grad(), own_hooks:
-            fault = find_fault()
+            return find_fault()
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # the compiler, the assembler and the driver each have their own exceptions
@@ -140,20 +148,34 @@ def _passes(name: str, x: Tensor, variant: Hashable, find_fault: Callable[[], st
         remedy = (
             "; if Triton's cache cannot be written, TRITON_CACHE_DIR moves it" if isinstance(error, OSError) else ""
         )
-        fault = f"does not compile or run ({type(error).__name__}: {last_line}{remedy})"
+        return f"does not compile or run ({type(error).__name__}: {last_line}{remedy})"
     finally:
-        rows_of_the_call.reset(token)
-    if fault is None:
-        _passed.add((name, x.device, variant))
-        return True
-    _failed.add((name, x.device))
-    warnings.warn(
-        f"torchnorm's Triton kernel for {name} {fault} on {x.device}, so the slower plain path is used for it. "
-        "Please report this, with your GPU and your versions of PyTorch and Triton",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    return False
+        running_check.reset(token)
+
+
+def _passes(name: str, x: Tensor, variant: Hashable, find_fault: Callable[[], str | None]) -> bool:
+    """It warns of a fault once. A wrong kernel is given up on that device, and a slow one only in that variant."""
+    if (name, x.device) in _failed:
+        return False
+    if (verdict := _verdicts.get((name, x.device, variant))) is not None:
+        return verdict
+    if _is_capturing(x):  # the comparison waits for the device, which a CUDA graph cannot record
+        return False
+    check = Check(x.shape[0], [])
+    fault = _run_check(check, find_fault)
+    if fault is not None:
+        _failed.add((name, x.device))
+    elif (spilled := max(check.spilled_bytes, default=0)) > _MOST_SPILLED_BYTES:
+        fault = f"spills {spilled} bytes a thread from its registers"
+    _verdicts[name, x.device, variant] = fault is None
+    if fault is not None:
+        warnings.warn(
+            f"torchnorm's Triton kernel for {name} {fault} on {x.device}, so the plain path is used for it. "
+            "Please report this, with your GPU and your versions of PyTorch and Triton",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return fault is None
 
 
 def is_trusted(bound: BoundKernel, x: Tensor, lengths: Tensor, settings: Any, dtype: torch.dtype, need: Need) -> bool:

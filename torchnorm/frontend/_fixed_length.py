@@ -5,27 +5,28 @@ from torch import Tensor, nn
 
 from .._core.batch import Batch, take_frames, valid_mask
 from .._core.calling import call_on_frames
-from .._core.internals import assert_on_device, is_readable
+from .._core.internals import asserted, is_readable
 from ._design import Design
 
 
-def _check_lengths(lengths: Tensor, pad_to: int) -> None:
+def _within_pad_to(lengths: Tensor, pad_to: int) -> Tensor:
     if not is_readable(lengths):
-        assert_on_device((lengths <= pad_to).all(), "a row is longer than pad_to")
-    elif (lengths > pad_to).any():
+        return asserted(lengths, lengths <= pad_to, "a row is longer than pad_to")
+    if (lengths > pad_to).any():
         raise ValueError(
             f"a row has {int(lengths.max())} samples, more than pad_to={pad_to}, and it is not cropped: "
             "split the recording, or set pad_to=None for the features of its whole length"
         )
+    return lengths
 
 
 def with_some_silence(batch: Batch, design: Design) -> Batch:
     """Each row with enough zeros that its last frame holds nothing else, unless it reaches ``pad_to`` first."""
     assert design.pad_to is not None
-    _check_lengths(batch.lengths, design.pad_to)
+    lengths = _within_pad_to(batch.lengths, design.pad_to)
     silence = design.framing.silence
     data = nn.functional.pad(batch.masked(), (0, silence))
-    return batch._replace(data=data, lengths=(batch.lengths + silence).clamp_max(design.pad_to))
+    return batch._replace(data=data, lengths=(lengths + silence).clamp_max(design.pad_to))
 
 
 def call_on_own_frames(name: str, module: nn.Module, x: Tensor, own_counts: Tensor) -> Tensor:

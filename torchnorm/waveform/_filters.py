@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import is_samples_by_channels, zero_padding
-from .._ops.plain.convolution import fft_size_for
+from .._ops.plain.fourier import fft_size_for
 
 _FILTER_SECONDS = 0.032
 # The gain rises from 0 at the lowest frequency, and falls to 0 at the highest. All these are in hertz.

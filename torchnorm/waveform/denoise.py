@@ -14,6 +14,7 @@ from .._core.calling import call_on_frames
 from .._core.chain import Flow, Link, links_of
 from .._core.declaration import ON_WAVEFORMS, Declaration, Domain
 from .._core.layer import Layer
+from .._ops.plain.fourier import frames_of, spectra_of
 from .._ops.plain.framing import analysis_window, emphasize, frame_geometry
 
 _HIGHEST_GAIN = 10.0  # an estimator may raise a bin that is nearly 0 by any factor
@@ -84,9 +85,9 @@ def denoise(
     frames = torch.cat([padded[:, 1 : lead + 1].flip(1), padded], 1).unfold(1, size, shift)
     counts = torch.where(batch.lengths > 0, (batch.lengths + lead + shift - 1) // shift, 0)
     window = analysis_window(size, True, samples)
-    magnitudes = torch.fft.rfft(emphasize(frames, preemphasis) * window, fft_size).abs()
+    magnitudes = spectra_of(emphasize(frames, preemphasis) * window, fft_size).abs()
     gain = (spectral(magnitudes, counts) / magnitudes.clamp_min(_LEAST_MAGNITUDE)).clamp_max(_HIGHEST_GAIN)
-    cleaned = torch.fft.irfft(torch.fft.rfft(frames * window, fft_size) * gain, fft_size)[..., :size]
+    cleaned = frames_of(spectra_of(frames * window, fft_size) * gain, fft_size)[..., :size]
     coverage = _overlap_add(window.square().expand(1, frames.shape[1], size), shift)
     index = torch.arange(samples.shape[1], device=x.device)
     y = _overlap_add(cleaned * window, shift)[:, index] / coverage[:, index]

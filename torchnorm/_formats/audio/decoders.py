@@ -1,13 +1,13 @@
-"""The two decoders: libsndfile, and FFmpeg through the extra ``codecs``."""
+"""The two decoders: libsndfile, and FFmpeg through the extra ``codecs``. Each is imported when it is first needed."""
 
 import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-import soundfile
 
 from ..files import FileFormatError, PathLike
 from .containers import Container
@@ -32,16 +32,21 @@ class Audio(NamedTuple):
     """``cut(start, stop)`` reads one stretch, if the file can be entered at any sample."""
 
 
-class _Sequential(soundfile.SoundFile):
+@cache
+def _sequential_file() -> type:
     """soundfile seeks after each read. That disturbs the MP3 decoder, and fails in a FLAC file of unknown length."""
+    import soundfile
 
-    def seekable(self) -> bool:
-        return False
+    class SequentialFile(soundfile.SoundFile):
+        def seekable(self) -> bool:
+            return False
+
+    return SequentialFile
 
 
 @contextmanager
 def by_libsndfile(source: Any, path: PathLike, **options: Any) -> Iterator[Audio]:
-    with _Sequential(source, **options) as file:
+    with _sequential_file()(source, **options) as file:
 
         def blocks() -> Iterator[np.ndarray]:
             size = min(_BLOCK_VALUES // file.channels, file.frames + 1)

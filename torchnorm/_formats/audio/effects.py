@@ -6,7 +6,6 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-import soxr
 import torch
 from torch import Tensor
 
@@ -77,6 +76,8 @@ def apply(effects: Sequence[Effect], waveform: Tensor, rate: int, path: PathLike
                 samples = resample(torch.from_numpy(samples), rate, int(value or rate)).numpy()
                 rate = int(value or rate)
             case Change.RESAMPLE:
+                import soxr
+
                 within_limit(len(samples) * (value or rate) / (rate * speed))
                 samples = soxr.resample(samples, rate * speed, value or rate)
                 rate = int(value or rate)

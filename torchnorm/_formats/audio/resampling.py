@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import soxr
 import torch
 from torch import Tensor
 
@@ -25,6 +24,8 @@ def resample_blocks(blocks: Iterable[np.ndarray], rate: int, target: int) -> Ite
     if rate == target:
         yield from blocks
         return
+    import soxr  # only here, so that the layers work without it
+
     stream = soxr.ResampleStream(rate, target, num_channels=1, dtype="float32", quality="HQ")
     taken = 0
     given = 0

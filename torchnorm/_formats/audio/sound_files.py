@@ -1,4 +1,4 @@
-"""Reading audio files whole, and writing them."""
+"""Reading audio files whole, and writing them. soundfile is imported late, so that the layers work without it."""
 
 import io
 import os
@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-import soundfile
 import torch
 from torch import Tensor
 
@@ -41,6 +40,8 @@ def _whole(file: BinaryIO) -> BinaryIO | int:
 def _open_part(
     file: BinaryIO, size: int, part: Part, container: Container, head: bytes, path: PathLike
 ) -> Iterator[Audio]:
+    import soundfile
+
     name = _NAMES.get(container, container.name)
     is_shorten = container is Container.SPHERE and is_compressed_sphere(head)
     if container is Container.SPHERE and (coding := undecodable_sphere_coding(head)):
@@ -119,6 +120,8 @@ def _open_headerless(file: BinaryIO, rate: int | None, byte_order: str | None, p
 def audio_in(
     file: BinaryIO, path: PathLike, raw_rate: int | None = None, byte_order: str | None = None
 ) -> Iterator[Audio]:
+    import soundfile
+
     if not (head := file.read(HEAD_BYTES)):
         raise FileFormatError(path, "it is empty")
     if start := tag_size(head):
@@ -195,6 +198,8 @@ def read_audio(
 
 
 def audio_bytes(waveform: Tensor, sample_rate: int, suffix: str) -> bytes:
+    import soundfile
+
     if waveform.ndim != 1:
         raise ValueError(f"waveform must be (samples,), got shape {tuple(waveform.shape)}")
     rate = checks.integer("sample_rate", sample_rate, *RATES)

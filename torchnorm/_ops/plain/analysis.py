@@ -27,6 +27,7 @@ from ..._core.batch import FULL_SCALE, zero_padding
 from ..._core.internals import constant_when_compiled, is_exporting, is_tracing
 from ..._core.precision import cast_like, computing_dtype, matmul, safe_sqrt, widen
 from ..operation import CPU, TRITON, Operation
+from .fourier import spectra_of
 from .framing import Framing, emphasize
 
 _SAMPLE_FRAMES = 40
@@ -76,7 +77,7 @@ def _powers(windowed: Tensor, framing: Framing) -> Tensor:
         matrix = cast_like(_fourier_matrix(framing.size, framing.fft_size), windowed)
         real, imaginary = matmul(windowed, matrix).square().chunk(2, -1)
         return real + imaginary
-    squares = torch.view_as_real(torch.fft.rfft(windowed, framing.fft_size)).square()
+    squares = torch.view_as_real(spectra_of(windowed, framing.fft_size)).square()
     return squares[..., 0] + squares[..., 1]
 
 

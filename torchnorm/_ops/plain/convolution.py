@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import zero_padding
-from ..._core.internals import is_tracing
 from ..._core.precision import TINY, safe_sqrt
 from ..operation import CPU, Operation
+from .fourier import fft_size_for
 
 NEGLIGIBLE_GAIN = 1e-10
 """A result of less energy than this share of what white noise would get is only the FFT's rounding."""
@@ -32,14 +32,6 @@ class Room(NamedTuple):
     """The delay is that of the strongest tap, from the first with ``onset`` times the peak to ``reach`` taps later."""
     applied: Tensor
     """The rows that are changed."""
-
-
-def fft_size_for(size: int) -> int:
-    """At least ``size``. The FFT is fast for a power of two times a small number."""
-    if is_tracing():
-        return 2 * size
-    unit = 1 << max(size.bit_length() - 3, 0)
-    return -(-size // unit) * unit
 
 
 def _responses(room: Room, dtype: torch.dtype) -> Tensor:

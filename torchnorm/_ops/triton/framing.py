@@ -1,4 +1,7 @@
-"""From samples to windowed frames, and back: the kernels on either side of the FFT's real end."""
+"""From samples to windowed frames, and back: the kernels on either side of the FFT's real end.
+
+The FFT's tensors are padded to ``fft_frames``, a round number for which cuFFT is likely to have a plan.
+"""
 
 import triton
 import triton.language as tl
@@ -6,6 +9,7 @@ from torch import Tensor
 
 from ..._core import batch
 from ..plain.analysis import Analysis
+from ..plain.fourier import rounded_up
 from . import launch as launching
 from .launch import helper, kernel, launch, scratch
 from .tiles import (
@@ -13,6 +17,7 @@ from .tiles import (
     Tile,
     find_tile,
     frames_from,
+    in_length,
     last_column,
     read,
     same_frames,
@@ -66,6 +71,7 @@ def _cut_frames(
     y: tl.tensor,
     samples: tl.int32,
     frames: tl.int32,
+    fft_frames: tl.int32,
     RESULT_WIDTH: tl.constexpr,
     FRAMING: tl.constexpr,
     TILE: tl.constexpr,
@@ -74,7 +80,7 @@ def _cut_frames(
 
     No race: a program writes only its own frames of both, and reads nothing that the launch writes.
     """
-    place = find_tile(lengths, frames, TILE)
+    place = find_tile(lengths, fft_frames, TILE)
     t = frames_from(place.first, TILE)
     row = x + place.row * samples
     means = _frame_means(row, place, t, FRAMING, TILE)
@@ -89,7 +95,7 @@ def _cut_frames(
         measured = current * _FULL_SCALE if FRAMING.raw_energy else result
         energies += measured * measured
     if y is not None:
-        write(y, last_column(place, RESULT_WIDTH), t, tl.sum(energies, 1, keep_dims=True))
+        write(y, last_column(in_length(place, frames), RESULT_WIDTH), t, tl.sum(energies, 1, keep_dims=True))
 
 
 @helper
@@ -123,6 +129,7 @@ def _cut_frames_backward(
     mean_grads: tl.tensor,
     samples: tl.int32,
     frames: tl.int32,
+    fft_frames: tl.int32,
     RESULT_WIDTH: tl.constexpr,
     FRAMING: tl.constexpr,
     TILE: tl.constexpr,
@@ -137,11 +144,12 @@ def _cut_frames_backward(
     means = _frame_means(row, place, t, FRAMING, TILE)
     coefficient = tl.full((), FRAMING.preemphasis, TILE.dtype)
     of_energy = read(grad, last_column(place, RESULT_WIDTH), t)
+    in_fft = in_length(place, fft_frames)
     sums = zeros(TILE)
     for first in range(0, FRAMING.size, TILE.columns):
         n = first + place.column
-        own = _before_window(of_windowed, windowed, window, of_energy, place, t, first, FRAMING)
-        following = _before_window(of_windowed, windowed, window, of_energy, place, t, first + 1, FRAMING)
+        own = _before_window(of_windowed, windowed, window, of_energy, in_fft, t, first, FRAMING)
+        following = _before_window(of_windowed, windowed, window, of_energy, in_fft, t, first + 1, FRAMING)
         result = own - coefficient * (following + tl.where(n == 0, own, 0))
         if FRAMING.raw_energy:
             current = tl.where(n < FRAMING.size, _read_samples(row, place, t, n, FRAMING) - means, 0)
@@ -187,10 +195,10 @@ def windowed_frames(x: Tensor, lengths: Tensor, settings: Analysis, result: Tens
     """The FFT's input. ``result`` is the operation's, or its gradient; ``with_energy``, its last column is filled."""
     rows, frames, _ = result.shape
     tile = _tile(x)
-    windowed = scratch(x, rows, frames, settings.framing.fft_size)
+    windowed = scratch(x, rows, rounded_up(frames), settings.framing.fft_size)
     tensors = (x, lengths, settings.window, windowed, result if with_energy else None)
-    options = (x.shape[1], frames, result.shape[2], settings.framing, tile)
-    launch(_cut_frames, tile.tile_count(result), tile.warps(), *tensors, *options)
+    options = (x.shape[1], frames, windowed.shape[1], result.shape[2], settings.framing, tile)
+    launch(_cut_frames, tile.tile_count(windowed), tile.warps(), *tensors, *options)
     return windowed
 
 
@@ -204,7 +212,7 @@ def frames_backward(
     of_frames = scratch(x, rows, frames, settings.framing.size)
     mean_grads = scratch(x, rows, frames)
     tensors = (x, lengths, settings.window, windowed, of_windowed, grad, of_frames, mean_grads)
-    options = (samples, frames, grad.shape[2], settings.framing, tile)
+    options = (samples, frames, windowed.shape[1], grad.shape[2], settings.framing, tile)
     launch(_cut_frames_backward, tile.tile_count(grad), tile.warps(), *tensors, *options)
     programs = rows * triton.cdiv(samples, _SAMPLES_FOR_A_PROGRAM)
     sums = (of_frames, lengths, mean_grads, grad_x)

@@ -10,6 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core.precision import real_dtype
+from ..first_use import running_check
 
 INTERPRETED: bool = triton.knobs.runtime.interpret
 """Whether ``TRITON_INTERPRET`` was set when the kernels were declared."""
@@ -17,10 +18,15 @@ INTERPRETED: bool = triton.knobs.runtime.interpret
 large_tiles = INTERPRETED
 """The interpreter's time goes by operations, not by values, so there the kernels with the smallest tiles take more."""
 
-OPTIONS = {"num_stages": 1}
-"""For the compiler. Loading ahead in loops would take more shared memory than some GPUs have, in float64."""
+OPTIONS = {
+    "num_stages": 1,  # loading ahead in loops would take more shared memory than some GPUs have, in float64
+    "debug": True,  # this keeps the assertion on the lengths; the code is still optimized
+    "sanitize_overflow": False,  # or ``debug`` would also check every sum of integers
+}
+"""For the compiler."""
 
 _ALIGNMENT = 16  # bytes; Triton compiles a kernel again for a pointer that is not a multiple of this
+_BYTES_IN_A_REGISTER = 4
 
 
 class Launch(NamedTuple):
@@ -54,15 +60,17 @@ def _aligned(argument: Any) -> Any:
     return argument
 
 
-def execute(request: Launch) -> None:
+def execute(request: Launch) -> Any:
+    """It returns Triton's compiled kernel, if there is one."""
     device = request.arguments[0].device
     run = request.kernel[(request.programs,)]
     if device.type == "cuda":
         with torch.cuda.device(device):
-            run(*request.arguments, num_warps=request.warps, **OPTIONS)
-    elif device.type == "cpu":
+            return run(*request.arguments, num_warps=request.warps, **OPTIONS)
+    if device.type == "cpu":
         with np.errstate(all="ignore"):  # lanes that are masked out compute with anything
             run(*request.arguments)
+    return None
 
 
 def launch(kernel: Any, programs: int, warps: int, *arguments: Any) -> None:
@@ -70,7 +78,9 @@ def launch(kernel: Any, programs: int, warps: int, *arguments: Any) -> None:
     request = Launch(kernel, programs, warps, tuple(map(_aligned, arguments)))
     for observer in observers:
         observer(request)
-    execute(request)
+    compiled = execute(request)
+    if compiled is not None and (check := running_check.get()) is not None:
+        check.spilled_bytes.append(_BYTES_IN_A_REGISTER * compiled.n_spills)
 
 
 def scratch(x: Tensor, *shape: int) -> Tensor:

@@ -12,14 +12,16 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..._core.batch import IMPOSSIBLE_LENGTHS
 from ..._core.precision import real_dtype
-from ..first_use import rows_of_the_call
+from ..first_use import running_check
 from ..records import strip_columns
 from . import launch
 from .launch import helper
 
 _LARGEST_FLOAT16 = tl.constexpr(torch.finfo(torch.float16).max)
 _INFINITY = tl.constexpr(float("inf"))
+_IMPOSSIBLE_LENGTHS = tl.constexpr(IMPOSSIBLE_LENGTHS)
 _VALUES_FOR_A_WARP = 256
 NOWHERE = tl.constexpr(-1)
 """A frame index at which ``read`` gives 0 and ``write`` does nothing."""
@@ -57,7 +59,9 @@ def tile_for(x: Tensor, frames: int = 64, columns: int = 16, width: int | None =
 def strip_tile_for(x: Tensor, frames: int | None = None) -> Tile:
     """For programs that walk along a strip. By default a narrower tile is longer, so the walk has fewer steps."""
     usual = tile_for(x)
-    columns = usual.columns if launch.large_tiles else strip_columns(rows_of_the_call.get() or x.shape[0])
+    check = running_check.get()
+    rows = x.shape[0] if check is None else check.rows_of_the_call
+    columns = usual.columns if launch.large_tiles else strip_columns(rows)
     return tile_for(x, frames or usual.frames * usual.columns // columns, columns)
 
 
@@ -84,7 +88,9 @@ class Strip(NamedTuple):
 @helper
 def length_of(lengths: tl.tensor, row: tl.tensor, most: tl.tensor) -> tl.tensor:
     """Lengths on a GPU come unchecked and in any integer dtype, since checking them would take several launches."""
-    return tl.minimum(tl.maximum(tl.load(lengths + row), 0), most).to(tl.int32)
+    length = tl.load(lengths + row).to(tl.int64)
+    tl.device_assert((length >= 0) & (length <= most), _IMPOSSIBLE_LENGTHS)
+    return tl.minimum(tl.maximum(length, 0), most).to(tl.int32)  # the interpreter leaves assertions out
 
 
 @helper
@@ -128,6 +134,13 @@ def same_frames(strip: Strip, WIDTH: tl.constexpr, column: tl.tensor, inside: tl
     stride = tl.full((), WIDTH, tl.int64)
     start = strip.row * strip.frames * stride + column
     return Strip(strip.row, strip.count, strip.frames, strip.first, column, inside, start, stride)
+
+
+@helper
+def in_length(strip: Strip, frames: tl.tensor) -> Strip:
+    """The same place in a tensor of another padded length."""
+    start = strip.row * frames * strip.stride + strip.column
+    return Strip(strip.row, strip.count, frames, strip.first, strip.column, strip.inside, start, strip.stride)
 
 
 @helper

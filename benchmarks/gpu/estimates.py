@@ -1,4 +1,4 @@
-"""Estimates of the front end's time on two GPUs, from counts alone: ``python -m benchmarks.estimates``."""
+"""Estimates of the front end's time on two GPUs, from counts alone: ``python -m benchmarks.gpu.estimates``."""
 
 from typing import NamedTuple
 from unittest.mock import patch
@@ -7,7 +7,7 @@ from recipes.markdown import table
 from torchnorm._ops.triton.launch import Launch
 from torchnorm.frontend import _engine
 
-from .gpu_cases import CASES, FRAMES, ROWS
+from .cases import CASES, FRAMES, ROWS
 from .offline import TARGETS, instruction_count
 from .traffic import Traffic
 

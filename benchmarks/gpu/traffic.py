@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from torchnorm._ops.triton import launch as triton_launches
 from torchnorm._ops.triton.launch import Launch
 
-from .peers import Function
+from ..peers import Function
 
 aten = torch.ops.aten
 _ALLOCATIONS = (aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten.new_empty_strided)

@@ -1,4 +1,4 @@
-"""Compiling the Triton kernels for GPUs that are not there: ``python -m benchmarks.offline [TARGET ...]``.
+"""Compiling the Triton kernels for GPUs that are not there: ``python -m benchmarks.gpu.offline [TARGET ...]``.
 
 Each kernel is compiled with the signature of a real launch, as Triton itself would derive it. The command fails if a
 kernel does not compile, spills registers to memory, or would be compiled again for another length.
@@ -9,6 +9,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import triton
@@ -17,9 +18,10 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from recipes.markdown import table
+from torchnorm._ops import triton as kernels
 from torchnorm._ops.triton.launch import INTERPRETED, OPTIONS, Launch
 
-from .gpu_cases import CASES, FRAMES
+from .cases import CASES, FRAMES
 
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),
@@ -40,6 +42,11 @@ class Resources(NamedTuple):
 
 def name_of(launch: Launch) -> str:
     return f"{launch.kernel.fn.__module__.rpartition('.')[2]}.{launch.kernel.fn.__name__}"
+
+
+def declared_kernels() -> set[str]:
+    sources = Path(kernels.__file__).parent.glob("*.py")
+    return {f"{path.stem}.{name}" for path in sources for name in re.findall(r"@kernel\ndef (\w+)", path.read_text())}
 
 
 def launches_of(case: str, frames: int = FRAMES) -> list[Launch]:
@@ -82,12 +89,8 @@ def instruction_count(launch: Launch, target: GPUTarget) -> int:
     return len(re.findall(r"/\*[0-9a-f]{4,}\*/ +(?!NOP)\S", listing))
 
 
-def compile_for(launch: Launch, target: GPUTarget) -> Resources:
-    source, options = _source(launch, target)
-    compiled = triton.compile(source, target=target, options=options)
-    if re.search(r"tt\.atomic", compiled.asm["ttir"]):
-        raise RuntimeError(f"{name_of(launch)} has an atomic operation, so its results may not repeat")
-    if target.backend == "hip":
+def resources_of(compiled: Any) -> Resources:
+    if "amdgcn" in compiled.asm:
         assembly = compiled.asm["amdgcn"]
         registers = _number(r"\.vgpr_count:", assembly)
         spilled = _number(r"\.private_segment_fixed_size:", assembly)
@@ -96,6 +99,14 @@ def compile_for(launch: Launch, target: GPUTarget) -> Resources:
         registers = _number("REG:", usage)
         spilled = _number("STACK:", usage) + _number("LOCAL:", usage)
     return Resources(registers, spilled, compiled.metadata.shared)
+
+
+def compile_for(launch: Launch, target: GPUTarget) -> Resources:
+    source, options = _source(launch, target)
+    compiled = triton.compile(source, target=target, options=options)
+    if re.search(r"tt\.atomic", compiled.asm["ttir"]):
+        raise RuntimeError(f"{name_of(launch)} has an atomic operation, so its results may not repeat")
+    return resources_of(compiled)
 
 
 class Compiled(NamedTuple):
@@ -161,14 +172,16 @@ def faults_of(results: list[Compiled]) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.offline", description="Compile the Triton kernels.")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu.offline", description="Compile the Triton kernels.")
     parser.add_argument("targets", nargs="*", metavar="TARGET", help=f"any of {', '.join(TARGETS)}; by default all")
     targets = parser.parse_args().targets or list(TARGETS)
     if unknown := set(targets) - set(TARGETS):
         parser.error(f"TARGET must be one of {', '.join(TARGETS)}, got {', '.join(sorted(unknown))}")
     results = list(compile_cases(CASES, targets))
-    print(resource_table(results))
+    print(f"Triton {triton.__version__}\n\n{resource_table(results)}")
     faults = faults_of(results)
+    if any(TARGETS[name].backend == "cuda" for name in targets):
+        faults += [f"no case launches {name}" for name in declared_kernels() - {result.kernel for result in results}]
     for case in CASES:
         faults += [f"{name} depends on the length in {case}" for name in recompiled_for_other_lengths(case, targets[0])]
     if faults:
