@@ -1,6 +1,5 @@
 PYTHON ?= python3
 BIN := .venv/bin
-GPU_TESTS := $(addprefix tests/test_,$(addsuffix .py,kernels backends gpu_code contract streaming deployment))
 CORE_TESTS := $(addprefix tests/test_,$(addsuffix .py,contract streaming moments temporal frontend waveform htk kaldi release))
 OLDEST_TESTS := $(wildcard tests/test_contract*.py) $(addprefix tests/test_,$(addsuffix .py,deployment exported_steps impossible_lengths randomness gpu_code))
 OLDEST := build/oldest
@@ -69,7 +68,7 @@ gpu:
 $(OLDEST)/has-all: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/pip install --quiet --editable . $(OLDEST_VERSIONS) $(OLDEST_TRITON) \
-		hypothesis lightning onnx onnxruntime onnxscript pytest pytest-xdist
+		hypothesis lightning onnx onnxruntime onnxscript pytest pytest-xdist $(patsubst torch==%,torchaudio==%,$(filter torch==%,$(OLDEST_VERSIONS)))
 	touch $@
 
 $(BIN)/pip:

@@ -22,6 +22,7 @@ OPTIONS = {
     "num_stages": 1,  # loading ahead in loops would take more shared memory than some GPUs have, in float64
     "debug": True,  # this keeps the assertion on the lengths; the code is still optimized
     "sanitize_overflow": False,  # or ``debug`` would also check every sum of integers
+    "enable_fp_fusion": True,  # the default up to Triton 3.9
 }
 """For the compiler."""
 

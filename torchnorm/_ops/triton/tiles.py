@@ -88,9 +88,10 @@ class Strip(NamedTuple):
 @helper
 def length_of(lengths: tl.tensor, row: tl.tensor, most: tl.tensor) -> tl.tensor:
     """Lengths on a GPU come unchecked and in any integer dtype, since checking them would take several launches."""
-    length = tl.load(lengths + row).to(tl.int64)
-    tl.device_assert((length >= 0) & (length <= most), _IMPOSSIBLE_LENGTHS)
-    return tl.minimum(tl.maximum(length, 0), most).to(tl.int32)  # the interpreter leaves assertions out
+    given = tl.load(lengths + row)
+    length = tl.minimum(tl.maximum(given, 0), most).to(tl.int32)
+    tl.device_assert(length == given, _IMPOSSIBLE_LENGTHS)
+    return length
 
 
 @helper
