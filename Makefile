@@ -67,7 +67,7 @@ gpu:
 
 $(OLDEST)/has-all: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet --editable . $(OLDEST_VERSIONS) $(OLDEST_TRITON) \
+	$(OLDEST)/bin/pip install --quiet --no-compile --editable . $(OLDEST_VERSIONS) $(OLDEST_TRITON) \
 		hypothesis lightning onnx onnxruntime onnxscript pytest pytest-xdist $(patsubst torch==%,torchaudio==%,$(filter torch==%,$(OLDEST_VERSIONS)))
 	touch $@
 

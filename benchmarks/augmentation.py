@@ -60,20 +60,24 @@ def comparisons(folder: Path, rows: int) -> list[Comparison]:
     bare_add_noise = peers.torchaudio_add_noise(torch.randn_like(x))
 
     def their_waveforms() -> list[Tensor]:
-        """torchaudio has one speed for a whole batch, so each speed gets its share of the rows."""
-        parts = zip(their_speeds, x.chunk(len(_FACTORS)), strict=False)
-        return [their_noise(their_room(speed(part)[0][:, None]))[:, 0] for speed, part in parts]
+        return [their_noise(their_room(part[:, None]))[:, 0] for part in their_speed()]
 
     def their_chain() -> list[Tensor]:
         return [their_masks(their_mel(part).clamp_min(1e-10).log()[:, None]) for part in their_waveforms()]
 
+    def their_speed() -> list[Tensor]:
+        """torchaudio has one speed for a whole batch, so each speed gets its share of the rows."""
+        return [speed(part)[0] for speed, part in zip(their_speeds, x.chunk(len(_FACTORS)), strict=False)]
+
+    speed = torchnorm.SpeedPerturb(_FACTORS)
     add_noise = torchnorm.AddNoise(noises)
     by_active_level = torchnorm.AddNoise(noises, level="active")
-    waveforms = torchnorm.Sequential(torchnorm.SpeedPerturb(_FACTORS), torchnorm.Reverb(rooms), add_noise)
+    waveforms = torchnorm.Sequential(speed, torchnorm.Reverb(rooms), add_noise)
     log_mel = torchnorm.LogMel(mel_scale="slaney", norm="slaney")
     chain = torchnorm.Sequential(waveforms, log_mel, torchnorm.SpecAugment(time_warp=0))
     both = "torch-audiomentations and torchaudio"
     return [
+        Comparison("SpeedPerturb", lambda: speed(x, lengths), "torchaudio", their_speed),
         Comparison("AddNoise", lambda: add_noise(x, lengths), "torchaudio", lambda: bare_add_noise(x)),
         Comparison(
             "AddNoise, active level",

@@ -5,8 +5,9 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
-from torchnorm import use_backend
+from torchnorm import CMVN, Sequential, use_backend
 
 from .cases import FRONT_ENDS, Case, Run, build
 from .measure import backward_alone, in_turns, with_backward
@@ -82,6 +83,22 @@ def throughput(run: Run) -> list[Table]:
     ]
 
 
+def _chains(run: Run) -> Table:
+    norm, linear, relu, dropout = layers = [CMVN(), nn.Linear(80, 80), nn.ReLU(), nn.Dropout()]
+    chain = Sequential(*layers).to(run.device)
+
+    def by_hand(x: Tensor, lengths: list[int]) -> Tensor:
+        return dropout(relu(linear(norm(x, lengths))))
+
+    lines: list[list[Cell]] = []
+    for lengths in ([20, 11], [100, 60], [300] * 7 + [100]):
+        x = torch.randn(len(lengths), lengths[0], 80, device=run.device)
+        ours, alone = in_turns([partial(chain, x, lengths), partial(by_hand, x, lengths)], run.device, run.seconds)
+        lines.append([f"{len(x)} x {x.shape[1]} x 80", ours, alone, multiple(ours, alone)])
+    remark = "`CMVN`, `Linear`, `ReLU` and `Dropout` in training, on one thread. Only the chain zeroes its padding."
+    return Table("The cost of a chain", remark, ["Batch", "Chain, ms", "By hand, ms", "Times as long"], lines)
+
+
 def latency(run: Run) -> list[Table]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -99,9 +116,10 @@ def latency(run: Run) -> list[Table]:
         times = _times(jobs, run, run.seconds / 2)
         beside = [peer.name if peer else None, speed_up(times["row"], times.get("peer"))]
         lines.append([name, times["row"], *beside, times.get("chunk")])
+    chains = _chains(run)
     torch.set_num_threads(threads)
     header = ["Work", "One row of 3 s, ms", "Peer", "Speed-up", "A chunk of 10 ms, ms"]
-    return [Table("Short inputs", "On one thread.", header, lines)]
+    return [Table("Short inputs", "On one thread.", header, lines), chains]
 
 
 def scaled_ways(run: Run) -> list[tuple[str, str]]:

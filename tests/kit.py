@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import scipy.signal
 import torch
 
 import torchnorm as tn
@@ -105,6 +107,13 @@ def assert_close(actual, expected, tolerance):
     if expected.numel():
         unit = min(float(expected.abs().max()), 1) or 1
         assert ((actual - expected).abs() / expected.abs().clamp_min(unit)).max() <= tolerance
+
+
+def resampled_by_scipy(x, up, down):
+    longer = max(up, down)
+    u = np.arange(1 - 64 * longer, 64 * longer) / longer
+    window = 0.4243801 + 0.4973406 * np.cos(np.pi * u / 64) + 0.0782793 * np.cos(2 * np.pi * u / 64)
+    return scipy.signal.resample_poly(x, up, down, window=0.945 * np.sinc(0.945 * u) * window / longer)
 
 
 def seeded():

@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 import scipy.stats
 import torch
-from kit import assert_close, noise
+from kit import assert_close, noise, resampled_by_scipy
 
 import torchnorm as tn
 from torchnorm import functional as F
@@ -66,10 +66,9 @@ def test_each_row_draws_its_room():
 
 @pytest.mark.parametrize(("up", "down"), [(10, 9), (10, 11), (2, 1), (1, 2), (1000, 937)])
 def test_speed_equals_scipys_resampling(up, down, every_path):
-    x, longer = 0.1 * noise(300).double(), max(up, down)
-    taps = scipy.signal.firwin(48 * longer + 1, 1 / longer, window="blackman", scale=False)
+    x = 0.1 * noise(300).double()
     y, length = F.speed_perturb(x, factor=down / up)
-    assert_close(y, scipy.signal.resample_poly(x, up, down, window=taps), 1e-9)
+    assert_close(y, resampled_by_scipy(x, up, down), 1e-9)
     assert length == len(y)
 
 
@@ -101,13 +100,10 @@ def test_rows_that_draw_no_speed_stay_whole_beside_faster_ones():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_mask_as_wide_as_the_features_is_named():
-    for options in ({}, {"freq_width": 13}, {"freq_width": None}):
-        with pytest.warns(UserWarning, match="freq_width"):
-            tn.SpecAugment(**options)(noise(2, 50, 13))
-    for layer in (tn.SpecAugment(freq_width=12), tn.SpecAugment(freq_share=0.3), tn.SpecAugment(0)):
-        layer(noise(2, 50, 13))
-    tn.SpecAugment().eval()(noise(2, 50, 13))
+def test_masks_that_cannot_cover_all_columns_are_allowed():
+    for layer in (tn.SpecAugment(freq_width=12), tn.SpecAugment(2, 27, 0.3), tn.SpecAugment(0, 27)):
+        assert layer(noise(2, 50, 13)).any()
+    assert tn.SpecAugment(2, 27).eval()(noise(2, 50, 13)).all()
 
 
 def test_a_trained_chain_streams_in_eval():

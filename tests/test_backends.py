@@ -37,10 +37,8 @@ def test_use_backend_nests_and_restores(ran):
     ("environment", "expected"),
     [
         ({}, "auto"),
-        ({"TORCHNORM_PLAIN": "1"}, "plain"),
-        ({"TORCHNORM_PLAIN": "0"}, "auto"),
         ({"TORCHNORM_BACKEND": "plain"}, "plain"),
-        ({"TORCHNORM_BACKEND": "triton", "TORCHNORM_PLAIN": "1"}, "triton"),
+        ({"TORCHNORM_BACKEND": "triton"}, "triton"),
     ],
 )
 def test_the_environment_sets_the_default(environment, expected, monkeypatch):

@@ -26,6 +26,12 @@ FIXED = {
     "num_mixtures",
     "filterbank",
 }
+ONLY_WITH = {
+    (tn.KaldiFrontEnd, "num_ceps"): {"kind": "mfcc"},
+    (tn.KaldiFrontEnd, "cepstral_lifter"): {"kind": "mfcc"},
+    (tn.Channel, "impulse_response"): {"kind": "telephone"},
+}
+"""Arguments that are refused beside the usual ones, which would keep them from having any effect."""
 ARGUMENTS = [(kind, argument) for kind, (_, _, changes) in CHANGES.items() for argument in changes]
 every_argument = pytest.mark.parametrize(
     ("kind", "argument"), ARGUMENTS, ids=lambda value: getattr(value, "__name__", value)
@@ -48,6 +54,7 @@ def output(layer, case):
 @every_argument
 def test_an_argument_set_later_takes_effect_or_raises(kind, argument):
     name, arguments, changes = CHANGES[kind]
+    arguments = arguments | ONLY_WITH.get((kind, argument), {})
     value = changes[argument] if changes[argument] is seeded else lambda: changes[argument]
     layer = kind(**arguments)
     before = output(layer, CASES[name])
@@ -96,7 +103,8 @@ def test_arrays_and_whole_floats_are_the_same_arguments(kind):
             if argument in FIXED - {"odd", "even"}:  # another width does not fit the input
                 assert repr(kind(**arguments | {argument: spelling})) == repr(kind(**arguments | {argument: value}))
             elif argument in changes:
-                layers = [kind(**arguments | {argument: each}) for each in (spelling, value)]
+                others = arguments | ONLY_WITH.get((kind, argument), {})
+                layers = [kind(**others | {argument: each}) for each in (spelling, value)]
                 assert_close(*(output(layer, CASES[name]) for layer in layers), 1e-6)
             if argument in parameters and not (argument in changes and argument in needed):
                 calls = [partial(function, **needed | {argument: each}) for each in (spelling, value)]

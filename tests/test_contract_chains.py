@@ -17,6 +17,7 @@ from torch.optim.swa_utils import AveragedModel
 from zoo import CASES, STREAMING
 
 import torchnorm as tn
+from torchnorm._core import calling, sequential
 from torchnorm._core.declaration import Domain
 from torchnorm.cli import main
 
@@ -26,7 +27,7 @@ LENGTHS = [16000, 8000]
 WRAPPERS = {
     "compiled": lambda layer: torch.compile(layer, backend="eager"),
     "nested": nn.Sequential,
-    "compiled and nested": lambda layer: torch.compile(nn.Sequential(nn.Identity(), layer), backend="eager"),
+    "compiled and nested": lambda layer: torch.compile(tn.Sequential(nn.Identity(), layer), backend="eager"),
     "checkpointed": checkpoint_wrapper,
     "parallel": nn.DataParallel,
     "averaged": AveragedModel,
@@ -89,7 +90,7 @@ def test_a_layer_does_what_it_declares(name):
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.takes == "waveform"])
-def test_an_axis_for_one_channel_is_accepted_and_samples_by_channels_are_noticed(name):
+def test_an_axis_for_one_channel_is_accepted_and_samples_by_channels_are_refused(name):
     case = CASES[name]
     layer, x, lengths = case.build(), case.input(2, 30), case.lengths([30, 17])
     expected = run(layer, x, lengths)
@@ -99,9 +100,11 @@ def test_an_axis_for_one_channel_is_accepted_and_samples_by_channels_are_noticed
     calls = [layer, layer.stream] if layer.eval().lookahead is not None else [layer]
     for call in calls:
         for channels in (1, 2):
-            with pytest.warns(UserWarning, match=r"\(samples, channels\).*x\[:, 0\]"):
+            with pytest.raises(ValueError, match=r"\(samples, channels\).*x\[:, 0\]"):
                 call(x[:channels].T)
     layer(x.T, [2] * x.shape[1])  # its lengths show that it is a batch
+    if layer.lookahead is not None and (state := layer.initial_state(x.shape[1])):
+        layer.step(x.T, state)  # and so does the state
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.fit])
@@ -157,34 +160,139 @@ class Positional(nn.ModuleList):
         return self[0](*inputs)
 
 
+class Both(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.causal = tn.MAPCMN(23)
+
+    def forward(self, x):
+        return tn.functional.cmvn(self.causal(x))
+
+
+class OverTime(nn.ModuleList):
+    def forward(self, x):
+        return self[0](x.mT).mT
+
+
+class Recurrent(nn.ModuleList):
+    def forward(self, x):
+        return self[0](x)[0]
+
+
 MISLED = {
     "holds CMVN": Apply(tn.CMVN()),
     "holds a chain": Apply(nn.Sequential(tn.ARMA())),
     "calls a function": Apply(tn.functional.cmvn),
+    "holds a causal layer, and calls a function": Both(),
     "takes no keywords": Positional([tn.CMVN()]),
-    "torchaudio": T.SlidingWindowCmn(),
-    "PyTorch": Apply(nn.InstanceNorm1d(98)),
+    "sliding": T.SlidingWindowCmn(),
+    "decibels": T.AmplitudeToDB(top_db=80),
+    "instance normalization": Apply(nn.InstanceNorm1d(98)),
+    "batch normalization": OverTime([nn.BatchNorm1d(23)]),
+    "bidirectional": Recurrent([nn.GRU(23, 2, batch_first=True, bidirectional=True)]),
+    "checkpointed chain": checkpoint_wrapper(nn.Sequential(tn.CMVN())),
 }
 
 
 @pytest.mark.parametrize("module", MISLED.values(), ids=MISLED)
-def test_a_module_that_would_work_on_the_padding_is_named(module):
+def test_a_module_that_would_work_on_the_padding_is_refused(module):
     for chain in (tn.Sequential(tn.KaldiFrontEnd(), module), tn.KaldiFrontEnd(normalize=module)):
         chain(AUDIO)
-        with pytest.warns(UserWarning, match=f"{type(module).__name__} takes no lengths"):
+        with pytest.raises(ValueError, match=r"^\S+ takes no lengths.*give its forward a lengths argument"):
             chain(AUDIO, LENGTHS)
+    tn.functional.cmvn(noise(5, 2))  # the refusal leaves nothing behind
 
 
-def test_a_held_layer_that_never_looks_ahead_needs_no_lengths():
-    assert_rows_are_as_alone(tn.Sequential(tn.KaldiFrontEnd(), Apply(tn.MAPCMN(23))), AUDIO, LENGTHS)
+@pytest.mark.parametrize("name", ["holds CMVN", "calls a function"])
+def test_a_compiled_chain_refuses_it_too(name):
+    torch.compiler.reset()
+    chain = torch.compile(tn.Sequential(tn.ARMA(), MISLED[name]), fullgraph=True, backend="eager")
+    chain(noise(2, 9, 3), torch.tensor([9, 9]))
+    with pytest.raises(RuntimeError, match="Apply takes no lengths"):
+        chain(noise(2, 9, 3), torch.tensor([9, 4]))
 
 
-def test_a_wrapper_that_cannot_be_skipped_and_lengths_that_mean_fractions_are_named(forget_speechbrain):
-    with pytest.warns(UserWarning, match=r"Sequential\(CMVN\) is PyTorch's"):
-        tn.Sequential(tn.KaldiFrontEnd(), checkpoint_wrapper(nn.Sequential(tn.CMVN())))(AUDIO, LENGTHS)
+HARMLESS = {
+    "a causal layer": Apply(tn.MAPCMN(23)),
+    "a causal function": Apply(tn.functional.rasta),
+    "decibels without a range": T.AmplitudeToDB(),
+    "stored batch statistics": OverTime([nn.BatchNorm1d(23)]).eval(),
+    "a forward RNN": Recurrent([nn.GRU(23, 2, batch_first=True)]),
+    "PyTorch's layers": nn.Sequential(nn.Linear(23, 5), nn.Sigmoid(), Apply(smoothed), nn.Linear(5, 2)),
+}
+
+
+@pytest.mark.parametrize("module", HARMLESS.values(), ids=HARMLESS)
+def test_a_module_that_never_looks_ahead_needs_no_lengths(module):
+    assert_rows_are_as_alone(tn.Sequential(tn.KaldiFrontEnd(), module), AUDIO, LENGTHS)
+
+
+def test_a_change_is_noticed_and_nothing_else_is_worked_out_again(monkeypatch):
+    worked_out = []
+    monkeypatch.setattr(sequential, "steps_for", lambda *given: worked_out.append(1) or calling.steps_for(*given))
+    norm, decibels, inner = OverTime([nn.BatchNorm1d(23)]), T.AmplitudeToDB(), nn.Sequential(nn.Tanh())
+    chain = tn.Sequential(tn.Channel(), tn.KaldiFrontEnd(), norm, decibels, inner).eval()
+    for _ in range(3):
+        chain.eval()(AUDIO, LENGTHS)
+    assert len(worked_out) == 1
+    changes = [
+        (norm[0], "training", True, "BatchNorm1d"),
+        (decibels, "top_db", 80, "AmplitudeToDB"),
+        (chain[0], "sample_rate", 8000, "8000 Hz"),
+        (inner, "0", Apply(tn.CMVN()), "CMVN"),
+        (chain[1], "log_mel", tn.PCEN(), "PCEN takes magnitudes"),
+    ]
+    for module, name, value, message in changes:
+        before = getattr(module, name)
+        setattr(module, name, value)
+        with pytest.raises(ValueError, match=message):
+            chain(AUDIO, LENGTHS)
+        setattr(module, name, before)
+        chain(AUDIO, LENGTHS)
+    assert chain.append(tn.Deltas())(AUDIO)[0].shape[2] == 69
+    del chain[-1]
+    assert copy.deepcopy(chain)(AUDIO)[0].shape[2] == chain(AUDIO)[0].shape[2] == 23
+
+
+def test_no_hook_and_no_compiler_is_bypassed():
+    x, lengths = noise(2, 9, 3), [9, 4]
+    graphs, seen = [], []
+    for kind in (nn.Sequential, tn.Sequential):
+        torch.compiler.reset()
+        inner = kind(nn.Tanh(), tn.RASTA())
+        chain = tn.Sequential(inner)
+        expected = chain(x, lengths)
+        inner.register_forward_hook(lambda module, given, y: 2 * y)
+        inner[0].register_forward_pre_hook(lambda module, given: seen.append(kind))  # noqa: B023
+        assert torch.equal(chain(x, lengths), 2 * expected) and seen.pop() is kind
+        compiled = torch.compile(kind(nn.Tanh(), nn.ReLU()), backend=lambda graph, _: graphs.append(graph) or graph)
+        tn.Sequential(compiled)(x, torch.tensor(lengths))
+        assert graphs.pop()
+    watched = nn.Sequential(tn.CMVN())
+    watched.register_forward_hook(lambda *_: None)
+    with pytest.raises(ValueError, match=r"Sequential\(CMVN\) takes no lengths.*use torchnorm.Sequential"):
+        tn.Sequential(watched)(x, lengths)
+
+
+def test_a_wrapper_of_ones_own_is_not_looked_into():
+    class Doubled(nn.ModuleList):
+        def forward(self, *arguments, **keywords):
+            return 2 * self[0](*arguments, **keywords)
+
+    chain, x = tn.Sequential(Doubled([tn.RASTA()])), noise(20, 3)
+    assert torch.equal(chain(x), 2 * tn.RASTA()(x))
+    with pytest.raises(RuntimeError, match="Doubled has no stream method"):
+        chain.stream(x)
+    with pytest.raises(ValueError, match="got a Doubled"):
+        tn.io.to_config(chain)
+
+
+def test_lengths_that_mean_fractions_are_refused(forget_speechbrain):
     norm = pytest.importorskip("speechbrain.processing.features").InputNormalization(norm_type="sentence")
-    with pytest.warns(UserWarning, match="InputNormalization reads lengths as fractions"):
-        tn.Sequential(tn.KaldiFrontEnd(), norm)(AUDIO, LENGTHS)
+    chain = tn.Sequential(tn.KaldiFrontEnd(), norm)
+    assert_close(chain(AUDIO)[0].mean(1), torch.zeros(2, 23), 1e-4)
+    with pytest.raises(ValueError, match="InputNormalization reads lengths as fractions"):
+        chain(AUDIO, LENGTHS)
 
 
 def test_the_lengths_come_out_of_a_wrapped_chain_of_pytorchs():
@@ -196,16 +304,17 @@ def test_a_change_of_the_time_axis_is_followed_where_it_can_be_and_named_elsewhe
     front, halve = tn.KaldiFrontEnd(), Apply(lambda x: x[:, ::2])
     assert tn.Sequential(T.Resample(8000, 16000), front)(AUDIO[:, :8000], [8000, 4000])[1].tolist() == [98, 48]
     assert_rows_are_as_alone(tn.Sequential(T.Resample(22050, 16000), front), AUDIO, LENGTHS)
-    for resize, counts in ((lambda x: nn.functional.pad(x, (0, 999)), [98, 48]), (lambda x: x[:, :9000], [54, 48])):
-        assert tn.Sequential(Apply(resize), front)(AUDIO, LENGTHS)[1].tolist() == counts
+    for resize in (lambda x: nn.functional.pad(x, (0, 999)), lambda x: x[:, :9000]):
+        with pytest.raises(ValueError, match="Apply changes the time axis"):
+            tn.Sequential(Apply(resize), front)(AUDIO, LENGTHS)
     for layers, count in (((halve, front), 48), ((front, halve), 49)):
         assert tn.Sequential(*layers)(AUDIO, [16000] * 2)[1].tolist() == [count] * 2
         with pytest.raises(ValueError, match=r"Apply changes the time axis.*return \(output, lengths\)"):
             tn.Sequential(*layers)(AUDIO, LENGTHS)
-    with pytest.warns(UserWarning, match="Apply changes"):  # nothing after it needs the lengths
-        assert torch.equal(tn.Sequential(halve)(AUDIO, LENGTHS)[0], AUDIO[0, ::2])
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match=r"Sequential\(Apply\) changes"):
-        tn.Sequential(tn.Sequential(halve), front)(AUDIO, LENGTHS)
+    for x in (torch.zeros(2, 100, 3), noise(2, 100, 3)):  # the values do not matter
+        for chain in (tn.Sequential(halve), tn.Sequential(tn.Sequential(halve), tn.CMVN())):
+            with pytest.raises(ValueError, match="Apply changes the time axis"):
+                chain(x, [100, 60])
     with pytest.raises(ValueError, match="GRU returns a tuple"):
         tn.Sequential(front, nn.GRU(23, 2, batch_first=True))(AUDIO, LENGTHS)
     for module in (halve, tn.Stack(3), torch.compile(tn.Stack(3), backend="eager")):
@@ -234,46 +343,61 @@ def test_sums_products_and_slices_of_chains_are_chains():
 )
 def test_two_sample_rates_are_named(build, tmp_path):
     tn.io.write_audio(tmp_path / "noise.wav", AUDIO[0], 16000)
-    tn.Sequential(build(tmp_path), tn.Resample(16000, 8000), tn.KaldiFrontEnd(8000))
-    tn.Sequential(build(tmp_path), tn.Resample(2, 1), tn.KaldiFrontEnd(8000))
-    with pytest.warns(UserWarning, match="16000 Hz, but KaldiFrontEnd has 8000 Hz"):
-        tn.Sequential(build(tmp_path), tn.KaldiFrontEnd(8000))
-    with pytest.raises(ValueError, match="16000 Hz, but Resample has 8000 Hz"):
-        tn.Sequential(build(tmp_path), tn.Resample(8000, 16000))
+    with torch.compiler.set_stance("force_eager"):
+        tn.Sequential(build(tmp_path), tn.Resample(16000, 8000), tn.KaldiFrontEnd(8000))(AUDIO)
+        tn.Sequential(build(tmp_path), tn.Resample(2, 1), tn.KaldiFrontEnd(8000))(AUDIO)
+    for later in (tn.KaldiFrontEnd(8000), tn.Resample(8000, 16000)):
+        with pytest.raises(ValueError, match=f"16000 Hz, but {type(later).__name__} has 8000 Hz"):
+            tn.Sequential(build(tmp_path), later)(AUDIO)
 
 
-def test_rates_are_compared_only_where_they_count_and_again_after_a_change():
+def test_rates_are_compared_only_where_they_count():
+    class Halve(nn.Module):
+        def forward(self, x, lengths=None):
+            return x[:, ::2], None
+
     front = tn.KaldiFrontEnd(8000)
     without_rate = [tn.AddNoise(AUDIO), tn.Reverb(AUDIO, align="peak"), tn.Channel(impulse_response=[1.0])]
     tn.Sequential(*without_rate, front)(AUDIO)
-    tn.Sequential(tn.Channel(), Apply(lambda x: x[:, ::2]), front)(AUDIO)
-    changed = tn.Sequential(tn.Channel(sample_rate=8000), front)
-    changed[0].sample_rate = 16000
-    for chain in (changed, tn.Sequential(tn.Channel(), Apply(torch.tanh), front)):
-        with pytest.warns(UserWarning, match="Channel gives audio at 16000 Hz"):
-            chain(AUDIO)
+    tn.Sequential(tn.Channel(), Halve(), front)(AUDIO)
+    for first in ([tn.Channel(), Apply(torch.tanh)], [tn.AddNoise(AUDIO, sample_rate=16000)]):
+        with pytest.raises(ValueError, match="gives audio at 16000 Hz"):
+            tn.Sequential(*first, front)(AUDIO)
 
 
-def test_a_layer_in_the_wrong_place_is_named():
-    for build in (
-        lambda: tn.Sequential(tn.CMVN(), tn.LogMel()),
-        lambda: tn.Sequential(tn.RemoveDC(), tn.CMVN()),
-        lambda: tn.Sequential(tn.LogMel(), tn.AddNoise(AUDIO)),
-        lambda: tn.LogMel(normalize=tn.RemoveDC()),
-        lambda: tn.Denoise(tn.RemoveDC()),
-        lambda: tn.Sequential(tn.LogMel()).append(tn.RemoveDC())(AUDIO),
-    ):
-        with pytest.raises(ValueError, match=r"takes \w+, but .* gives it"):
-            build()
-    for build, message in (
-        (lambda: tn.LogMel(log_mel=tn.PCEN()), "PCEN takes magnitudes"),
-        (lambda: tn.Sequential(tn.FrontEnd(), tn.ARMA(), tn.SpectralSubtraction()), "SpectralSubtraction takes"),
-        (lambda: tn.FrontEnd(mel=tn.RASTA()), "RASTA gives it features"),
-        (lambda: tn.Sequential(T.MelSpectrogram(n_mels=40), tn.CMVN()), "time on the last axis"),
-    ):
-        with pytest.warns(UserWarning, match=message):
-            build()
-    tn.Sequential(tn.LogMel(log=None, mel=tn.ARMA()), tn.SpectralSubtraction(), tn.PCEN(), tn.CMVN())
+MISPLACED = [
+    (tn.Sequential(tn.CMVN(), tn.LogMel()), "LogMel takes waveforms"),
+    (tn.Sequential(tn.RemoveDC(), tn.CMVN()), "CMVN takes features"),
+    (tn.Sequential(tn.LogMel(), tn.AddNoise(AUDIO)), "AddNoise takes waveforms"),
+    (tn.LogMel(normalize=tn.RemoveDC()), "RemoveDC takes waveforms"),
+    (tn.Denoise(tn.RemoveDC()), "RemoveDC takes waveforms"),
+    (tn.LogMel(log_mel=tn.PCEN()), "PCEN takes magnitudes"),
+    (tn.Sequential(tn.FrontEnd(), tn.ARMA(), tn.SpectralSubtraction()), "SpectralSubtraction takes"),
+    (tn.FrontEnd(mel=tn.RASTA()), "RASTA gives it features"),
+    (tn.Sequential(T.MelSpectrogram(n_mels=40), tn.CMVN()), "time on the last axis"),
+    (tn.Sequential(T.MelSpectrogram(n_mels=40), T.AmplitudeToDB(), tn.CMVN()), "time on the last axis"),
+]
+
+
+@pytest.mark.parametrize(("chain", "message"), MISPLACED)
+def test_a_layer_in_the_wrong_place_is_refused_at_the_call(chain, message):
+    for call in (chain, *([] if isinstance(chain, tn.Denoise) else [chain.stream])):
+        with pytest.raises(ValueError, match=message):
+            call(AUDIO)
+
+
+def test_a_stored_chain_that_is_wrong_opens_and_can_be_mended(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tn.io.save_config(tmp_path / "wrong.yaml", tn.Sequential(tn.Channel(), tn.LogMel(8000, n_mels=40)))
+    chain = tn.io.load_config(tmp_path / "wrong.yaml")
+    with pytest.raises(ValueError, match="16000 Hz"):
+        chain(AUDIO)
+    chain[0].sample_rate = 8000
+    chain(AUDIO)
+    tn.io.write_audio(tmp_path / "a.wav", AUDIO[0], 16000)
+    assert main(["extract", "a.wav", "--config", "wrong.yaml", "--out", "out"])
+    assert "wrong.yaml" in capsys.readouterr().err and not list(tmp_path.glob("out/*.npy"))
+    tn.Sequential(tn.LogMel(log=None, mel=tn.ARMA()), tn.SpectralSubtraction(), tn.PCEN(), tn.CMVN())(AUDIO)
 
 
 def longest_wait(chain, steps, frames_in, stride):

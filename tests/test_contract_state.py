@@ -207,7 +207,7 @@ def other_methods(device):
         *(method(x[0], x[1].abs() / 9, x[2], x[1].abs() / 9, front_end=front)[0] for method in (pmc, vts)),
         tn.Channel(impulse_response=audio[0, :9]).to(device)(audio),
         tn.AddNoise(audio, generator=torch.Generator().manual_seed(0)).to(device)(audio),
-        tn.MAPCMN(5, mean=x[0, 0], var=x[0, 0].abs()).to(device)(x),
+        tn.MAPCMN(5, mean=x[0, 0], var=x[0, 0].abs(), norm_vars=True).to(device)(x),
         tn.functional.hocmn(x, None, [3, 3, 3, 4, 5], 8, [10] * 5),
     ]
 
@@ -282,6 +282,6 @@ def test_a_waveform_in_half_precision_gets_a_warning(name, dtype, bits):
         layer(x, lengths)
 
 
-def test_lengths_are_checked_on_the_device():
-    with accelerator(), pytest.raises(RuntimeError, match="lengths must be from 0 to the padded length"):
+def test_lengths_are_checked_on_a_device_without_assertions():
+    with accelerator(), pytest.raises(IndexError, match="out of bounds"):
         tn.CMVN()(torch.ones(2, 5, 3).to(DEVICE), torch.tensor([5, 6]).to(DEVICE))

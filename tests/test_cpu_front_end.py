@@ -69,6 +69,6 @@ def test_the_kernel_notices_a_loud_row_but_not_loud_padding(ran):
     x[2, 3000:] = 30000
     front = FRONT_ENDS["nemo"]()
     front(x, [4000, 4000, 3000])
-    with pytest.warns(UserWarning, match="waveform reaches 30000"):
+    with pytest.raises(ValueError, match="waveform reaches 30000"):
         front(x)
     assert ran == {("features", "cpu", "forward")}

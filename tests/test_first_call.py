@@ -178,6 +178,7 @@ import pkgutil, importlib, numba, torchnorm.cli, torchnorm._ops.cpu as cpu
 assert torchnorm.cli.main(["compile"]) == 0
 modules = [importlib.import_module(each.name) for each in pkgutil.iter_modules(cpu.__path__, cpu.__name__ + ".")]
 loops = [value for module in modules for value in vars(module).values() if numba.extending.is_jitted(value)]
+loops = [each for each in loops if each.targetoptions.get("nogil")]  # the others are their helpers
 is_called_by_a_loop = ("_filter_inside", "_measure_snr", "_blend")
 print(len(loops), [each.__name__ for each in loops if not each.overloads and each.__name__ not in is_called_by_a_loop])
 """

@@ -10,7 +10,7 @@ from benchmarks.gpu import clock, plugin, records, report, stages, timing
 from torchnorm._ops import first_use
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="it rehearses in Triton's interpreter")
-SMALL = timing.Setting(torch.device("cpu"), 1, 8)
+SMALL = timing.Setting(torch.device("cpu"), 1, 8, (1.0, 0.9))
 
 
 @pytest.fixture

@@ -156,15 +156,15 @@ def vts(width, **options):
 def test_vts_is_told_the_scale_of_the_logarithms_before_it():
     factors = {"whisper": "9.21", "speechbrain": "0.2303", "fbank": "2"}
     for preset, factor in factors.items():
-        with pytest.warns(UserWarning, match=f"give it to_log_power={factor}$"):
-            load_config(preset, log_mel=vts(80))
-        load_config(preset, log_mel=vts(80, to_log_power=float(factor)))
-    load_config("kaldi_fbank", normalize=vts(80))
-    with pytest.warns(UserWarning, match="give it to_log_power=9.21"), pytest.raises(RuntimeError, match="not fitted"):
-        tn.Sequential(load_config("whisper"), vts(80))(ROWS[0])
+        with pytest.raises(ValueError, match=f"need {factor}: set it to None"):
+            load_config(preset, log_mel=vts(80, to_log_power=1))(ROWS[0])
+        with pytest.raises(RuntimeError, match="not fitted"):
+            load_config(preset, log_mel=vts(load_config(preset).num_features, to_log_power=float(factor)))(ROWS[0])
+    with pytest.raises(ValueError, match=r"need 9\.21"):
+        tn.Sequential(load_config("whisper"), vts(80, to_log_power=1))(ROWS[0])
     for preset, slot in (("pcen", "log_mel"), ("kaldi_mfcc", "normalize")):
-        with pytest.warns(UserWarning, match="takes log-mel channels"):
-            load_config(preset, **{slot: vts(13)})
+        with pytest.raises(ValueError, match="takes log-mel channels"):
+            load_config(preset, **{slot: vts(13)})(ROWS[0])
 
 
 def test_vts_with_that_scale_does_behind_whisper_what_it_does_behind_natural_logarithms():

@@ -1,7 +1,6 @@
 """The draws of every augmentation: across workers, epochs and a second run for the gradient."""
 
 import multiprocessing
-import warnings
 
 import pytest
 import scipy.stats
@@ -81,24 +80,23 @@ def test_permuted_draws_are_uniform_and_unrelated(monkeypatch):
     assert (torch.stack(streams).corrcoef() - torch.eye(3)).abs().max() < 0.03
 
 
-def test_a_copied_generator_outside_a_data_loader_gets_a_warning():
+def test_a_copied_generator_outside_a_data_loader_draws_its_own_numbers_until_it_is_seeded():
     layer, context = AUGMENTATIONS["add_noise"](seeded()), multiprocessing.get_context("fork")
     answers = context.SimpleQueue()
 
     def child():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            layer(X)
-            layer.generator.manual_seed(6)
-            layer(X)
-        answers.put([str(warning.message) for warning in caught])
+        first = layer(X).sum().item()
+        layer.generator.manual_seed(6)
+        answers.put((first, layer(X).sum().item()))
 
-    process = context.Process(target=child)
-    process.start()
-    process.join(60)
-    assert process.exitcode == 0
-    (message,) = answers.get()
-    assert "manual_seed with another seed in each process" in message
+    for _ in range(2):
+        process = context.Process(target=child)
+        process.start()
+        process.join(60)
+        assert process.exitcode == 0
+    copied, seeded_again = zip(answers.get(), answers.get(), strict=True)
+    assert len({*copied, layer(X).sum().item()}) == 3
+    assert set(seeded_again) == {AUGMENTATIONS["add_noise"](seeded(6))(X).sum().item()}
 
 
 @every_augmentation
@@ -122,11 +120,12 @@ def test_a_second_run_for_the_gradient_draws_the_same(name, with_generator, reen
 
 
 @every_augmentation
-def test_two_calls_before_one_backward_pass_get_a_warning(name):
+@pytest.mark.parametrize("rows", [(2, 2), (2, 1, 3, 4, 2)])
+def test_calls_that_cannot_be_told_apart_in_the_backward_pass_are_refused(name, rows):
     layer, x = AUGMENTATIONS[name](seeded()), X.clone().requires_grad_()
-    views = [checkpoint(lambda x: run(layer, x).sin(), x, use_reentrant=False) for _ in range(2)]
-    with pytest.warns(UserWarning, match="Use generator=None"):
-        sum(views).sum().backward()
+    views = [checkpoint(lambda x: run(layer, x).sin().sum(), x[[0] * n], use_reentrant=False) for n in rows]
+    with pytest.raises(RuntimeError, match="Use generator=None"):
+        views[0].backward()
 
 
 @every_augmentation

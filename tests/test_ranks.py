@@ -1,13 +1,12 @@
 """Every layer under DDP and FSDP, on two CPU ranks over loopback. One pair of processes does all the work."""
 
 import socket
-import warnings
 
 import pytest
 import torch
 import torch.distributed as dist
 from augmented import Augmented, X
-from kit import assert_close, run
+from kit import CORPUS, WIDTH, assert_close, noise, run
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
@@ -15,6 +14,7 @@ from torch.utils.data import DataLoader
 from zoo import CASES
 
 import torchnorm as tn
+from torchnorm.adaptation import DiagonalGMM, SignalBiasRemoval
 
 
 class Model(torch.nn.Module):
@@ -55,12 +55,32 @@ def sharded(name):
     return [*outputs, *(parameter.grad.full_tensor() for parameter in model.parameters())]
 
 
-def local_mean(rank, **options):
-    layer = tn.GlobalCMVN(1)
-    layer.update(torch.full((4, 1), float(rank)), sync=False)
-    with warnings.catch_warnings(action="ignore"):
-        step(DistributedDataParallel(Model(layer), **options), torch.ones(2, 1))
-    return float(layer.mean)
+def own_statistics(rank):
+    """Layers with statistics of that rank alone. The last has a speaker only on rank 0."""
+    corpus = [(noise(2, 80, WIDTH, seed=rank).abs() + rank, [80, 70])]
+    layers = [
+        tn.GlobalCMVN(WIDTH).fit(corpus, sync=False),
+        tn.GlobalCMVN(WIDTH),
+        tn.MAPCMN(WIDTH),
+        tn.TemporalFilter(WIDTH, 3).fit_pca(corpus, sync=False),
+        tn.MMSEEstimator(noise_frames=3).fit(corpus, sync=False),
+        SignalBiasRemoval(DiagonalGMM(2, WIDTH).fit(corpus, 1, sync=False)),
+        *(tn.OnlineCMVN(WIDTH).fit(CORPUS) for _ in range(2)),
+    ]
+    for layer in layers[1:3]:
+        layer.update(*corpus[0], sync=False)
+    for layer in layers[-2 : None if rank == 0 else -1]:
+        layer.update(*corpus[0])
+    return Model(*layers)
+
+
+def with_own_statistics(model):
+    """Its outputs after two steps, and those of a new model that has loaded its state."""
+    ddp = DistributedDataParallel(model) if dist.is_initialized() else model
+    outputs = [step(ddp, CORPUS[0][0].abs()) for _ in range(2)][-1]
+    loaded = own_statistics(7)
+    loaded.load_state_dict(model.float().state_dict())
+    return outputs + step(loaded, CORPUS[0][0].abs())
 
 
 def drawn(**options):
@@ -76,7 +96,7 @@ def rank_main(rank, folder):
         "constants": [step(ddp, X) for _ in range(2)][-1],
         "buffers": len(list(ddp.buffers())),
         "sharded": {name: sharded(name) for name in CASES},
-        "local": [local_mean(rank), local_mean(rank, broadcast_buffers=False)],
+        "local": with_own_statistics(own_statistics(rank)),
         "drawn": [drawn(), drawn()],
         "in workers": [drawn(num_workers=1, multiprocessing_context=way) for way in ("fork", "spawn")],
     }
@@ -118,8 +138,10 @@ def test_fully_shard(name, ranks):
             assert_close(actual, wanted, 1e-5)
 
 
-def test_local_statistics_are_kept_as_the_manual_says(ranks):
-    assert [results["local"] for results in ranks] == [[0, 0], [0, 1]]
+def test_ddp_leaves_each_rank_its_own_statistics(ranks):
+    for rank, results in enumerate(ranks):
+        for actual, expected in zip(results["local"], with_own_statistics(own_statistics(rank)), strict=True):
+            assert_close(actual, expected, 1e-6)
 
 
 def test_draws_differ_between_ranks_and_repeat(ranks):

@@ -44,6 +44,13 @@ STAGES = [
     "adaptation",
 ]
 STAGES += ["functional", "_layers", "io", "compat", "cli", "__main__"]
+CORRECTED_DEFAULTS = {
+    ("torchnorm.SpecAugment", "freq_width=27"): "freq_width='auto'",
+    ("torchnorm.AddNoise", "sample_rate=16000"): "sample_rate=None",
+    ("torchnorm.Reverb", "sample_rate=16000"): "sample_rate=None",
+    ("torchnorm.adaptation.VTSCompensation", "to_log_power=1.0"): "to_log_power=None",
+}
+"""Each is in the changelog."""
 
 
 def signature(function):
@@ -82,7 +89,8 @@ def test_released_names_stay_and_only_gain_arguments_and_choices(path):
         return found[1].strip() + found[3], [each for each in arguments if not each.startswith("**")]
 
     today = dict(map(parts, public_api()))
-    for name, arguments in map(parts, path.read_text().splitlines()):
+    for name, released in map(parts, path.read_text().splitlines()):
+        arguments = [CORRECTED_DEFAULTS.get((name, each), each) for each in released]
         assert name in today and today[name][: len(arguments)] == arguments, name
         added = today[name][len(arguments) :]
         assert name.startswith("torchnorm ") or all("=" in each or each == "*" for each in added), name

@@ -1,10 +1,8 @@
 """``Resample`` against tones and against SciPy, and the resampling of files."""
 
-import numpy as np
 import pytest
-import scipy.signal
 import torch
-from kit import assert_close, noise
+from kit import assert_close, noise, resampled_by_scipy
 
 import torchnorm as tn
 from torchnorm import functional as F
@@ -21,21 +19,14 @@ def decibels(y):
     return 20 * y[..., EDGE:-EDGE].abs().amax(-1).log10()
 
 
-def by_scipy(x, up, down):
-    longer = max(up, down)
-    u = np.arange(1 - 64 * longer, 64 * longer) / longer
-    window = 0.4243801 + 0.4973406 * np.cos(np.pi * u / 64) + 0.0782793 * np.cos(2 * np.pi * u / 64)
-    return scipy.signal.resample_poly(x, up, down, window=0.945 * np.sinc(0.945 * u) * window / longer)
-
-
 @pytest.mark.parametrize(("up", "down"), [(2, 1), (1, 3), (160, 441)])
 def test_it_equals_scipy_and_its_gradient_is_the_transpose(up, down, every_path, ran):
     x = (0.1 * noise(300)).double().requires_grad_()
     y, length = F.resample(x, orig_freq=100 * down, new_freq=100 * up)
-    assert_close(y, by_scipy(x.detach(), up, down), 1e-9)
+    assert_close(y, resampled_by_scipy(x.detach(), up, down), 1e-9)
     assert length == len(y)
     weights = noise(len(y), seed=2).double()
-    assert_close(torch.autograd.grad(y, x, weights)[0], by_scipy(weights, down, up)[:300] * up / down, 1e-9)
+    assert_close(torch.autograd.grad(y, x, weights)[0], resampled_by_scipy(weights, down, up)[:300] * up / down, 1e-9)
     assert {kernel.direction for kernel in ran} == (set() if every_path == "plain" else {"forward", "backward"})
 
 
@@ -71,10 +62,10 @@ def test_sample_by_sample_it_waits_for_its_lookahead_and_keeps_little(old, new):
     assert_close(torch.cat([*outputs, layer.stream(x[:0], state, final=True)[0]]), layer(x)[0], 1e-5)
 
 
-def test_speed_perturb_aliases_as_much_as_its_docstring_says():
-    above_nyquist = torch.tensor([0.05, 0.12, 0.2])
+def test_speed_perturb_does_not_alias():
+    above_nyquist = torch.tensor([0.001, 0.05, 0.12, 0.2])
     y = F.speed_perturb(tones((1 + above_nyquist) * 8000 / 1.25, 16000, 4000), factor=1.25)[0]
-    assert decibels(y)[0] == pytest.approx(-20, abs=0.5) and decibels(y)[1:].max() < -75
+    assert decibels(y).max() < -80
 
 
 def test_files_do_not_alias(tmp_path):

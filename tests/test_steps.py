@@ -99,8 +99,8 @@ def test_a_step_runs_on_the_kernels(every_path, ran):
 
 @pytest.mark.parametrize("build", [lambda: tn.KaldiFrontEnd(1000), lambda: front_end("MFCC_E_N_D", static=tn.RASTA())])
 def test_the_live_kernel_gives_the_states_and_the_features_of_the_plain_step(build, monkeypatch):
-    layer, calls, advance = build(), [], live.advance
-    monkeypatch.setattr(live, "advance", lambda *arguments: calls.append(1) or advance(*arguments))
+    layer, calls, advance = build(), [], live.LiveKernel.advance
+    monkeypatch.setattr(live.LiveKernel, "advance", lambda *arguments: calls.append(1) or advance(*arguments))
 
     def both_ways(chunk, state, lengths, final):
         y, counts, new = layer.step(chunk, state, lengths, final)
@@ -113,7 +113,7 @@ def test_the_live_kernel_gives_the_states_and_the_features_of_the_plain_step(bui
 
     serve(both_ways, layer.initial_state(1), [noise(n) / 8 for n in (0, 20, 99, 700)], random.Random(1), 90)
     assert calls
-    with pytest.warns(UserWarning, match="waveform reaches"):
+    with pytest.raises(ValueError, match="waveform reaches"):
         layer.step(torch.full((1, 200), 999.0), layer.initial_state(1))
 
 

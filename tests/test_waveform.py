@@ -162,16 +162,16 @@ def test_recordings_in_the_forms_that_readers_give(kind):
         kind(0 * floats)
     with pytest.raises(ValueError, match=r"one channel each, got shape \(2, 500\)"):
         kind([floats.expand(2, -1)])
-    with pytest.warns(UserWarning, match="samples, channels"):
+    with pytest.raises(ValueError, match="samples, channels"):
         kind(floats.expand(2, -1).T)
 
 
 def test_a_silent_noise_or_response_is_named():
     x = 0.1 * torch.randn(2, 100)
-    with pytest.warns(UserWarning, match="noise is digital silence"):
+    with pytest.raises(ValueError, match="noise is digital silence"):
         add_noise(x, [100, 50], noise=x * (torch.arange(100) >= 50), snr=5)
     for call in (tn.functional.reverb, tn.functional.channel, lambda x, **taps: tn.Channel(**taps)):
-        with pytest.warns(UserWarning, match="impulse_response holds a silent response"):
+        with pytest.raises(ValueError, match="impulse_response holds a silent response"):
             call(x, impulse_response=torch.zeros(9))
 
 

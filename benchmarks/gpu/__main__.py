@@ -13,11 +13,11 @@ from ..installed import described
 from . import plugin, records, report
 from .cases import CASES
 from .stages import Command, State, run_stage
-from .timing import LEADING, ON_A_GPU, REHEARSAL
+from .timing import EMULATED, LEADING, ON_A_GPU, REHEARSAL
 
 _FIRST_TESTS = [f"tests/compiled/test_{name}.py" for name in ("training", "layers", "lengths")]
-_LATER_TESTS = [f"tests/test_{name}.py" for name in ("kernels", "backends", "contract", "deployment")]
-_WITH_EVERY_INPUT = "tests/compiled/test_layers.py"
+_LATER_TESTS = ["tests/compiled/test_layers.py"]
+_LATER_TESTS += [f"tests/test_{name}.py" for name in ("kernels", "backends", "contract", "deployment")]
 # The shares of the whole time by which the stages must have ended. The rest is for starting and stopping.
 _TESTS_END = 0.45
 _TIMES_END = 0.8
@@ -33,7 +33,6 @@ def _tests(stage: str, folder: Path, workers: int, *selection: str, **environmen
 def _timing(folder: Path, is_rehearsal: bool, *options: str) -> Command:
     environment = {"TORCHINDUCTOR_COMPILE_THREADS": "2"}  # each of many processes would otherwise take every core
     if is_rehearsal:
-        environment["TRITON_INTERPRET"] = "1"
         options += ("--rehearse",)
     return Command(["-m", f"{__package__}.timing", str(folder), *options], environment)
 
@@ -79,9 +78,10 @@ def main() -> None:
     preparing = max(cores // 3, 2)
     succeeded = True
 
+    emulator = {"TORCHNORM_TEST_SM": str(EMULATED)} if is_rehearsal else {}
+
     first = []
     if "tests" in wanted:
-        emulator = {"TORCHNORM_TEST_SM": "86"} if is_rehearsal else {}
         first.append(_tests("tests", folder, max(cores - preparing, 2), *_FIRST_TESTS, **emulator))
     if "times" in wanted:
         first += _preparations(folder, is_rehearsal, preparing)
@@ -92,9 +92,9 @@ def main() -> None:
         timing = _timing(folder, is_rehearsal)
         succeeded &= run_stage("times", [timing], began + _TIMES_END * seconds, folder, resumes=True) is State.DONE
     if "contract" in wanted:
-        files = _LATER_TESTS if is_rehearsal else [_WITH_EVERY_INPUT, *_LATER_TESTS]
-        every_input = {} if is_rehearsal else {"TORCHNORM_TEST_ALL_KERNELS": "1"}  # the emulator would take too long
-        tests = _tests("contract", folder, cores, *files, "-m", "on_gpu", **every_input)
+        only_collect = ["--collect-only"] if is_rehearsal else []  # the emulator would take hours
+        selection = [*_LATER_TESTS, "-m", "on_gpu", *only_collect]
+        tests = _tests("contract", folder, cores, *selection, TORCHNORM_TEST_ALL_KERNELS="1", **emulator)
         # These take whatever time is left, so they need not finish.
         succeeded &= run_stage("contract", [tests], began + _ALL_END * seconds, folder) is not State.FAILED
     print((folder / "report.md").read_text(encoding="utf-8"))

@@ -1,17 +1,20 @@
 """The process of a GPU run that times each case in each way. Started again after a crash, it goes on with the next."""
 
 import argparse
+import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 
 import torchnorm
+from torchnorm._ops import first_use
 from torchnorm._ops.triton import launch
 
 from . import clock, records
@@ -20,8 +23,9 @@ from .offline import name_of
 
 LEADING = ("The README's chain", "kaldi_fbank", "whisper", "CMVN", "GlobalCMVN", "MAPCMN", "RASTA")
 """These come first, and are also compiled and profiled."""
+EMULATED = 86
+"""The compute capability of a rehearsal."""
 COPY = "a copy of the batch"
-_PADDED_SHARES = (1.0, 0.987, 0.961, 0.934)  # of the longest batch
 _SHORTEST_ROW = 0.9  # of its padded length
 
 
@@ -29,10 +33,12 @@ class Setting(NamedTuple):
     device: torch.device
     rows: int
     frames: int
+    padded_shares: tuple[float, ...]
+    """The padded length of each batch, as a share of ``frames``."""
 
 
-ON_A_GPU = Setting(torch.device("cuda"), 256, 1000)
-REHEARSAL = Setting(torch.device("cpu"), 2, 40)
+ON_A_GPU = Setting(torch.device("cuda"), 256, 1000, (1.0, 0.987, 0.961, 0.934))
+REHEARSAL = Setting(torch.device("cpu"), 2, 12, (1.0,))
 
 
 class Way(NamedTuple):
@@ -67,7 +73,7 @@ def jobs() -> list[tuple[str, Way]]:
 
 
 def _batches(case: GpuCase, setting: Setting) -> Iterator[tuple[Tensor, Tensor]]:
-    for share in _PADDED_SHARES:
+    for share in setting.padded_shares:
         x = case.input(setting.device, setting.rows, round(share * setting.frames))
         shares = torch.linspace(1, _SHORTEST_ROW, setting.rows, device=setting.device)
         yield x, (shares * x.shape[1]).long()
@@ -158,23 +164,38 @@ def _record(folder: Path, kind: str, name: str, way: Way, find: Callable[[], rec
         torch.cuda.synchronize()  # this ends a process whose device has become unusable
 
 
+def _run(folder: Path, setting: Setting, to_prepare: list[str] | None) -> None:
+    if to_prepare:
+        for name, way in jobs():
+            if name in to_prepare and (way.backend == "triton" or way.is_compiled):
+                # A failure is recorded when the case is timed.
+                with suppress(Exception), _warm(name, way, setting):
+                    torch.cuda.empty_cache()  # other processes share the device
+        return
+    for name, way in jobs():
+        _record(folder, "time", name, way, partial(measure, name, way, setting))
+    for name in LEADING:  # last, because the profiler slows all later launches
+        _record(folder, "profile", name, KERNELS, partial(_profile, name, setting))
+
+
+@contextmanager
+def _in_the_emulator() -> Iterator[None]:
+    """The compiled kernels run on the CPU, each after its check at first use."""
+    sys.path.append(str(Path(__file__).parents[2] / "tests"))
+    from emulator.launching import compiled_kernels
+
+    with compiled_kernels(EMULATED), patch.object(first_use, "is_checked_on", lambda device: device.type == "cpu"):
+        yield
+
+
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rehearse", action="store_true")
     parser.add_argument("--prepare", nargs="+", metavar="CASE", help="only fill the compilers' caches for these")
     arguments = parser.parse_args()
-    setting = REHEARSAL if arguments.rehearse else ON_A_GPU
-    if arguments.prepare:
-        for name, way in jobs():
-            if name in arguments.prepare and (way.backend == "triton" or way.is_compiled):
-                with _warm(name, way, setting):
-                    torch.cuda.empty_cache()  # other processes share the device
-        return
-    for name, way in jobs():
-        _record(arguments.folder, "time", name, way, partial(measure, name, way, setting))
-    for name in LEADING:  # last, because the profiler slows all later launches
-        _record(arguments.folder, "profile", name, KERNELS, partial(_profile, name, setting))
+    with _in_the_emulator() if arguments.rehearse else nullcontext():
+        _run(arguments.folder, REHEARSAL if arguments.rehearse else ON_A_GPU, arguments.prepare)
 
 
 if __name__ == "__main__":

@@ -68,6 +68,7 @@ def treatment(name: str, rate: int) -> Treatment:
     if name.partition(":")[0] == "noisereduce":
         return _noisereduce(name, rate)
     layer = torchnorm.io.load_config(name).eval()
-    chain = torchnorm.Sequential(torchnorm.Resample(rate, rate), layer, torchnorm.Resample(rate, rate))  # checks it
+    chain = torchnorm.Sequential(torchnorm.Resample(rate, rate), layer, torchnorm.Resample(rate, rate))
+    chain(torch.zeros(rate))  # the first call checks that it takes and gives audio at this rate
     settings = json.dumps(torchnorm.io.to_config(layer), sort_keys=True)
     return Treatment(name, hashlib.sha256(settings.encode()).hexdigest()[:12], lambda audio: chain(audio)[0])

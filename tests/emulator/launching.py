@@ -55,6 +55,8 @@ class _Loaded(NamedTuple):
 
 
 def execute(request: launch.Launch, capability: int) -> Any:
+    if request.arguments[0].is_meta:
+        return None
     kernel = compiled_for(request, capability)
     if kernel.metadata.shared > MOST_SHARED_BYTES[capability]:
         raise Fault(f"{kernel.name} needs {kernel.metadata.shared} bytes of shared memory")

@@ -59,7 +59,7 @@ CASES = {
 CHANGES = {
     tn.KaldiFrontEnd: (
         "kaldi",
-        {"num_ceps": 4, "frame_length": 4, "frame_shift": 1, "num_mel_bins": 5},
+        {"frame_length": 4, "frame_shift": 1, "num_mel_bins": 13},
         {"sample_rate": 8000, "kind": "mfcc", "blackman_coeff": 0.4, "cepstral_lifter": 0, "channel": 0, "dither": 9}
         | {"energy_floor": 0, "frame_length": 5, "frame_shift": 2, "high_freq": -90, "htk_compat": True, "low_freq": 0}
         | {"min_duration": 0.014, "num_ceps": 2, "num_mel_bins": 6, "preemphasis_coefficient": 0, "raw_energy": False}

@@ -32,8 +32,9 @@ def online(x, lengths, scaled):
     """Each row has its own speaker."""
     mean, var = fixed(x)
     rows = torch.arange(len(x), device=x.device)[:, None]
-    speaker = {"speaker_mean": mean + rows, "speaker_var": var + rows, "speaker_frames": 7.5 * rows[:, 0]}
-    return F.online_cmvn(x, lengths, mean=mean, var=var + 1 if scaled else None, window=40, global_frames=9, **speaker)
+    speaker = {"speaker_mean": mean + rows, "speaker_frames": 7.5 * rows[:, 0]}
+    variances = {"var": var + 1, "speaker_var": var + rows} if scaled else {}
+    return F.online_cmvn(x, lengths, mean=mean, window=40, global_frames=9, **speaker, **variances)
 
 
 CASES = {

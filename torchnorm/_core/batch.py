@@ -1,12 +1,13 @@
 """Padded batches: checking them, masking them, and giving results the input's form."""
 
 import math
+import threading
 import warnings
-from collections.abc import Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,8 @@ Lengths = Tensor | Sequence[int] | None
 
 FULL_SCALE = 32768.0
 SUSPICIOUS_PEAK = 64.0  # far above any overloaded mix, far below speech on the 16-bit scale
+_LOUDEST_INT16 = (FULL_SCALE - 1) / FULL_SCALE
+_HALF_A_STEP = 0.5 / FULL_SCALE
 IMPOSSIBLE_LENGTHS = "lengths must be from 0 to the padded length"
 _MOST_CHANNELS = 8
 _MOST_STREAMS = 64  # more rows than this of so few samples are not live calls, but a block of audio from a device
@@ -29,9 +32,21 @@ _FRACTIONS = (
     "lengths must be integer counts, not fractions; convert relative lengths with (lengths * size).round().long(), "
     "where size is the padded length"
 )
+_MASK = "lengths must be integer counts, not a mask; convert a mask of the valid places with mask.sum(1)"
 
-withheld_lengths: ContextVar[str | None] = ContextVar("withheld_lengths", default=None)
-"""While a chain runs a module that takes no lengths on a padded batch: the warning, should it call our functions."""
+
+class _Withheld(threading.local):
+    """Unlike a context variable, ``torch.compile`` can follow it."""
+
+    refuse: Callable[[], None] | None = None
+    """While a chain runs a module that takes no lengths: it raises if the batch has padding."""
+
+
+withheld = _Withheld()
+
+
+class TooLoudError(ValueError):
+    """A kernel may raise it, and is then not at fault."""
 
 
 class Batch(NamedTuple):
@@ -60,16 +75,31 @@ class Batch(NamedTuple):
         return Batch(widen(self.data), self.checked().lengths, self.dtype, self.single, self.has_channel_axis)
 
     def restore(self, y: Tensor) -> Tensor:
+        """The result in the form of the input. A row that is too loud for int16 is scaled down, and not clipped."""
         if self.dtype == torch.int16:
-            y = to_int16(y)
+            y = to_int16(y / overload_of(y) if y.numel() else y)
         elif y.dtype != self.dtype:
             y = saturate(y, self.dtype)
         if self.has_channel_axis:
             return y[:, None]
         return y[0] if self.single else y
 
+    def restore_chunk(self, y: Tensor) -> Tensor:
+        """``restore`` for a stream, whose earlier chunks cannot be scaled any more."""
+        if self.dtype == torch.int16 and y.numel():
+            if is_readable(y) and (overload_of(y) > 1 + _HALF_A_STEP).any():
+                raise ValueError("the result is too loud for int16, and a stream cannot be scaled down: pass floats")
+            y = y.clamp(-1, _LOUDEST_INT16)
+        return self.restore(y)
+
     def masked(self) -> Tensor:
         return zero_padding(self.data, self.lengths)
+
+
+def overload_of(waveforms: Tensor) -> Tensor:
+    """``(batch, 1)``: the factor by which each row passes the range of int16, or 1."""
+    highest = waveforms.amax(1, keepdim=True) / _LOUDEST_INT16
+    return torch.maximum(highest, -waveforms.amin(1, keepdim=True)).clamp_min(1)
 
 
 def to_int16(waveform: Tensor) -> Tensor:
@@ -127,30 +157,50 @@ def _are_for_kernels(lengths: Lengths, data: Tensor) -> bool:
     return isinstance(lengths, Tensor) and not data.is_cpu and lengths.device == data.device and 0 not in data.shape
 
 
-def checked_lengths(lengths: Lengths, data: Tensor, for_kernels: bool = False) -> Tensor:
+def _listed_counts(lengths: Any) -> list[int]:
+    values = [lengths] if isinstance(lengths, int) or not hasattr(lengths, "__iter__") else list(lengths)
+    for value in values:
+        if type(value) is int:
+            continue
+        if isinstance(value, (bool, np.bool_, list, tuple)) or math.prod(getattr(value, "shape", ())) > 1:
+            raise TypeError(_MASK)
+        if not (isinstance(value, Integral) or (isinstance(value, Tensor) and not value.is_floating_point())):
+            raise TypeError(_FRACTIONS)
+    return [int(value) for value in values]
+
+
+def _check_count(is_right: bool, rows: int, shape: Sequence[int]) -> None:
+    if not is_right:
+        raise ValueError(f"lengths must hold one count for each of the {rows} rows, got shape {tuple(shape)}")
+
+
+def checked_lengths(lengths: Lengths, data: Tensor, for_kernels: bool = False, is_causal: bool = False) -> Tensor:
+    """The caller ``is_causal`` if no frame of its result depends on a later one, so that padding does it no harm."""
     rows, size = data.shape[:2]
     if lengths is None:
-        if not is_tracing() and (warning := withheld_lengths.get()):
-            checks.warn(warning)
+        if withheld.refuse is not None and not is_causal:
+            withheld.refuse()
         return torch.full((rows,), size, dtype=torch.int64, device=data.device)
     if isinstance(lengths, Tensor):
-        if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        if lengths.dtype == torch.bool:
+            raise TypeError(_MASK)
+        if lengths.is_floating_point() or lengths.is_complex():
             raise TypeError(_FRACTIONS)
+        if lengths.ndim == 2 and lengths.shape == (rows, size) and size > 1:  # as transformers' attention_mask is
+            raise TypeError(_MASK)
         counts = lengths[None] if lengths.ndim == 0 else lengths
         counts = counts.cpu() if data.is_cpu else counts
     else:
-        values = [lengths] if isinstance(lengths, Integral) else list(lengths)
-        if not all(
-            isinstance(v, (int, Integral)) or (isinstance(v, Tensor) and not v.is_floating_point()) for v in values
-        ):
-            raise TypeError(_FRACTIONS)
-        values = [int(v) for v in values]
+        values = _listed_counts(lengths)
+        _check_count(len(values) == rows, rows, (len(values),))
         _check_range(values, data)
         counts = torch.tensor(values, dtype=torch.int64, device="cpu")
-    if counts.ndim != 1 or counts.shape[0] != rows:
-        raise ValueError(f"lengths must hold one count for each of the {rows} rows, got shape {tuple(counts.shape)}")
+        return counts if data.is_cpu else counts.to(data.device, non_blocking=True)
+    _check_count(counts.ndim == 1 and counts.shape[0] == rows, rows, counts.shape)
     if is_readable(counts):
         _check_range(counts.tolist(), data)
+        if data.is_cpu and counts.dtype == torch.int64:
+            return counts.contiguous()
         return counts.to(data.device, torch.int64, non_blocking=not data.is_cpu).contiguous()
     return counts if for_kernels else in_range(counts.to(data.device), size)
 
@@ -168,18 +218,21 @@ def check_frames(x: Tensor, width: int | None = None, allow_complex: bool = Fals
 
 
 def frames_for_kernels(
-    x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False
+    x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False, is_causal: bool = False
 ) -> Batch:
     """Frames for the fused operations, which read half precision directly and check the lengths themselves."""
     check_frames(x, width, allow_complex)
     data = x[None] if x.ndim == 2 else x
     for_kernels = _are_for_kernels(lengths, data)
-    return Batch(data, checked_lengths(lengths, data, for_kernels), x.dtype, x.ndim == 2, False, for_kernels)
+    counts = checked_lengths(lengths, data, for_kernels, is_causal)
+    return Batch(data, counts, x.dtype, x.ndim == 2, False, for_kernels)
 
 
-def as_frames(x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False) -> Batch:
+def as_frames(
+    x: Tensor, lengths: Lengths = None, width: int | None = None, allow_complex: bool = False, is_causal: bool = False
+) -> Batch:
     """Checked frames in the dtype that they are computed in."""
-    return frames_for_kernels(x, lengths, width, allow_complex).widened()
+    return frames_for_kernels(x, lengths, width, allow_complex, is_causal).widened()
 
 
 @constant_when_compiled
@@ -206,7 +259,10 @@ def _rows_of(x: Tensor, lengths: Lengths) -> Tensor:
             "A row is one channel: choose one along the axis of the channels, or take their mean"
         )
     if is_samples_by_channels(x) and (lengths is None or torch.as_tensor(lengths).numel() != x.shape[0]):
-        checks.warn(f"waveform looks like (samples, channels), but is read as (batch, samples): {_ONE_CHANNEL}")
+        raise ValueError(
+            f"waveform has the shape {tuple(x.shape)}, which looks like (samples, channels): {_ONE_CHANNEL}. "
+            "If these are short rows, give their lengths"
+        )
     return x[None] if x.ndim == 1 else x
 
 
@@ -233,16 +289,13 @@ def _peak(waveforms: Tensor) -> float:
     return max(-float(low), float(high))
 
 
-def warn_if_too_loud(waveforms: Tensor, lengths: Tensor) -> None:
-    """Warn of float samples on the 16-bit scale."""
-    if not is_readable(waveforms) or waveforms.numel() == 0:
+def check_level(waveforms: Tensor, lengths: Tensor, loudest: float = SUSPICIOUS_PEAK) -> None:
+    """Refuse float samples on the 16-bit scale, where they can be read. NaN and infinity only spoil their own rows."""
+    if not is_readable(waveforms) or waveforms.numel() == 0 or _peak(waveforms) <= loudest:
         return
-    peak = _peak(waveforms)
-    if not peak <= SUSPICIOUS_PEAK:  # the padding, which may hold anything, could be the cause
-        peak = _peak(zero_padding(waveforms, lengths))
-    if peak > SUSPICIOUS_PEAK:
-        warnings.warn(
+    peak = _peak(zero_padding(waveforms, lengths).nan_to_num(0, 0, 0))  # the padding may hold anything
+    if peak > loudest:
+        raise TooLoudError(
             f"waveform reaches {peak:.0f}, but float samples should be in [-1, 1]: "
-            "if they are on the 16-bit scale, divide by 32768 or pass int16",
-            stacklevel=3,
+            "if they are on the 16-bit scale, divide by 32768 or pass int16"
         )

@@ -6,13 +6,11 @@ from typing import NamedTuple
 from torch import nn
 
 from . import foreign
-from .checks import warn
 from .declaration import NOTHING, Declaration, Domain
 from .layer import Layer
 
 SAME_RATE = 0.01
 """Rates within this share of each other count as equal. HTK's are rounded: a period of 227 stands for 44.1 kHz."""
-_SAME_UNIT = 0.02
 
 
 class Link(NamedTuple):
@@ -55,8 +53,6 @@ class Flow(NamedTuple):
     given_by: str = ""
     sample_rate: float | None = None
     rate_from: str = ""
-    is_strict: bool = False
-    """Two rates are an error. Otherwise they are a warning, as stored configurations must still load."""
     log_unit: float | None = None
 
     def through(self, links: Iterable[Link]) -> "Flow":
@@ -64,7 +60,8 @@ class Flow(NamedTuple):
         flow = self
         for link in links:
             flow._check_domain(link)
-            flow._check_log_unit(link)
+            if link.declared.take_log_unit is not None and flow.log_unit is not None:
+                link.declared.take_log_unit(flow.log_unit, flow.given_by)
             flow = flow._with_rate_after(link)
             if link.declared.gives is not None:
                 flow = flow._replace(
@@ -80,40 +77,25 @@ class Flow(NamedTuple):
         if takes is Domain.SAMPLES or self.domain is Domain.SAMPLES:
             raise ValueError(f"{mismatch}: put the layers for waveforms first, then one front end, then the others")
         if self.domain is Domain.TRANSPOSED:
-            warn(f"{mismatch}: use torchnorm.LogMel, which gives (batch, time, features)")
-        elif takes is Domain.SPECTRA:
-            warn(f"{mismatch}, which can be negative: logarithms and normalizations must come after {link.name}")
-
-    def _check_log_unit(self, link: Link) -> None:
-        wanted = link.declared.takes_log_unit
-        if wanted is None or self.log_unit is None or abs(self.log_unit / wanted - 1) < _SAME_UNIT:
-            return
-        if not self.log_unit:
-            warn(f"{link.name} takes log-mel channels, which {self.given_by} does not give: put it in a log_mel slot")
-        else:
-            warn(
-                f"{link.name} has to_log_power={wanted:g}, but the logarithms from {self.given_by} are on another "
-                f"scale: give it to_log_power={self.log_unit:.4g}"
-            )
+            raise ValueError(f"{mismatch}: use torchnorm.LogMel, which gives (batch, time, features)")
+        if takes is Domain.SPECTRA:
+            remedy = f"logarithms and normalizations must come after {link.name}"
+            raise ValueError(f"{mismatch}, which can be negative: {remedy}")
 
     def _with_rate_after(self, link: Link) -> "Flow":
         declared = link.declared
         flow = self
         if declared.sample_rate is not None:
-            flow = flow._replace(is_strict=self.is_strict or (declared.hop is None and declared.stride != 1))
             flow._check_rate(link.name, declared.sample_rate)
             flow = flow._replace(sample_rate=declared.sample_rate, rate_from=link.name)
-        if flow.sample_rate is None or declared.gives not in (Domain.SAMPLES, None):
+        may_give_audio = declared.gives in (Domain.SAMPLES, Domain.UNKNOWN, None)
+        if flow.sample_rate is None or declared.may_resample or not may_give_audio:
             return flow._replace(sample_rate=None)
         return flow._replace(sample_rate=flow.sample_rate / declared.stride)
 
     def _check_rate(self, name: str, rate: float) -> None:
-        if self.sample_rate is None or abs(rate / self.sample_rate - 1) < SAME_RATE:
-            return
-        message = (
-            f"{self.rate_from} gives audio at {self.sample_rate:.0f} Hz, but {name} has {rate:.0f} Hz: "
-            "give them one sample_rate, or put a torchnorm.Resample between them"
-        )
-        if self.is_strict:
-            raise ValueError(message)
-        warn(message)
+        if self.sample_rate is not None and abs(rate / self.sample_rate - 1) >= SAME_RATE:
+            raise ValueError(
+                f"{self.rate_from} gives audio at {self.sample_rate:.0f} Hz, but {name} has {rate:.0f} Hz: "
+                "give them one sample_rate, or put a torchnorm.Resample between them"
+            )

@@ -56,10 +56,12 @@ class Declaration(NamedTuple):
     """The longest that ``stream`` holds a step back. None if it cannot stream."""
     first_delay: float = 0
     """A wait at the start only, which the delays of later layers overlap instead of adding to."""
-    takes_log_unit: float | None = None
-    """If it needs logarithms of the channels: the factor that it uses to make them natural logarithms of power."""
+    may_resample: bool = False
+    """It may change the sample rate by a factor that is not known."""
     gives_log_unit: float | None = None
-    """That factor for what it ``gives``, if it is known. It is 0 for what are no such logarithms."""
+    """The factor that makes what it ``gives`` natural logarithms of power, if known. It is 0 for no such logarithms."""
+    take_log_unit: Callable[[float, str], None] | None = None
+    """If it needs logarithms of the channels, a chain tells it that factor, and the name of the layer before."""
 
     @property
     def lookahead(self) -> int | None:

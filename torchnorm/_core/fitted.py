@@ -5,7 +5,8 @@ So since version 2 of the state, every buffer is a float of a fixed shape, the v
 average of equal states is then that state. In an average of different ones, a flag is the share that had it set.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from .internals import drop_compilers_prefix, is_concrete, is_tracing
 from .layer import Layer
 from .loading import MARK
 from .precision import has_float64
+from .ranks import among_other_ranks
 
 FLAG_TOLERANCE = 1e-6
 """A flag this near to 1 is set. Averaging rounds."""
@@ -66,6 +68,29 @@ class FittedLayer(Layer):
         self.register_buffer(name, host_copy(value, dtype).expand(shape).contiguous().to(_statistics_device()))
         self._starting_values.note(name, getattr(self, name))
 
+    def _keep_local(self, sync: bool, *names: str) -> None:
+        """Unless ``sync``, keep the statistics of these names, or all, for this rank alone from now on.
+
+        DDP replaces every rank's buffers by rank 0's, and all ranks must have the same list of them. So the buffer
+        stays, and an attribute of the same name hides it. The state dict has the attribute's value.
+        """
+        if not sync and among_other_ranks():
+            with torch.inference_mode(False):
+                vars(self).update({name: getattr(self, name).clone() for name in names or self._buffers})
+
+    def _local_names(self) -> list[str]:
+        return [name for name in self._buffers if name in vars(self)]
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: getattr(self, name) for name in self._local_names()})
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        for name in self._local_names():
+            vars(self)[name] = getattr(self, name).to(cast(Tensor, self._buffers[name]).device)
+        return self
+
     def _replace(self, **values: Any) -> None:
         """Replace buffers instead of writing into them: earlier graphs may still hold the old ones.
 
@@ -75,7 +100,9 @@ class FittedLayer(Layer):
             old = getattr(self, name)
             with torch.inference_mode(False):
                 new = host_copy(value, old.dtype).contiguous()
-                if self._shares_memory and old.is_cpu and old.is_shared() and old.shape == new.shape:
+                if name in vars(self):
+                    vars(self)[name] = new.to(old.device)
+                elif self._shares_memory and old.is_cpu and old.is_shared() and old.shape == new.shape:
                     old.copy_(new)
                 else:
                     self._buffers[name] = new if new.is_meta else new.to(old.device)
@@ -88,6 +115,8 @@ class FittedLayer(Layer):
         self._loaded_version = float(self._STATE_VERSION)
 
     def _assign(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_buffers", ()):
+            vars(self).pop(name, None)
         super()._assign(name, value)
         # Some loaders, as that of transformers, assign the buffers one by one and never call load_state_dict.
         if name in ("fitted", "version", MARK):
@@ -136,6 +165,7 @@ class FittedLayer(Layer):
         if "version" in own:
             own["version"] = torch.full_like(own["version"], self._STATE_VERSION)
         for name, value in own.items():
+            vars(self).pop(name, None)
             buffer = getattr(self, name)
             state_dict[prefix + name] = value.to(buffer.dtype)  # with assign=True it would keep its dtype
             if name in self._resizable and value.shape != buffer.shape:

@@ -1,12 +1,11 @@
-"""What can be known of modules that are not our layers, and so declare nothing.
+"""What is known of modules that are not our layers, and so declare nothing.
 
-A user's module joins a chain by the layers' own interface: a ``lengths`` argument, and ``lookahead`` with
-``stream``, or with ``initial_state`` and ``step``.
-Other packages' modules are known by their classes, whose names spare us importing those packages.
+They are known by their classes alone, whose names spare us importing other packages.
 """
 
 import copy
 import inspect
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,69 +15,72 @@ from torch import nn
 from .declaration import Declaration, Domain, resampling
 from .layer import Layer
 
-_ANY_ARGUMENTS = [inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD]
-_GIVE_TIME_LAST = {f"torchaudio.{name}" for name in ("Spectrogram", "MelSpectrogram", "MFCC", "LFCC")}
-_LOOK_ACROSS_TIME = {
-    *(f"torch.{name}" for name in ("InstanceNorm1d", "InstanceNorm2d", "GroupNorm", "MultiheadAttention")),
-    *(f"torchaudio.{name}" for name in ("SlidingWindowCmn", "Fade", "FrequencyMasking", "TimeMasking", "SpecAugment")),
+
+def _of(package: str, names: str) -> set[str]:
+    return {f"{package}.{name}" for name in names.split()}
+
+
+_WRAPPERS = _of("torch", "OptimizedModule DataParallel DistributedDataParallel FullyShardedDataParallel AveragedModel")
+_WRAPPERS |= _of("torch", "CheckpointWrapper OffloadWrapper")
+_FRAME_WISE = _of("torch", "Identity Linear LayerNorm RMSNorm Dropout ReLU LeakyReLU ELU GELU SiLU Sigmoid Tanh")
+_GIVE_TIME_LAST = _of("torchaudio", "Spectrogram MelSpectrogram MFCC LFCC")
+_MASKS = _of("torchaudio", "FrequencyMasking TimeMasking SpecAugment")
+_KEEP_THE_LAYOUT = _MASKS | _of("torchaudio", "AmplitudeToDB MelScale ComputeDeltas")
+_ALWAYS_ACROSS_TIME = _MASKS | _of("torchaudio", "SlidingWindowCmn Fade") | _of("torch", "GroupNorm MultiheadAttention")
+_ACROSS_TIME: dict[str, Callable[[Any], bool]] = {
+    "torchnorm.Layer": lambda layer: not is_chain(layer) and layer.lookahead != 0,
+    "torch._NormBase": lambda norm: norm.training or not norm.track_running_stats,  # batch and instance normalization
+    "torch.RNNBase": lambda rnn: rnn.bidirectional,
+    "torchaudio.AmplitudeToDB": lambda decibels: decibels.top_db is not None,
+    **dict.fromkeys(_ALWAYS_ACROSS_TIME, lambda module: True),
 }
 _TRIAL_FRAMES = 100
 
 
-def classes_of(module: nn.Module) -> set[str]:
+def _name_of(kind: type) -> str:
+    return f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
+
+
+def classes_of(module: nn.Module) -> list[str]:
     """Its class and the bases, each as ``package.Name``."""
-    return {f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(module).__mro__}
-
-
-def is_compiled(module: nn.Module) -> bool:
-    return "torch.OptimizedModule" in classes_of(module)
+    return [_name_of(kind) for kind in type(module).__mro__]
 
 
 def unwrapped(module: nn.Module) -> nn.Module:
-    """The module inside ``torch.compile``, DDP, FSDP, activation checkpointing or weight averaging.
-
-    Each of these has one child, and passes on whatever it is called with.
-    """
-    if isinstance(module, (Layer, torch.jit.ScriptModule)) or len(children := list(module.children())) != 1:
-        return module
-    _, *parameters = inspect.signature(type(module).forward).parameters.values()
-    passes_all_on = [parameter.kind for parameter in parameters] == _ANY_ARGUMENTS
-    return unwrapped(children[0]) if passes_all_on or is_compiled(module) else module
+    """The module inside ``torch.compile``, DDP, FSDP, activation checkpointing or weight averaging."""
+    is_wrapper = not isinstance(module, Layer) and _name_of(type(module)) in _WRAPPERS
+    return unwrapped(next(module.children())) if is_wrapper else module
 
 
 def is_chain(module: nn.Module) -> bool:
-    """Whether it is our ``Sequential``, or PyTorch's around a module that needs the lengths passed on."""
-    if not isinstance(module, nn.Sequential):
-        return False
-    is_plain = type(module).forward is nn.Sequential.forward
-    return isinstance(module, Layer) or (is_plain and any(takes_lengths(child) for child in module.children()))
+    """Whether it is our ``Sequential`` or PyTorch's. A subclass of PyTorch's may do anything in its own ``forward``."""
+    return isinstance(module, nn.Sequential) and (
+        isinstance(module, Layer) or type(module).forward is nn.Sequential.forward
+    )
 
 
 def takes_lengths(module: Any) -> bool:
-    module = unwrapped(module)
-    if isinstance(module, Layer) or is_chain(module):
-        return True
     if isinstance(module, torch.jit.ScriptModule):
         return any(argument.name == "lengths" for argument in module.forward.schema.arguments)  # type: ignore[attr-defined]
-    return "lengths" in inspect.signature(module.forward).parameters
-
-
-def reads_padding(module: Any) -> bool:
-    """Whether the module is known to let a row's padding into its result, unless it is given the lengths."""
-    if isinstance(module, Layer):
-        return not is_chain(module) and module.lookahead != 0
-    if isinstance(module, (nn.BatchNorm1d, nn.BatchNorm2d, nn.SyncBatchNorm)):
-        return module.training
-    if isinstance(module, nn.RNNBase):
-        return module.bidirectional
-    if "torchaudio.AmplitudeToDB" in classes_of(module):
-        return module.top_db is not None
-    return bool(classes_of(module) & _LOOK_ACROSS_TIME)
+    return isinstance(module, Layer) or "lengths" in inspect.signature(module.forward).parameters
 
 
 def takes_fractions(module: nn.Module) -> bool:
     """SpeechBrain's ``lengths`` are shares of the padded length."""
     return type(module).__module__.startswith("speechbrain.")
+
+
+def is_frame_wise(module: nn.Module) -> bool:
+    return _name_of(type(module)) in _FRAME_WISE
+
+
+def may_read_padding(module: nn.Module) -> bool:
+    return any(name in _ACROSS_TIME for name in classes_of(module))
+
+
+def reads_padding(module: nn.Module) -> bool:
+    """Whether, as it is set now, the module lets a row's padding into its result unless it is given the lengths."""
+    return any(_ACROSS_TIME[name](module) for name in classes_of(module) if name in _ACROSS_TIME)
 
 
 def _measured_width(module: nn.Module, width: int | None) -> int | None:
@@ -98,17 +100,15 @@ def _measured_width(module: nn.Module, width: int | None) -> int | None:
 
 
 def declaration_for(module: Any) -> Declaration:
-    classes = classes_of(module)
+    classes = set(classes_of(module))
     if "torchaudio.Resample" in classes:
         return resampling(module.orig_freq, module.new_freq)
     if classes & _GIVE_TIME_LAST:
         return Declaration(Domain.SAMPLES, Domain.TRANSPOSED)
-    delay = getattr(module, "lookahead", None)
-    return Declaration(Domain.UNKNOWN, Domain.UNKNOWN, width=partial(_measured_width, module), delay=delay)
-
-
-def method(module: nn.Module, name: str) -> Any:
-    """One of the methods for streaming."""
-    if not hasattr(module, name):
-        raise RuntimeError(f"{type(module).__name__} has no {name} method: apply it to the streamed output instead")
-    return getattr(module, name)
+    return Declaration(
+        takes=Domain.UNKNOWN,
+        gives=None if classes & _KEEP_THE_LAYOUT else Domain.UNKNOWN,
+        may_resample=takes_lengths(module),
+        width=partial(_measured_width, module),
+        delay=getattr(module, "lookahead", None),
+    )

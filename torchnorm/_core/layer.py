@@ -16,6 +16,7 @@ from .internals import drop_compilers_prefix
 from .loading import StartingValues
 from .pieces import Piece
 from .precision import has_float64
+from .resolving import RESOLVED
 from .streaming import Call, Finals, checked_finals
 from .streaming import State as State
 
@@ -31,6 +32,8 @@ class Layer(CheckedModule):
     """The arguments whose attributes have been learned since, as they were given."""
     _shares_memory = False
     _takes_complex = False
+    _revision = 0
+    """It counts the changes of attributes, by which a chain knows when to look at the layer again."""
     __jit_unused_properties__: ClassVar = ["lookahead"]  # TorchScript would compile it
 
     def __init__(self) -> None:
@@ -97,6 +100,8 @@ class Layer(CheckedModule):
         return self._step(chunk, state, lengths, final)
 
     def _stream(self, chunk: Tensor, state: State | None, final: bool, **options: Any) -> tuple[Tensor, State]:
+        if not isinstance(final, bool) and torch.as_tensor(final).ndim:
+            raise TypeError("final must be one bool, as the rows of stream end together: use step for one for each row")
         call = Call(state or {}, dict(state or {}), bool(final), together=True)
         y, _ = self._run(chunk, None, call, **options)
         return y, call.next_state()
@@ -112,16 +117,17 @@ class Layer(CheckedModule):
 
     def _run(self, chunk: Tensor, lengths: Lengths, call: Call, **options: Any) -> tuple[Tensor, Any]:
         """``_advance``, from and to the forms that users have."""
-        batch = self._checked_chunk(chunk, lengths)
+        batch = self._checked_chunk(chunk, call.lengths_for(checks.tensor("chunk", chunk), lengths))
         if isinstance(call.final, Tensor) and call.final.shape != batch.lengths.shape:
             raise ValueError(
                 f"final must hold a bool for each of the {len(batch.lengths)} rows, got shape {tuple(call.final.shape)}"
             )
         if call.together:
-            return batch.restore(self._advance(Piece(batch.data, batch.data.shape[1]), call, **options).data), None
+            y = self._advance(Piece(batch.data, batch.data.shape[1]), call, **options)
+            return batch.restore_chunk(y.data), None
         data = batch.data if lengths is None else batch.masked()
         y = self._advance(Piece(data, batch.lengths), call, **options)
-        return batch.restore(y.masked()), y.counts[0] if batch.single else y.counts
+        return batch.restore_chunk(y.masked()), y.counts[0] if batch.single else y.counts
 
     def _input_width(self) -> int | None:
         """The number of columns that it takes, if that is fixed."""
@@ -157,9 +163,14 @@ class Layer(CheckedModule):
     def _assign(self, name: str, value: Any) -> None:
         if isinstance(value, Constant) and isinstance(old := vars(self).get(name), Constant):
             value.place(old.device)
+        if vars(self).get(name, self) is not value:  # train() sets the same mode again and again
+            vars(self)["_revision"] = self._revision + 1
         super()._assign(name, value)
         if "_starting_values" in vars(self):  # a subclass may set attributes before it calls __init__
             self._starting_values.note_assigned(self, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != RESOLVED}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         drop_compilers_prefix(state_dict, prefix)

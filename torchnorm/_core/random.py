@@ -50,11 +50,18 @@ def _rank(known: int = 0) -> int:
     return known or int(os.environ.get("RANK", 0))
 
 
+def _worker() -> int | str | None:
+    """What tells this process from the others that have a copy of a generator. Ranks are told apart otherwise."""
+    if (worker := get_worker_info()) is not None:
+        return worker.seed  # it changes with the epoch
+    is_child = multiprocessing.parent_process() is not None and not in_process_group()
+    return multiprocessing.current_process().name if is_child else None
+
+
 @constant_when_compiled
 def _keys(known_rank: int, by_worker: bool) -> tuple[int, ...]:
     """The keys of this process's permutation; none if its draws stay as they are."""
-    worker = get_worker_info() if by_worker else None
-    identity = (_rank(known_rank), None if worker is None else worker.seed)  # that seed changes with the epoch
+    identity = (_rank(known_rank), _worker() if by_worker else None)
     if identity == (0, None) or seeded_by_item.get():
         return ()
     digest = hashlib.sha256(repr(identity).encode()).digest()
@@ -83,6 +90,7 @@ class Draws:
     def _start(self) -> None:
         self._recent: list[Tensor] = []
         self._repeated = False
+        self._has_forgotten = False
         if self.generator is not None:
             _watch_forks_and_pickles()
             _with_generators.add(self)
@@ -105,35 +113,27 @@ class Draws:
         """Whether the generator came from another process, and has not been given a seed of its own in this one."""
         return self._process != os.getpid() and generator.initial_seed() == self._seed_when_sent
 
-    def _repeat(self, shape: tuple[int, int]) -> Tensor | None:
+    def _repeat(self, shape: tuple[int, int]) -> Tensor:
         """The draws of the call that activation checkpointing is running again. It restores only the default source."""
         candidates = [draws for draws in self._recent if draws.shape == shape]
-        if not candidates or not all(torch.equal(draws, candidates[-1]) for draws in candidates[:-1]):
-            warnings.warn(
-                "an augmentation with generator= runs again in the backward pass, but it has been called several times "
-                "since the last one, so its draws and the gradient may be another call's. Use generator=None, or keep "
-                "the layer outside the checkpointed function",
-                stacklevel=4,
-            )
         self._repeated = True
-        return candidates[-1] if candidates else None
+        if not candidates or self._has_forgotten or not all(torch.equal(d, candidates[0]) for d in candidates[1:]):
+            raise RuntimeError(
+                "an augmentation with generator= runs again in the backward pass, but it has been called several times "
+                "since the last one, so its draws cannot be repeated. Use generator=None, or keep the layer outside "
+                "the checkpointed function"
+            )
+        return candidates[0]
 
     def _from_generator(self, generator: torch.Generator, shape: tuple[int, int]) -> Tensor:
-        if in_backward_pass() and (repeated := self._repeat(shape)) is not None:
-            return repeated
+        if in_backward_pass():
+            return self._repeat(shape)
         draws = torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
-        self._recent = [draws] if self._repeated else [*self._recent[1 - _KEPT_DRAWS :], draws]
+        earlier = [] if self._repeated else self._recent
+        self._has_forgotten = len(earlier) == _KEPT_DRAWS
+        self._recent = [*earlier[1 - _KEPT_DRAWS :], draws]
         self._repeated = False
         return draws
-
-    def _warn_of_unknown_workers(self) -> None:
-        is_child = multiprocessing.parent_process() is not None
-        if is_child and get_worker_info() is None and not in_process_group():
-            warnings.warn(
-                "this process has a copy of an augmentation's generator, so it draws what the other copies draw. "
-                "Call layer.generator.manual_seed with another seed in each process",
-                stacklevel=4,
-            )
 
     def uniform(self, count: int, x: Tensor) -> Tensor:
         """``(rows, count)`` draws from [0, 1), the same for one generator whatever ``x``'s device and dtype."""
@@ -144,8 +144,6 @@ class Draws:
         else:
             is_copy = self._is_a_copy(self.generator)
             draws = self._from_generator(self.generator, shape)
-        if is_copy:
-            self._warn_of_unknown_workers()
         keys = _keys(self._rank, is_copy)
         return cast_like(to_device_of(_permuted(draws, keys) if keys else draws, x), x)
 

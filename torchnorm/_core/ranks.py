@@ -14,6 +14,10 @@ def in_process_group() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
+def among_other_ranks() -> bool:
+    return in_process_group() and dist.get_world_size() > 1
+
+
 def _group_for_the_host() -> Any:
     """The default group if it can send from the host, and otherwise a Gloo group beside it.
 

@@ -4,11 +4,13 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .advancing import advance_children
 from .batch import Lengths, checked_lengths
-from .calling import Passed, advance_children, run
-from .chain import Flow, declaration_of, flattened, links_of
+from .calling import Step, run, steps_for
+from .chain import Flow, declaration_of, flattened
 from .declaration import Declaration
 from .layer import Layer
+from .resolving import resolved
 from .streaming import Call
 
 
@@ -16,10 +18,10 @@ class Sequential(nn.Sequential, Layer):
     """Layers in a row. It passes ``lengths`` from each to the next, and streams if they all do.
 
     With a layer that changes the time axis, such as a front end or a :class:`Stack`, it returns ``(output, lengths)``,
-    as those do. It checks that each layer gets the kind of data and the sample rate that it is made for.
+    as those do. A call is refused if a layer would not get the kind of data and the sample rate that it is made for.
 
     A layer may be compiled or wrapped. Any other module gets the lengths if its ``forward`` has an argument
-    ``lengths``, and otherwise a batch with zeros in the padding.
+    ``lengths``. Otherwise it must keep the time axis and work frame by frame, and it gets zeros in the padding.
 
     Example:
         >>> mva = torchnorm.Sequential(torchnorm.CMVN(), torchnorm.ARMA())
@@ -29,10 +31,9 @@ class Sequential(nn.Sequential, Layer):
 
     def __init__(self, *layers: Any) -> None:
         super().__init__(*layers)
-        self._check_links()
 
-    def _check_links(self) -> None:
-        Flow().through(links_of(self))
+    def _steps(self) -> list[Step]:
+        return steps_for(self._modules.values(), Flow())
 
     def _declaration(self) -> Declaration:
         return declaration_of(self)
@@ -43,7 +44,7 @@ class Sequential(nn.Sequential, Layer):
         return self._declaration().width(None)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Any:
-        y, lengths, returns_lengths = run(list(self), Passed(x, lengths), Flow())
+        y, lengths, returns_lengths = run(resolved(self, self._steps), x, lengths)
         return (y, lengths) if returns_lengths else y
 
     def _input_width(self) -> int | None:
@@ -51,8 +52,7 @@ class Sequential(nn.Sequential, Layer):
         return first._input_width() if isinstance(first, Layer) else None
 
     def _run(self, chunk: Tensor, lengths: Lengths, call: Call, **options: Any) -> tuple[Tensor, Any]:
-        if not call.old:
-            self._check_links()
+        resolved(self, self._steps)  # this checks that the layers fit
         if not call.together and not flattened(self):
             return chunk, checked_lengths(lengths, chunk)
         return advance_children(self, chunk, lengths, call)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .batch import Lengths, is_samples_by_channels
 from .internals import is_exporting
 from .pieces import Count, Flag, Piece, at_least, at_most, choose
 from .precision import to_device_of
@@ -49,6 +50,13 @@ class Call(NamedTuple):
         """What is under the prefix, without it."""
         return {key.removeprefix(self.prefix): value for key, value in self.old.items() if key.startswith(self.prefix)}
 
+    def lengths_for(self, chunk: Tensor, lengths: Lengths) -> Lengths:
+        """Many short rows look like ``(samples, channels)``. If a state has as many, lengths say that they are rows."""
+        if lengths is not None or not is_samples_by_channels(chunk):
+            return lengths
+        are_streams = any(len(value) == len(chunk) for value in self.old.values())
+        return [chunk.shape[1]] * len(chunk) if are_streams else None
+
     def value(self, key: str, like: Tensor, shape: tuple[int, ...], dtype: torch.dtype | None = None) -> Tensor:
         """A tensor that has the rows of ``like``, and then this fixed ``shape``."""
         shape = (like.shape[0], *shape)
@@ -74,7 +82,12 @@ class Call(NamedTuple):
         """In ``stream`` it is kept as the length of a tensor without values, which the host can read."""
         if not self.together:
             return self.value(key, like, (), torch.int64)
-        return self.old[self.prefix + key].shape[1] if self.prefix + key in self.old else 0
+        stored = self.old.get(self.prefix + key)
+        if stored is None:
+            return 0
+        if stored.ndim == 1 or f"{self.prefix}{key}_count" in self.old:
+            raise ValueError("state is one for step, as initial_state gives it: start stream with state=None")
+        return stored.shape[1]
 
     def keep_number(self, key: str, number: Count) -> None:
         self.keep_value(key, number if isinstance(number, Tensor) else torch.empty(0, number))

@@ -28,9 +28,7 @@ class Backend(Enum):
 
 
 def _name_from_environment() -> str:
-    if name := os.environ.get("TORCHNORM_BACKEND"):
-        return checks.choice("TORCHNORM_BACKEND", name, _NAMES)
-    return "auto" if os.environ.get("TORCHNORM_PLAIN", "0") in ("", "0") else "plain"
+    return checks.choice("TORCHNORM_BACKEND", os.environ.get("TORCHNORM_BACKEND") or "auto", _NAMES)
 
 
 # One value for the process, as with torch.backends: a GPU's backward pass runs on another thread.

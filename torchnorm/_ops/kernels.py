@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from .._core.batch import TooLoudError
 from .._core.internals import is_concrete
 from .._core.memory import new_empty
 from .._core.precision import computing_dtype, saturate, widen
@@ -31,7 +32,7 @@ class BoundKernel(NamedTuple, Generic[Settings]):
 
     def _recover_by_definition(self, error: Exception, by_definition: Callable[[], _Result]) -> _Result:
         """After an error in the kernel. If the definition fails too, as when memory is short, the kernel is kept."""
-        if self.takes_half or isinstance(error, Warning):  # a GPU's kernel has passed its check by now
+        if self.takes_half or isinstance(error, (Warning, TooLoudError)):  # a GPU's kernel has passed its check by now
             raise error
         with torch.no_grad():
             result = by_definition()

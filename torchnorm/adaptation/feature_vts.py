@@ -34,6 +34,7 @@ _LEAST_NOISE_VARIANCE = 0.05
 _DAMPING = 1.0  # keeps a step small where no frame tells of the noise, or of the filter
 _LARGEST_STEP = 2.0  # beyond this the first-order model is far off
 _EXCLUDED = -1e30
+_SAME_FACTOR = 0.02  # 9.2 may stand for 9.21
 
 
 class _Mixture(NamedTuple):
@@ -157,9 +158,9 @@ class VTSCompensation(Layer):
     Args:
         gmm: A single mixture, fitted to the same features of clean speech, silence included.
         iterations: Steps of EM for each row's noise and channel.
-        to_log_power: The factor that turns the features into natural logarithms of power. It is 1 for Kaldi's filter
-            bank, 2 for a ``FrontEnd`` without ``use_power``, whose channels hold magnitudes, and 9.21 for Whisper's
-            features. A front end that has another factor names it in a warning.
+        to_log_power: The factor that turns the features into natural logarithms of power. None takes that of the
+            front end or chain that the layer is in, or else 1. It is 1 for Kaldi's filter bank, 2 for a ``FrontEnd``
+            without ``use_power``, whose channels hold magnitudes, and 9.21 for Whisper's features.
 
     Shape:
         ``(batch, time, channels)`` or ``(time, channels)``, in and out.
@@ -177,16 +178,35 @@ class VTSCompensation(Layer):
 
     _streaming_hint = "use SpectralSubtraction and MAPCMN"
     _shown = ("iterations", "to_log_power")
-    _checks: ClassVar[Checks] = {"gmm": checked_gmm, "iterations": checks.integer, "to_log_power": _checked_factor}
+    _checks: ClassVar[Checks] = {
+        "gmm": checked_gmm,
+        "iterations": checks.integer,
+        "to_log_power": checks.optional(_checked_factor),
+    }
+    _factor_of_the_input = 1.0
 
-    def __init__(self, gmm: DiagonalGMM, iterations: int = 3, to_log_power: float = 1.0) -> None:
+    def __init__(self, gmm: DiagonalGMM, iterations: int = 3, to_log_power: float | None = None) -> None:
         super().__init__()
         self.gmm = gmm
         self.iterations = iterations
         self.to_log_power = to_log_power
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        return vts_compensate(x, lengths, gmm=self.gmm, iterations=self.iterations, to_log_power=self.to_log_power)
+        factor = self.to_log_power or self._factor_of_the_input
+        return vts_compensate(x, lengths, gmm=self.gmm, iterations=self.iterations, to_log_power=factor)
+
+    def _take_log_unit(self, factor: float, given_by: str) -> None:
+        if factor <= 0:
+            raise ValueError(
+                f"VTSCompensation takes log-mel channels, which {given_by} does not give: put it in a log_mel slot"
+            )
+        if self.to_log_power is not None and abs(factor / self.to_log_power - 1) >= _SAME_FACTOR:
+            raise ValueError(
+                f"VTSCompensation has to_log_power={self.to_log_power:g}, but the logarithms from {given_by} need "
+                f"{factor:.4g}: set it to None"
+            )
+        if factor != self._factor_of_the_input:
+            self._factor_of_the_input = factor
 
     def _declaration(self) -> Declaration:
-        return Declaration(takes_log_unit=self.to_log_power)
+        return Declaration(take_log_unit=self._take_log_unit)

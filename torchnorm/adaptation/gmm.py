@@ -183,6 +183,7 @@ class DiagonalGMM(FittedLayer):
             for label, own in zip(names.cpu().tolist(), by_label, strict=True):
                 shares = component_scores(own, *(part[label : label + 1] for part in model))[..., 0].softmax(1)
                 sums[label] += shares.mT @ torch.cat([torch.ones_like(own[:, :1]), own, own.square()], 1)
+        self._keep_local(sync)
         sums = torch.stack(from_all_ranks(sums.cpu(), sync)).sum(0)
         if not sums[..., 0].any():
             raise ValueError("batches must hold at least one frame")

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from .._core.calling import call_on_frames
-from .._core.chain import SAME_RATE, declaration_of, flattened
+from .._core.chain import SAME_RATE, Flow, declaration_of, flattened, links_of
 from .._core.declaration import Domain
 from .._core.sequential import Sequential
 from .._formats.files import FileFormatError, read_text
@@ -51,6 +50,14 @@ def layers_of(config: str) -> list[nn.Module]:
     if _is_yaml(path):
         return flattened(load_config(path))
     return [KaldiFrontEnd.from_conf(path) if is_kaldi_config(path) else _from_htk(path)]
+
+
+def check_fit(layers: Sequence[nn.Module], config: str) -> None:
+    """A chain makes this check at its first call, but a command should not begin work that it cannot do."""
+    try:
+        Flow().through(links_of(nn.Sequential(*layers)))
+    except ValueError as error:
+        raise FileFormatError(config, str(error)) from None
 
 
 def _count_on_waveforms(layers: Sequence[nn.Module]) -> int:
@@ -93,6 +100,7 @@ class Pipeline:
             if config is not None and _is_yaml(path := find_config(config)) and is_models_file(read_document(path)):
                 raise FileFormatError(config, "its model takes waveforms, so it has no features to compute")
             parts.insert(_count_on_waveforms(parts), load_config("mfcc") if julius is None else julius.front_end)
+        check_fit(parts, config or "")
         at, self.front_end = next((k, part) for k, part in enumerate(parts) if isinstance(part, Engine))
         self.before = Sequential(*parts[:at])
         self.after = Sequential(*parts[at + 1 :])
@@ -196,7 +204,7 @@ class Pipeline:
         else:
             if self._conversion is not None and self._kind_of_features(batch[0]):
                 x = convert(x, lengths, batch[0].kind or "USER", self._conversion)
-            x = call_on_frames("normalize", self.front_end.normalize, x, lengths)
+            x = self.front_end._slots()["normalize"](x, lengths)
         return _with_lengths(self.after, x, lengths)
 
     def spectrum(self, batch: Sequence[Utterance]) -> tuple[Tensor, Tensor]:

@@ -2,10 +2,10 @@
 
 from torch import nn
 
-from .._core.chain import Flow, combined, declaration_of, links_of
+from .._core.chain import declaration_of
 from .._core.declaration import Domain
 from .._formats.files import FileFormatError
-from ._pipeline import layers_of
+from ._pipeline import check_fit, layers_of
 from ._report import say
 
 
@@ -26,10 +26,6 @@ def waveform_chain(config: str) -> tuple[list[nn.Module], int | None]:
             "notice",
             f"{config}: {type(layers[count]).__name__} and what follows it do not give audio, and are left out",
         )
-    links = links_of(nn.Sequential(*layers))
-    try:
-        Flow(is_strict=True).through(links)
-    except ValueError as error:
-        raise FileFormatError(config, str(error)) from None
-    rate = combined(links).sample_rate
+    check_fit(layers, config)
+    rate = declaration_of(nn.Sequential(*layers)).sample_rate
     return layers[:count], None if rate is None else round(rate)

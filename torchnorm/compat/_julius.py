@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.advancing import advance_child
 from .._core.arguments import CheckedModule
 from .._core.batch import FULL_SCALE, as_waveforms, to_int16
-from .._core.calling import advance_child
 from .._core.fitted import FittedLayer
 from .._core.layer import Layer, State
 from .._core.statistics import Moments, valid_rows

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.batch import SUSPICIOUS_PEAK
 from .._core.constants import Constant
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.edges import Edges
@@ -52,6 +53,8 @@ class Design(NamedTuple):
     pad_to: int | None = None
     raw_energy_gain: float = 1
     """The window holds the scale of the samples, but a raw energy is measured before it, on the 16-bit scale."""
+    loudest: float = SUSPICIOUS_PEAK
+    """A float sample above this is refused."""
 
     @property
     def needs_whole_rows(self) -> bool:
@@ -79,6 +82,7 @@ class Design(NamedTuple):
             statics=self.statics,
             energy_first=self.energy_first,
             pad_to=self.pad_to,
+            loudest=self.loudest,
         )
         if self.power not in (1, 2) or self.least_samples or self.edges.mode not in EDGE_MODES:
             return None

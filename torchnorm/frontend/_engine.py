@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, warn_if_too_loud, waveforms_for_kernels, zero_padding
-from .._core.calling import call_on_frames
-from .._core.chain import Flow, Link, combined, flattened, links_of
+from .._core.batch import Batch, Lengths, check_level, waveforms_for_kernels
+from .._core.calling import Slot
+from .._core.chain import Flow, Link, combined, links_of
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration, Domain, fixed_width
 from .._core.internals import is_compiling
 from .._core.layer import Layer
 from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
+from .._core.resolving import resolved
 from .._ops.backend import Backend, backend_without_gradient, wanted_backend
 from .._ops.plain.analysis import Analysis, analyse, apply_bank
 from .._ops.plain.cepstra import CEPSTRA
@@ -76,7 +77,6 @@ class Engine(Layer):
         self._twiddles = Constant("twiddles", twiddles_of(design.framing.fft_size))
         self._cmn = CMVN(norm_vars=False, mean_dims=design.mean_dims) if design.mean_dims else None
         self._deltas = Deltas(len(design.delta_halves), design.delta_halves) if design.delta_halves else None
-        Flow().through(self._links())
         if empty := [k for k, is_used in enumerate(design.triangles.host[0].any(0).tolist()) if not is_used]:
             checks.warn(
                 f"{type(self).__name__} has empty mel filters, numbers {empty} of {design.channels}: no bin of the "
@@ -114,6 +114,18 @@ class Engine(Layer):
             Link(name, deltas),
             *links_of(self.normalize),
         ]
+
+    def _new_slots(self) -> dict[str, Slot]:
+        self._check_that_arguments_agree()
+        Flow().through(self._links())
+        return {name: Slot.holding(name, getattr(self, name)) for name in (*SLOTS, "_cmn")}
+
+    def _slots(self) -> dict[str, Slot]:
+        """How to call the module in each slot. It raises if one does not fit its place."""
+        return resolved(self, self._new_slots)
+
+    def _check_that_arguments_agree(self) -> None:
+        """Raise if one argument keeps another from having the effect that it was given for."""
 
     def _declaration(self) -> Declaration:
         return combined(self._links())
@@ -163,7 +175,7 @@ class Engine(Layer):
     def _checked(self, waveform: Tensor, lengths: Lengths, checks_level: bool = True) -> Batch:
         batch = waveforms_for_kernels(waveform, lengths)
         if checks_level:
-            warn_if_too_loud(batch.data, batch.lengths)
+            check_level(batch.data, batch.lengths, self._design.loudest)
         dtype = batch.data.dtype  # int16 gives float32
         return Batch(batch.data, batch.lengths, dtype, batch.single, False, batch.is_for_kernels)
 
@@ -244,22 +256,25 @@ class Engine(Layer):
         """The features and frame counts. ``warp``, one VTLN factor or one for each row, replaces the layer's."""
         batch = self._checked(waveform, lengths, checks_level=False)
         design = self._design
+        slots = self._slots()
         warp = self._drawn_warp(batch.data) if warp is None else warp
 
         def apply(name: str, x: Tensor) -> Tensor:
-            module = getattr(self, name)
-            if design.pad_to is None or module is None:
-                return call_on_frames(name, module, x, counts)
-            return call_on_own_frames(name, module, x, design.frame_counts(batch.checked().lengths))
+            slot = slots[name]
+            if not slot.steps:
+                return x
+            if design.pad_to is None:
+                return slot(x, counts)
+            return call_on_own_frames(slot, x, design.frame_counts(batch.checked().lengths))
 
         def dtype_before(*later: nn.Module | None) -> torch.dtype:
             """Only the last step may round to half precision."""
-            return batch.dtype if all(layer is None for layer in later) else computing_dtype(batch.dtype)
+            return batch.dtype if later.count(None) == len(later) else computing_dtype(batch.dtype)
 
         dtype = dtype_before(self.static, self._cmn, self._deltas, self.normalize)
         plan = self._fused_plan(self._plan, batch, warp)
         if plan is None:
-            warn_if_too_loud(batch.data, batch.lengths)  # the fused operation sees that on its way
+            check_level(batch.data, batch.lengths, design.loudest)  # the fused operation sees that on its way
             heard = batch.checked() if design.pad_to is None else with_some_silence(batch.checked(), design)
             samples, counts = self._signal_and_counts(self._dithered(heard.data), heard.lengths)
             x = self._statics(self._channels_and_energy(samples, counts, warp, apply, _undelayed), counts, dtype)
@@ -273,9 +288,6 @@ class Engine(Layer):
             windows = DeltaWindows(self._design.delta_halves, dropped=int(self._design.drops_energy))
             x = DELTAS(x, counts, windows, dtype_before(self.normalize))
         x = apply("normalize", x)
-        last_slots = (self.normalize, None if self._deltas else self.static)
-        if not all(isinstance(part, Layer) for slot in last_slots for part in flattened(slot)):
-            x = zero_padding(x, counts)  # another's module may write to the padding
         if design.pad_to is not None and plan is None:
             x, counts = with_all_silence(x, counts, design)
         return batch.restore(x), counts[0] if batch.single else counts

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.batch import Batch, take_frames, valid_mask
-from .._core.calling import call_on_frames
+from .._core.calling import Slot
 from .._core.internals import asserted, is_readable
 from ._design import Design
 
@@ -29,11 +29,11 @@ def with_some_silence(batch: Batch, design: Design) -> Batch:
     return batch._replace(data=data, lengths=(lengths + silence).clamp_max(design.pad_to))
 
 
-def call_on_own_frames(name: str, module: nn.Module, x: Tensor, own_counts: Tensor) -> Tensor:
+def call_on_own_frames(slot: Slot, x: Tensor, own_counts: Tensor) -> Tensor:
     """Run a slot. The frames of the added zeros go around it."""
-    y = call_on_frames(name, module, x, own_counts)
+    y = slot(x, own_counts)
     if y.shape != x.shape:
-        raise ValueError(f"with pad_to, {name} must keep the number of columns: put the layer after the front end")
+        raise ValueError(f"with pad_to, {slot.name} must keep the number of columns: put it after the front end")
     return torch.where(valid_mask(x, own_counts), y, x)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import FULL_SCALE
+from .._core.batch import FULL_SCALE, SUSPICIOUS_PEAK
 from .._core.constants import Constant, host_copy
 from .._core.internals import is_readable
 from .._formats.kaldi.options import FLAGS
@@ -142,4 +142,5 @@ def kaldi_design(front: Any) -> Design:
         energy_first=front.use_energy and not front.htk_compat,
         mean_dims=width if front.subtract_mean else 0,
         raw_energy_gain=(front.scale / FULL_SCALE) ** 2 if front.use_energy and front.raw_energy else 1,
+        loudest=SUSPICIOUS_PEAK * max(FULL_SCALE / front.scale, 1.0),
     )

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.batch import Batch, Lengths, checked_lengths, is_samples_by_channels
-from .._core.calling import advance_child
+from .._core.advancing import advance_child
+from .._core.batch import Batch, Lengths, checked_lengths
 from .._core.chain import declaration_of
 from .._core.layer import State
 from .._core.pieces import Piece
+from .._core.resolving import resolved
 from .._core.streaming import Call, Finals
 from .._ops import fallback
 from .._ops.backend import Backend, usable_backend
@@ -19,6 +20,10 @@ from .._ops.plain.edges import Edges
 from ._engine import Engine, Warp
 
 _LIVE = "live_features"
+
+
+def _is_ready(x: Any) -> bool:
+    return type(x) is Tensor and x.is_cpu and not x.requires_grad
 
 
 class StreamingEngine(Engine):
@@ -32,8 +37,6 @@ class StreamingEngine(Engine):
         is_direct = plan is not None and not plan.stops_at_channels and design.edges == Edges()
         streams = not (design.mean_dims or design.needs_whole_rows) and design.framing.shift <= design.framing.size
         self._live_plan = plan if is_direct and streams else None
-        tables = (design.window, design.triangles, design.basis) if self._live_plan else ()
-        self._live_tables = [table and table.host.float().contiguous().numpy() for table in tables]
 
     def _follows_its_design(self) -> bool:
         """Whether it draws nothing in its present mode, and has no fitted filter bank."""
@@ -109,36 +112,50 @@ class StreamingEngine(Engine):
             y = y.with_data(torch.cat([y.data[..., : width - 1], y.data[..., width:]], 2))
         return self._through("normalize", y, call)
 
-    def _by_the_live_kernel(self, x: Any, lengths: Lengths, call: Call) -> Piece | None:
-        """The statics of a step, if the CPU's kernel for that covers the call."""
+    def _new_live_kernel(self) -> Any:
+        """None if the CPU's kernel for steps does not cover this front end."""
         plan = self._live_plan
-        is_usual = isinstance(x, Tensor) and x.dtype == torch.float32 and x.ndim == 2 and not x.requires_grad
-        has_no_early_slot = self.spectral is None and self.mel is None and self.log_mel is None
-        if plan is None or not (is_usual and has_no_early_slot and self._follows_its_design()):
+        has_early_slot = self.spectral is not None or self.mel is not None or self.log_mel is not None
+        if plan is None or has_early_slot or not self._follows_its_design():
             return None
-        if usable_backend(x) is not Backend.CPU or _LIVE in fallback.given_up or not x.numel():
+        if not CPU.features.has_small_factors(plan.framing.fft_size):
             return None
-        if x.shape[0] > 1 and is_samples_by_channels(x):  # the usual path warns
+        self._slots()  # this checks that they fit
+        constants = (self._design.window, self._design.triangles, self._design.basis)
+        return CPU.live.LiveKernel(*(each and each.host.float().contiguous().numpy() for each in constants), plan)
+
+    def _by_the_live_kernel(self, x: Any, lengths: Lengths, call: Call) -> Piece | None:
+        """The statics of a step, if that kernel covers the call. The usual path explains whatever is wrong with one."""
+        kept: Any = call.old.get("samples")
+        held: Any = call.old.get("samples_count")
+        if not (_is_ready(x) and _is_ready(kept) and _is_ready(held)) or x.ndim != 2:
             return None
-        kept = call.kept("samples", x, plan.framing.size - 1)
-        if kept.data.requires_grad or (isinstance(call.final, Tensor) and len(call.final) != len(x)):
+        if not (x.dtype is kept.dtype is torch.float32 and held.dtype is torch.int64):
+            return None
+        if usable_backend(x) is not Backend.CPU or _LIVE in fallback.given_up:
+            return None
+        if isinstance(call.final, Tensor) and call.final.shape != held.shape:
             return None
         counts = None if lengths is None else checked_lengths(lengths, x)
         try:
-            if not CPU.features.has_small_factors(plan.framing.fft_size):
-                return None
-            statics, rest = CPU.live.advance(kept, x, counts, *self._live_tables, plan)
-        except Warning:
+            kernel = resolved(self, self._new_live_kernel)
+            results = kernel and kernel.advance(kept, held, x, counts)
+        except (Warning, ValueError):
             raise
         except Exception as error:
             fallback.give_up(_LIVE, error)
             return None
-        call.keep_padded("samples", rest)
-        return statics
+        if results is None:
+            return None
+        y, frames, call.new["samples"], call.new["samples_count"] = results
+        return Piece(y, frames)
 
     def _run(self, chunk: Tensor, lengths: Lengths, call: Call, **options: Any) -> tuple[Tensor, Any]:
-        is_plain_step = not (call.together or call.is_trial) and options.get("warp") is None
+        is_plain_step = not call.together and options.get("warp") is None
         if not is_plain_step or (statics := self._by_the_live_kernel(chunk, lengths, call)) is None:
+            self._slots()  # this checks that they fit
             return super()._run(chunk, lengths, call, **options)
+        if self.static is None and self._deltas is None and self.normalize is None:
+            return statics
         y = self._after_the_statics(statics, call)
-        return y.data if y is statics else y.masked(), y.counts
+        return y.masked(), y.counts

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths
-from .._core.calling import call_on_frames
 from .._core.precision import cast_like
 from .._core.random import GENERATOR, Draws, generator_of, within
 from .._core.ranks import from_all_ranks
@@ -200,7 +199,7 @@ class FrontEnd(StreamingEngine):
             lengths: The number of frames in each row.
         """
         converted = convert(features, lengths, kind, Conversion.of(self))
-        return call_on_frames("normalize", self.normalize, converted, lengths)
+        return self._slots()["normalize"](converted, lengths)
 
     def _weights(self, samples: Tensor, warp: Warp) -> Tensor:
         if self.pca_bank is None:
@@ -230,5 +229,6 @@ class FrontEnd(StreamingEngine):
             raise ValueError("batches must hold at least two frames")
         if not total.mean.any():
             raise ValueError("batches must hold speech, but there is only digital silence")
+        self.pca_bank._keep_local(sync)
         self.pca_bank.derive(total, self._triangles.host[0])
         return self

@@ -17,6 +17,8 @@ from ._kaldi_design import CHECKS, kaldi_design
 from ._streaming import StreamingEngine
 
 _USUAL_RATE = 16000
+_USUAL_CEPS = 13
+_USUAL_LIFTER = 22.0
 
 
 class KaldiFrontEnd(StreamingEngine):
@@ -85,7 +87,7 @@ class KaldiFrontEnd(StreamingEngine):
         kind: str = "fbank",
         *,
         blackman_coeff: float = 0.42,
-        cepstral_lifter: float = 22.0,
+        cepstral_lifter: float = _USUAL_LIFTER,
         channel: int = -1,
         dither: float = 0.0,
         energy_floor: float = 1.0,
@@ -95,7 +97,7 @@ class KaldiFrontEnd(StreamingEngine):
         htk_compat: bool = False,
         low_freq: float = 20.0,
         min_duration: float = 0.0,
-        num_ceps: int = 13,
+        num_ceps: int = _USUAL_CEPS,
         num_mel_bins: int = 23,
         preemphasis_coefficient: float = 0.97,
         raw_energy: bool = True,
@@ -131,6 +133,10 @@ class KaldiFrontEnd(StreamingEngine):
     def _new_design(self) -> Design:
         return kaldi_design(self)
 
+    def _check_that_arguments_agree(self) -> None:
+        if self.kind == "fbank" and (self.num_ceps, self.cepstral_lifter) != (_USUAL_CEPS, _USUAL_LIFTER):
+            raise ValueError("num_ceps and cepstral_lifter have no effect on a filter bank: give kind='mfcc'")
+
     def _follows_its_design(self) -> bool:
         return not (self.dither and self.training)
 
@@ -157,6 +163,8 @@ class KaldiFrontEnd(StreamingEngine):
         if "sample_frequency" in overrides:
             options.pop("sample_rate", None)
         kind = overrides.pop("kind", None) or kind_of(path, options)
+        if kind == "fbank":  # the filter bank behind an MFCC file's cepstra
+            options = {name: value for name, value in options.items() if name not in ("num_ceps", "cepstral_lifter")}
         try:
             return cls(kind=kind, **kaldi_defaults(kind) | options | overrides)
         except ValueError as error:

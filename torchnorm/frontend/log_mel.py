@@ -11,6 +11,8 @@ from ._engine import Engine
 from ._stft_design import CHECKS, stft_design
 from ._streaming import StreamingEngine
 
+_USUAL_FLOOR = 1e-10
+
 
 class LogMel(StreamingEngine):
     """``scale * log(max(mel + log_offset, floor)) + offset``, for the mel spectrogram of samples in [-1, 1].
@@ -82,7 +84,7 @@ class LogMel(StreamingEngine):
         symmetric_filters: bool = False,
         log: str | None = "ln",
         log_offset: float = 0.0,
-        floor: float = 1e-10,
+        floor: float = _USUAL_FLOOR,
         top_db: float | None = None,
         scale: float = 1.0,
         offset: float = 0.0,
@@ -98,3 +100,7 @@ class LogMel(StreamingEngine):
 
     def _new_design(self) -> Design:
         return stft_design(self)
+
+    def _check_that_arguments_agree(self) -> None:
+        if self.log is None and self.floor != _USUAL_FLOOR:
+            raise ValueError("floor belongs to the logarithm, and log is None")

@@ -75,6 +75,8 @@ class AudioDataset(Dataset[Utterance]):
         return len(self._entries)
 
     def __getitem__(self, index: int) -> Utterance:
+        if isinstance(index, slice):
+            raise TypeError("index must be an integer: for a part of a corpus, use torch.utils.data.Subset")
         entry = self._entries[index]
         samples, own_rate = self._recordings.read(entry)
         return Utterance(entry.key, resample(samples, own_rate, self.sample_rate), entry.text, entry.speaker)

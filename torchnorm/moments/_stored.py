@@ -72,6 +72,7 @@ class StoredMoments(FittedLayer):
         total = corpus_moments(batches, self.num_features, sync)
         if not total.total:
             raise ValueError("batches must hold at least one frame")
+        self._keep_local(sync)
         self._adopt(total.mean, total.var, total.total)
         return self
 

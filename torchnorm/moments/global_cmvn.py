@@ -49,7 +49,7 @@ def global_cmvn(
         >>> torchnorm.functional.global_cmvn(torch.tensor([[5.0]]), mean=torch.ones(1), var=torch.tensor([4.0]))
         tensor([[2.]])
     """
-    batch = frames_for_kernels(x, lengths)
+    batch = frames_for_kernels(x, lengths, is_causal=True)
     rows = batch.data.shape[0]
     mean = given_moment("mean", mean, x, rows=rows)
     var = None if var is None else given_moment("var", var, x, 0, rows)
@@ -104,6 +104,7 @@ class GlobalCMVN(StoredMoments):
         so_far = Moments(float(self.count), self.mean.cpu(), self.var.cpu())
         total = so_far.merge(corpus_moments([(x, lengths)], self.num_features, sync))
         if total.total:
+            self._keep_local(sync)
             self._adopt(total.mean, total.var, total.total)
 
     def fit(self, batches: Batches, sync: bool = True) -> Self:
@@ -121,7 +122,7 @@ class GlobalCMVN(StoredMoments):
             return scripted_global_cmvn(x, lengths, self.mean, self.var if self.norm_vars else None, self.mean_dims)
         else:
             var = self._fitted_variance()
-            batch = frames_for_kernels(x, lengths, self.num_features)
+            batch = frames_for_kernels(x, lengths, self.num_features, is_causal=True)
             mean_dims = checks.leading_columns(self.mean_dims, self.num_features)
             settings = GivenMoments(buffer_for(self.mean, x), None if var is None else buffer_for(var, x), mean_dims)
             return batch.restore(GLOBAL_CMVN(batch.data, batch.lengths, settings))

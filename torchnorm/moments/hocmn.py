@@ -48,6 +48,14 @@ def _check_stages(odd: Orders, even: Orders) -> None:
         raise ValueError("odd and even must not both be None: there would be nothing to do")
 
 
+def _check_windows(has_odd: bool, has_even: bool, odd_window: Windows, even_window: Windows) -> None:
+    """A window for the stage that is skipped is harmless, unless it was meant for the other."""
+    if not has_odd and odd_window is not None and even_window is None:
+        raise ValueError("odd_window has no effect with odd=None: give even_window")
+    if not has_even and even_window is not None and odd_window is None:
+        raise ValueError("even_window has no effect with even=None: give odd_window")
+
+
 def hocmn(
     x: Tensor,
     lengths: Lengths = None,
@@ -80,6 +88,7 @@ def hocmn(
         True
     """
     _check_stages(odd, even)
+    _check_windows(odd is not None, even is not None, odd_window, even_window)
     batch = frames_for_kernels(x, lengths)
     iterations = _checked_iterations("iterations", iterations)
     stages = []
@@ -204,6 +213,7 @@ class HOCMN(Layer):
         return stored_orders(self._even_table or self.raw_even) if self._has_even else None
 
     def _stages(self, x: Tensor) -> list[Stage]:
+        _check_windows(self._has_odd, self._has_even, self.odd_window, self.even_window)
         stages = []
         if self._has_odd:
             table = stored_table(self.raw_odd if self._odd_table is None else self._odd_table, x)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from .._core.precision import TINY, cast_like, number_like, real_dtype
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Moments, merged
 from .._core.streaming import Call
+from .._formats.files import PathLike
 from .._formats.statistics import Statistics
 from .._ops.backend import Backend, buffer_for, wanted_backend
 from .._ops.plain.map_cmn import MAP_CMN, MAP_CMN_BY_ROW, RunningMean, as_when_set, without_flags
@@ -58,7 +59,7 @@ def map_cmn(
         >>> torchnorm.functional.map_cmn(torch.full((2, 1), 4.0), mean=torch.zeros(1), weight=1.0).flatten()
         tensor([2.0000, 1.3333])
     """
-    batch = frames_for_kernels(x, lengths)
+    batch = frames_for_kernels(x, lengths, is_causal=True)
     var = None if var is None else given_moment("var", var, x, 0)
     weight = number_like(checks.number_or_tensor("weight", weight, 0), x)
     if weight.numel() != 1:
@@ -84,7 +85,7 @@ class MAPCMN(StoredMoments):
         num_features: The number of columns.
         weight: How many frames the generic mean counts for.
         mean: The generic mean to start from.
-        var: A variance, which :meth:`update` then leaves as it is.
+        var: A variance for ``norm_vars``, which :meth:`update` then leaves as it is.
         norm_vars: Also divide by the standard deviation, which is fixed during an input.
         mean_dims: Remove the mean from this many leading columns only.
         history: :meth:`update` goes back over whole inputs until it has this many frames.
@@ -135,6 +136,7 @@ class MAPCMN(StoredMoments):
             self._store(mean=checked_vector("mean", mean, self.num_features))
         if var is not None:
             self._replace(var=checked_vector("var", var, self.num_features, 0), has_var=1, fixed_var=1)
+        self._was_given_var = var is not None
 
     @property
     def weight(self) -> float:
@@ -169,9 +171,12 @@ class MAPCMN(StoredMoments):
         var = as_when_set(self.var, self.has_var, 1).cpu() if self.has_var > FLAG_TOLERANCE else None
         return Statistics(mean, var, float(as_when_set(self.count, self.fitted, 0)) or None)
 
-    @staticmethod
-    def _file_defaults(statistics: Statistics) -> dict[str, Any]:
-        return {"var": statistics.var}
+    @classmethod
+    def _from_statistics(cls, statistics: Statistics, path: PathLike, **options: Any) -> Self:
+        layer = super()._from_statistics(statistics, path, **options)
+        if statistics.var is not None:
+            layer._replace(fixed_var=1)
+        return layer
 
     def update(self, x: Tensor, lengths: Lengths = None, sync: bool = True) -> None:
         """Between inputs, set the generic mean (and variance) to that of the latest inputs.
@@ -180,6 +185,7 @@ class MAPCMN(StoredMoments):
         ``sync`` is False; the ranks' rows follow one another in rank order.
         """
         own = row_moments(x, lengths, self.num_features)
+        self._keep_local(sync)
         self._remember([moments for rank in from_all_ranks(own, sync) for moments in rank])
 
     def _remember(self, inputs: list[Moments]) -> None:
@@ -202,6 +208,8 @@ class MAPCMN(StoredMoments):
 
     def _settings(self, x: Tensor, ready: Callable[[Tensor, Tensor], Tensor]) -> RunningMean:
         self._check_version(self._loaded_version)
+        if self._was_given_var and not self.norm_vars:
+            raise ValueError("var has no effect without norm_vars=True")
         return RunningMean(
             mean=ready(self.mean, x),
             var=ready(self.var, x) if self.norm_vars else None,
@@ -212,7 +220,7 @@ class MAPCMN(StoredMoments):
         )
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = frames_for_kernels(x, lengths, self.num_features)
+        batch = frames_for_kernels(x, lengths, self.num_features, is_causal=True)
         settings = self._settings(x, buffer_for)
         return _run(batch, settings if wanted_backend(x) is Backend.TRITON else without_flags(settings))
 

@@ -64,7 +64,7 @@ def online_cmvn(
         >>> torchnorm.functional.online_cmvn(torch.full((3, 1), 6.0), mean=torch.zeros(1), window=3).flatten()
         tensor([4., 2., 0.])
     """
-    batch = frames_for_kernels(x, lengths)
+    batch = frames_for_kernels(x, lengths, is_causal=True)
     rows = batch.data.shape[0]
     window = _checked_window("window", window)
 
@@ -72,8 +72,8 @@ def online_cmvn(
     mean = given_moment("mean", mean, x)
     var = None if var is None else given_moment("var", var, x, 0)
     speaker_frames = checks.number_or_tensor("speaker_frames", speaker_frames, 0)
-    if speaker_mean is None and speaker_var is not None:
-        raise ValueError("speaker_var needs a speaker_mean")
+    if speaker_var is not None and (speaker_mean is None or var is None):
+        raise ValueError("speaker_var needs a speaker_mean and a var")
     if speaker_mean is None:
         speaker_mean, speaker_var, speaker_frames = mean, var, 0
     elif var is not None and speaker_var is None:
@@ -152,19 +152,21 @@ class OnlineCMVN(StoredMoments):
         return self._fit(batches, sync)
 
     def update(self, x: Tensor, lengths: Lengths = None) -> None:
-        """Add finished utterances to the speaker's statistics, as Kaldi does with ``--spk2utt``."""
+        """Add finished utterances to this rank's speaker, as Kaldi does with ``--spk2utt``."""
         counts, mean, var = self.speaker.cpu()
         so_far = Moments(float(counts[0]), mean, var)
         total = so_far.merge(corpus_moments([(x, lengths)], self.num_features, sync=False))
+        self._keep_local(False, "speaker")
         self._replace(speaker=torch.stack([torch.full_like(mean, total.total), total.mean, total.var]))
 
     def forget_speaker(self) -> None:
         """Start again from the global statistics alone."""
+        self._keep_local(False, "speaker")
         self._replace(speaker=torch.zeros_like(self.speaker))
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         self._require_fitted("call fit, use from_file")
-        batch = frames_for_kernels(x, lengths, self.num_features)
+        batch = frames_for_kernels(x, lengths, self.num_features, is_causal=True)
         speaker, mean, var = (buffer_for(each, x) for each in (self.speaker, self.mean, self.var))
         priors = (speaker[None], self.speaker_frames, mean, var, float(self.global_frames))
         return _run(batch, self.window, self.norm_vars, priors)

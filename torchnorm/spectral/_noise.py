@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Lengths, as_frames
+from .._core.batch import Batch, Lengths, frames_for_kernels
 from .._core.constants import Constant
 from .._core.declaration import Declaration, Domain
 from .._core.layer import Layer
@@ -113,8 +113,11 @@ class NoiseReducer(Layer):
         given = quietest_mean(magnitudes) if self._source == "quietest" else self._given_noise(magnitudes)
         return estimate(magnitudes, lengths, self.noise_frames, given, self.tracking)
 
+    def _batch(self, x: Tensor, lengths: Lengths) -> Batch:
+        return frames_for_kernels(x, lengths, allow_complex=True, is_causal=lengths is None and self.lookahead == 0)
+
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = as_frames(x, lengths, allow_complex=True)
+        batch = self._batch(x, lengths).widened()
         if batch.empty:
             return x.clone()
 

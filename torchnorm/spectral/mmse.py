@@ -171,6 +171,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         speech_range = checks.optional_number("speech_range", speech_range, low=0)
         counts = histograms(batches, len(self.effective_bins), speech_range, sync)
         pairs = zip(counts, self.effective_bins, strict=True)
+        self._keep_local(sync)
         self._store(tables=torch.stack([tabulate(sample, bins, self.criterion) for sample, bins in pairs]))
         return self
 
@@ -208,7 +209,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         return _estimate(self.tables, xi, snr) * rms
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = as_frames(x, lengths, allow_complex=True)
+        batch = self._batch(x, lengths).widened()
         if batch.empty or x.is_complex() or self.tracking is not None or self._source == "minimum":
             return super().forward(x, lengths)
         noise = self._estimate_noise(batch.data, batch.lengths)[:, 0]

@@ -120,7 +120,7 @@ def pcen(
         >>> torchnorm.functional.pcen(torch.full((2, 1), 50.0), gain=1.0, bias=1.0).flatten()
         tensor([0.4142, 0.4142])
     """
-    batch = frames_for_kernels(x, lengths)
+    batch = frames_for_kernels(x, lengths, is_causal=True)
     coefficients = _Coefficients(*map(_checked, _RANGES, (smoothing, gain, bias, power)))
     eps = checks.epsilon("eps", eps)
     initial = _checked_initial("initial", initial)
@@ -233,7 +233,7 @@ class PCEN(Layer):
         return _Coefficients(*[value.cast_like(x) if isinstance(value, Constant) else value for value in values])
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = frames_for_kernels(x, lengths, self.num_features)
+        batch = frames_for_kernels(x, lengths, self.num_features, is_causal=True)
         return _run(batch, self._coefficients(x), self.eps, self.initial, None if self.learnable else self._table)
 
     def _declaration(self) -> Declaration:

@@ -15,6 +15,13 @@ from .._core.random import Augmentation
 from .._ops.plain.draws import DRAW_MASKS, FIRST_MASK, PARTS, Masks
 from .._ops.plain.masking import MASKING, Masking
 
+_PAPERS_WIDTH = 27
+_PAPERS_COLUMNS = 80
+
+
+def _checked_width(name: str, width: Any) -> int | str | None:
+    return checks.choice(name, width, ("auto",)) if isinstance(width, str) else checks.optional_integer(name, width)
+
 
 def _checked_fill(name: str, fill: Any) -> float | str:
     return checks.choice(name, fill, ("mean",)) if isinstance(fill, str) else checks.number(name, fill)
@@ -83,7 +90,8 @@ class SpecAugment(Augmentation):
 
     Args:
         freq_masks: The number of masks over channels.
-        freq_width: The most channels in a mask; None sets no absolute limit.
+        freq_width: The most channels in a mask. ``"auto"`` is the paper's 27 for 80 channels or more, and the same
+            share of fewer. None sets no absolute limit. A mask that could cover all the channels is an error.
         freq_share: The largest share of the channels in a mask.
         time_masks: The number of masks over frames.
         time_width: The most frames in a mask; None sets no absolute limit.
@@ -110,7 +118,7 @@ class SpecAugment(Augmentation):
     _checks: ClassVar[Checks] = {
         **Augmentation._checks,
         "freq_masks": partial(checks.integer, maximum=1000),
-        "freq_width": checks.optional_integer,
+        "freq_width": _checked_width,
         "freq_share": checks.fraction,
         "time_masks": partial(checks.integer, maximum=1000),
         "time_width": checks.optional_integer,
@@ -122,7 +130,7 @@ class SpecAugment(Augmentation):
     def __init__(
         self,
         freq_masks: int = 2,
-        freq_width: int | None = 27,
+        freq_width: int | str | None = "auto",
         freq_share: float = 1.0,
         time_masks: int = 2,
         time_width: int | None = 100,
@@ -147,18 +155,25 @@ class SpecAugment(Augmentation):
     def _declaration(self) -> Declaration:
         return super()._declaration()._replace(takes=Domain.FRAMES, gives=None)
 
+    def _widest_frequency_mask(self, columns: int) -> Any:
+        if self.freq_width != "auto":
+            return self.freq_width
+        return min(_PAPERS_WIDTH, _PAPERS_WIDTH * columns // _PAPERS_COLUMNS)
+
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = frames_for_kernels(x, lengths)
         if not self.training or batch.empty:
             return batch.restore(batch.checked().masked())
-        if self.freq_masks and self.freq_share == 1 and (self.freq_width is None or self.freq_width >= x.shape[-1]):
-            checks.warn(
-                "one mask of SpecAugment can cover all the columns, which erases the whole utterance: "
-                "give a freq_width under the number of features, or a freq_share such as 0.3"
+        columns = x.shape[-1]
+        widest = self._widest_frequency_mask(columns)
+        if self.freq_masks and self.freq_share == 1 and (widest is None or widest >= columns):
+            raise ValueError(
+                f"one mask of SpecAugment can cover all the {columns} columns, which erases the whole utterance: "
+                "give freq_width='auto' or a smaller one, or a freq_share such as 0.3"
             )
         draws = self._draws.uniform(FIRST_MASK + 2 * (self.time_masks + self.freq_masks), batch.data)
         of_time = Masks(self.time_masks, self.time_width, round(self.time_share * PARTS))
-        of_frequency = Masks(self.freq_masks, self.freq_width, round(self.freq_share * PARTS))
-        settings = (x.shape[-1], of_time, of_frequency, self.time_warp, self.p)
+        of_frequency = Masks(self.freq_masks, widest, round(self.freq_share * PARTS))
+        settings = (columns, of_time, of_frequency, self.time_warp, self.p)
         checked, frames, channels, warp = DRAW_MASKS(draws, batch, *settings)
         return _augment(batch.with_lengths(checked), frames, channels, warp if self.time_warp else None, self.fill)

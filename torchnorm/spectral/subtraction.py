@@ -87,7 +87,7 @@ def spectral_subtraction(
         >>> torchnorm.functional.spectral_subtraction(torch.tensor([[5.0]]), alpha=1.0, noise=torch.tensor([3.0]))
         tensor([[4.]])
     """
-    batch = frames_for_kernels(x, lengths, allow_complex=True)
+    batch = frames_for_kernels(x, lengths, allow_complex=True, is_causal=noise is not None or noise_from == "minimum")
     settings = Subtraction(
         alpha=_for_each_bin(checks.number_or_tensor("alpha", alpha, 0), x),
         floor=_for_each_bin(checks.number_or_tensor("floor", floor, 0, 1), x),
@@ -194,7 +194,7 @@ class SpectralSubtraction(NoiseReducer):
         )
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = frames_for_kernels(x, lengths, allow_complex=True)
+        batch = self._batch(x, lengths)
         noise = None if batch.empty else self._given_noise(batch.data)
         return _run(batch, self._settings(x, noise), self.noise_from)
 

@@ -89,7 +89,8 @@ class TemporalFilter(FittedLayer):
         """The taps in force, ``(num_features, length)``."""
         return nn.functional.normalize(widen(self.raw_taps), dim=1) if self.learnable else self.raw_taps
 
-    def _store_taps(self, taps: Tensor) -> Self:
+    def _store_taps(self, taps: Tensor, sync: bool) -> Self:
+        self._keep_local(sync)
         if self.learnable:
             with torch.no_grad():
                 self.raw_taps.copy_(taps.to(self.raw_taps.dtype))
@@ -100,7 +101,7 @@ class TemporalFilter(FittedLayer):
 
     def fit_pca(self, batches: Batches, sync: bool = True) -> Self:
         """Take the top eigenvector of the runs' covariance. Batches are ``(x, lengths)``."""
-        return self._store_taps(pca_taps(class_moments(batches, self.num_features, self.length, False, sync)))
+        return self._store_taps(pca_taps(class_moments(batches, self.num_features, self.length, False, sync)), sync)
 
     def fit_lda(self, batches: Batches, shrinkage: float = 0.0, sync: bool = True) -> Self:
         """Take the top eigenvector of ``Sw^-1 Sb``. Batches are ``(x, lengths, frame_labels)``.
@@ -109,7 +110,8 @@ class TemporalFilter(FittedLayer):
         toward a multiple of the identity; a singular one gets a little in any case.
         """
         shrinkage = checks.number("shrinkage", shrinkage, 0, 1)
-        return self._store_taps(lda_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage))
+        moments = class_moments(batches, self.num_features, self.length, True, sync)
+        return self._store_taps(lda_taps(moments, shrinkage), sync)
 
     def fit_mce(self, batches: Batches, shrinkage: float = 0.0, steps: int = 100, sync: bool = True) -> Self:
         """From :meth:`fit_lda`'s taps, descend a smooth count of errors between the classes' Gaussians.
@@ -119,9 +121,8 @@ class TemporalFilter(FittedLayer):
         """
         shrinkage = checks.number("shrinkage", shrinkage, 0, 1)
         steps = checks.integer("steps", steps)
-        return self._store_taps(
-            mce_taps(class_moments(batches, self.num_features, self.length, True, sync), shrinkage, steps)
-        )
+        moments = class_moments(batches, self.num_features, self.length, True, sync)
+        return self._store_taps(mce_taps(moments, shrinkage, steps), sync)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         self._require_fitted("call fit_pca, fit_lda or fit_mce")

@@ -66,7 +66,7 @@ def rasta(x: Tensor, lengths: Lengths = None, pole: float | Tensor = 0.94) -> Te
         >>> torchnorm.functional.rasta(torch.arange(6.0)[:, None], pole=0.5).flatten()
         tensor([0.0000, 0.0000, 0.0000, 0.0000, 1.0000, 1.5000])
     """
-    batch = frames_for_kernels(x, lengths)
+    batch = frames_for_kernels(x, lengths, is_causal=True)
     return batch.restore(LINEAR_FILTER(batch.data, batch.lengths, _band_pass(pole, x)))
 
 

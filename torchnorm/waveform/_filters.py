@@ -26,7 +26,7 @@ def checked_responses(name: str, value: Any, rows: int | None = None) -> Tensor:
     if taps.ndim not in (1, 2) or not taps.shape[-1]:
         raise ValueError(f"{name} must be (taps,) or (count, taps), got shape {tuple(taps.shape)}")
     if not checks.has_sound(taps):
-        checks.warn(f"{name} holds a silent response, which erases the speech")
+        raise ValueError(f"{name} holds a silent response, which would erase the speech")
     return taps
 
 
@@ -35,7 +35,10 @@ def without_channel_axis(x: Tensor) -> Tensor:
     if x.ndim == 3 and x.shape[1] == 1:
         return x[:, 0]
     if is_samples_by_channels(x) and x.shape[1] > 1:
-        checks.warn(f"a tensor of shape {tuple(x.shape)} looks like (samples, channels): give one channel, as x[:, 0]")
+        raise ValueError(
+            f"a tensor of shape {tuple(x.shape)} looks like (samples, channels): give one channel, as x[:, 0]. "
+            "If these are many short recordings, give them as x[:, None]"
+        )
     return x[:, 0] if is_samples_by_channels(x) and x.shape[1] == 1 else x
 
 

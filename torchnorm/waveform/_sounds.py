@@ -25,10 +25,6 @@ from .sound_bank import SoundBank, Sources, is_sources
 Recordings = SoundBank | Sources | Tensor | np.ndarray | Sequence[Tensor | np.ndarray]
 
 
-class UnstatedRate(int):
-    """The default sample rate, which gives way to that of a bank."""
-
-
 def _moved_out_of_silence(draw: Tensor, first: Tensor, size: Tensor, silences: Tensor) -> Tensor:
     """A stretch of any length holds the sample at ``draw * size``, so the draw is changed where that is in a silence.
 
@@ -53,9 +49,9 @@ def _moved_out_of_silence(draw: Tensor, first: Tensor, size: Tensor, silences: T
 class Sounds(Layer):
     """Recordings to draw from. It is a module so that its constants follow their layer to a device."""
 
-    def settled_rate(self, rate: float) -> float:
-        """The sample rate of a layer that was given ``rate`` and these recordings."""
-        return rate
+    def settled_rate(self, stated: float | None, usual: float) -> float:
+        """The sample rate of a layer with these recordings."""
+        return stated or usual
 
     @property
     def recordings(self) -> SoundBank | Sequence[Tensor]:
@@ -198,19 +194,17 @@ class OnDisk(Sounds):
         self._name = name
         self._source = source
 
-    def settled_rate(self, rate: float) -> float:
+    def settled_rate(self, stated: float | None, usual: float) -> float:
         """Paths become a bank only here, when their rate is known."""
         if is_sources(self._source):
-            self._source = SoundBank(self._source, rate)  # type: ignore[arg-type]
+            self._source = SoundBank(self._source, stated or usual)  # type: ignore[arg-type]
         self.bank = self._source
-        if isinstance(rate, UnstatedRate):
-            return UnstatedRate(self.bank.sample_rate)
-        if self.bank.sample_rate != rate:
+        if stated not in (None, self.bank.sample_rate):
             raise ValueError(
-                f"sample_rate is {rate:g}, but the SoundBank in {self._name} is at {self.bank.sample_rate} Hz: "
+                f"sample_rate is {stated:g}, but the SoundBank in {self._name} is at {self.bank.sample_rate} Hz: "
                 "make the bank at the rate of the speech"
             )
-        return rate
+        return self.bank.sample_rate
 
     @property
     def recordings(self) -> SoundBank:

@@ -7,14 +7,10 @@ from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.declaration import Declaration
 from .._core.random import Augmentation
-from ._sounds import InMemory, OnDisk, Recordings, Sounds, UnstatedRate
+from ._sounds import InMemory, OnDisk, Recordings, Sounds
 from .sound_bank import SoundBank, is_sources
 
-DEFAULT_RATE = UnstatedRate(16000)
-
-
-def _checked_rate(name: str, rate: Any) -> float:
-    return rate if isinstance(rate, UnstatedRate) else checks.sample_rate(name, rate)
+_USUAL_RATE = 16000
 
 
 def _sounds_of(name: str, recordings: Recordings) -> Sounds:
@@ -29,21 +25,24 @@ RECORDINGS = KeptAs("_sounds", _sounds_of)
 class WithSounds(Augmentation):
     """An augmentation that draws recordings, and has their sample rate."""
 
-    _checks: ClassVar[Checks] = {**Augmentation._checks, "sample_rate": KeptAs("_sample_rate", _checked_rate)}
+    _checks: ClassVar[Checks] = {
+        **Augmentation._checks,
+        "sample_rate": KeptAs("_stated_rate", checks.optional(checks.sample_rate)),
+    }
     _sounds: Sounds
-    _sample_rate: float
+    _stated_rate: float | None
 
     def _derive(self, before: Mapping[str, Any]) -> None:
-        self._sample_rate = self._sounds.settled_rate(self._sample_rate)
+        self._rate = self._sounds.settled_rate(self._stated_rate, before.get("_rate", _USUAL_RATE))
         if isinstance(old := before.get("_sounds"), InMemory):
             self._sounds.to(old._pool.device)
 
     def _declared_with_rate(self, is_measured_in_time: bool) -> Declaration:
-        """A bank has a rate of its own. With tensors, only a measurement in seconds or hertz depends on one."""
-        has_rate = is_measured_in_time or isinstance(self._sounds, OnDisk)
+        """A bank has a rate of its own. Tensors have one if it is stated, or if seconds or hertz depend on it."""
+        has_rate = is_measured_in_time or isinstance(self._sounds, OnDisk) or self._stated_rate is not None
         return super()._declaration()._replace(sample_rate=self.sample_rate if has_rate else None)
 
     @property
     def sample_rate(self) -> float:
         """The sample rate of the waveforms and of the recordings."""
-        return float(self._sample_rate)
+        return float(self._rate)

@@ -18,7 +18,7 @@ from .._ops.plain.draws import CLIP, NOISE_APPLIED, PLACE, SNR, start_within
 from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
 from ._filters import in_telephone_band
 from ._sounds import Recordings
-from ._with_sounds import DEFAULT_RATE, RECORDINGS, WithSounds
+from ._with_sounds import RECORDINGS, WithSounds
 from .level import SILENT_LEVEL, active_level
 from .sound_bank import SoundBank
 
@@ -65,7 +65,7 @@ def _mix(batch: Batch, stretches: Stretches, amplitude: Tensor, options: _Option
     else:
         power = _active_power(batch.data, batch.lengths, options.sample_rate) if options.level == "active" else None
         mix = MIXING(batch.data, batch.lengths, Mixing(*stretches, amplitude, power))
-    if options.rescale or batch.dtype == torch.int16:
+    if options.rescale:
         overload = mix.abs().amax(1, keepdim=True) * (FULL_SCALE / (FULL_SCALE - 1))
         mix = zero_padding(mix / overload.clamp_min(1), batch.lengths)
     return batch.restore(mix)
@@ -118,7 +118,7 @@ def add_noise(
         return x.clone()
     noises = as_waveforms(noise, batch.lengths)
     if is_readable(noises.data) and not checks.has_sound(noises.masked()[batch.lengths > 0]):
-        checks.warn("noise is digital silence for a row, which therefore stays clean instead of getting its snr")
+        raise ValueError("noise is digital silence for a row, so no gain can give that row its snr")
     stretches = Stretches.of_rows(cast_like(noises.data, batch.data))
     return _mix(batch, stretches, amplitude, options)
 
@@ -137,7 +137,7 @@ class AddNoise(WithSounds):
         level: The speech's level is its plain ``"energy"``, or its ``"active"`` level, which leaves out pauses.
         telephone_band: Measure both levels from 300 to 3400 Hz, as Aurora-2 does.
         rescale: Scale an overloaded mix down to full scale. int16 always is.
-        sample_rate: The sample rate of the waveforms, in Hz. By default it is a given bank's, or else 16000.
+        sample_rate: The sample rate of the waveforms, in Hz. None is a given bank's, or else 16000.
         generator: The source of the draws; None is PyTorch's default one.
 
     Shape:
@@ -175,7 +175,7 @@ class AddNoise(WithSounds):
         level: str = "energy",
         telephone_band: bool = False,
         rescale: bool = False,
-        sample_rate: float = DEFAULT_RATE,
+        sample_rate: float | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
@@ -190,7 +190,7 @@ class AddNoise(WithSounds):
         return self._declared_with_rate(self.level == "active" or self.telephone_band)
 
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
-        """``snr``, for all rows or for each, replaces the draw."""
+        """``snr``, for all rows or for each, replaces the drawn one. ``p`` still says which rows get noise."""
         batch = waveforms_for_kernels(x, lengths)
         if not self.training or batch.empty:
             return batch.restore(batch.checked().masked())

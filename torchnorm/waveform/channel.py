@@ -1,5 +1,6 @@
 """Simulated transmission channels."""
 
+import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -17,11 +18,15 @@ from .._core.random import Augmentation, interval, pick, within
 from ._filters import checked_responses, design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
 
 _KINDS = ("telephone", "mirs", "random")
+_USUAL_TILT = (-3.0, 3.0)
+_USUAL_GAIN = (-6.0, 6.0)
 _MIRS_TILT = 3.0  # dB an octave
 _APPLIED, _SHAPE, _GAIN = range(3)  # the columns of the draws; the shape is a tilt, or one of the given responses
 
 
 def _kept_responses(name: str, impulse_response: Any) -> Constant:
+    if isinstance(impulse_response, (str, os.PathLike)):
+        raise TypeError(f"{name} must be taps, not a path: read them with torchnorm.io.read_audio, or use Reverb")
     taps = checked_responses(name, host_copy(impulse_response))
     if not taps.numel():
         raise ValueError(f"{name} must hold at least one response")
@@ -64,8 +69,8 @@ class Channel(Augmentation):
             for each row. None of them delays the signal.
         sample_rate: The sample rate of the waveforms, in Hz.
         impulse_response: Taps to use instead of ``kind``; of ``(count, taps)``, each row draws one.
-        tilt: The range of the random tilt about 1 kHz, in dB an octave.
-        gain: The range of the random gain, in dB.
+        tilt: For ``"random"``, the range of the tilt about 1 kHz, in dB an octave.
+        gain: For ``"random"``, the range of the gain, in dB.
         p: The probability that a row is changed.
         generator: The source of the draws; None is PyTorch's default one.
 
@@ -101,8 +106,8 @@ class Channel(Augmentation):
         kind: str = "telephone",
         sample_rate: float = 16000,
         impulse_response: Tensor | Sequence[float] | None = None,
-        tilt: float | tuple[float, float] = (-3.0, 3.0),
-        gain: float | tuple[float, float] = (-6.0, 6.0),
+        tilt: float | tuple[float, float] = _USUAL_TILT,
+        gain: float | tuple[float, float] = _USUAL_GAIN,
         p: float = 1.0,
         generator: torch.Generator | None = None,
     ) -> None:
@@ -132,7 +137,14 @@ class Channel(Augmentation):
     def _declaration(self) -> Declaration:
         return super()._declaration()._replace(sample_rate=self.sample_rate if self._responses is None else None)
 
+    def _check_that_arguments_agree(self) -> None:
+        if self._responses is not None and self.kind != "telephone":
+            raise ValueError(f"kind={self.kind!r} has no effect beside an impulse_response: leave one of them out")
+        if self.kind != "random" and (self.tilt, self.gain) != (_USUAL_TILT, _USUAL_GAIN):
+            raise ValueError("tilt and gain have no effect without kind='random'")
+
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        self._check_that_arguments_agree()
         batch = as_waveforms(x, lengths)
         dry = batch.masked()
         if not self.training or batch.empty:

@@ -1,7 +1,6 @@
 """Running a spectral layer from waveform to waveform."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -9,11 +8,12 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_waveforms, warn_if_too_loud, zero_padding
-from .._core.calling import call_on_frames
+from .._core.batch import Lengths, as_waveforms, check_level, zero_padding
+from .._core.calling import Slot
 from .._core.chain import Flow, Link, links_of
 from .._core.declaration import ON_WAVEFORMS, Declaration, Domain
 from .._core.layer import Layer
+from .._core.resolving import resolved
 from .._ops.plain.fourier import frames_of, spectra_of
 from .._ops.plain.framing import analysis_window, emphasize, frame_geometry
 
@@ -24,8 +24,6 @@ _LEAST_MAGNITUDE = 1e-10  # keeps the gain of an empty bin finite
 def _checked_layer(name: str, layer: Any) -> nn.Module:
     if not isinstance(layer, nn.Module):
         raise TypeError(f"{name} must be an nn.Module, got {layer!r}")
-    resynthesis = Link("the resynthesis", Declaration(Domain.SPECTRA))
-    Flow(Domain.SPECTRA, "Denoise").through([*links_of(layer), resynthesis])
     return layer
 
 
@@ -79,7 +77,7 @@ def denoise(
         return x.clone()
     samples = batch.masked()
     lead = size - shift
-    warn_if_too_loud(batch.data, batch.lengths)
+    check_level(batch.data, batch.lengths)
     # Mirroring the start, not padding it with zeros, keeps the noise estimate of the leading frames unbiased.
     padded = nn.functional.pad(samples, (0, size + shift))
     frames = torch.cat([padded[:, 1 : lead + 1].flip(1), padded], 1).unfold(1, size, shift)
@@ -145,11 +143,16 @@ class Denoise(Layer):
     def _declaration(self) -> Declaration:
         return ON_WAVEFORMS._replace(sample_rate=self.sample_rate)
 
+    def _slot(self) -> Slot:
+        resynthesis = Link("the resynthesis", Declaration(Domain.SPECTRA))
+        Flow(Domain.SPECTRA, "Denoise").through([*links_of(self.spectral_layer), resynthesis])
+        return Slot.holding("spectral_layer", self.spectral_layer)
+
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return denoise(
             x,
             lengths,
-            spectral=partial(call_on_frames, "spectral_layer", self.spectral_layer),
+            spectral=resolved(self, self._slot),
             sample_rate=self.sample_rate,
             frame_ms=self.frame_ms,
             shift_ms=self.shift_ms,

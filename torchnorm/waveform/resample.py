@@ -12,7 +12,7 @@ from .._core.declaration import Declaration, resampling
 from .._core.layer import Layer
 from .._core.pieces import Piece, at_least, choose
 from .._core.streaming import Call
-from .._ops.plain.speed import SHARP, Speed, interpolated, reach_of
+from .._ops.plain.speed import Speed, interpolated, reach_of
 
 
 def _checked_rate(name: str, rate: int) -> int:
@@ -51,7 +51,7 @@ def resample(x: Tensor, lengths: Lengths = None, *, orig_freq: int, new_freq: in
     inputs, outputs = _period(_checked_rate("orig_freq", orig_freq), _checked_rate("new_freq", new_freq))
     width = (batch.data.shape[1] * outputs + inputs - 1) // inputs
     steps = torch.full_like(batch.lengths, inputs)
-    return interpolated(batch, Speed(steps, outputs, inputs, width, is_sharp=True))
+    return interpolated(batch, Speed(steps, outputs, inputs, width))
 
 
 class Resample(Layer):
@@ -88,7 +88,7 @@ class Resample(Layer):
     @property
     def _reach(self) -> int:
         """An output needs so many input samples on each side."""
-        return 0 if self.orig_freq == self.new_freq else reach_of(SHARP, self.orig_freq, self.new_freq)
+        return 0 if self.orig_freq == self.new_freq else reach_of(self.orig_freq, self.new_freq)
 
     def _declaration(self) -> Declaration:
         return resampling(self.orig_freq, self.new_freq)._replace(delay=self._reach)

@@ -17,7 +17,7 @@ from .._ops.plain.convolution import REVERBERATION, Room
 from .._ops.plain.mixing import Stretches
 from ._filters import checked_responses
 from ._sounds import Recordings
-from ._with_sounds import DEFAULT_RATE, RECORDINGS, WithSounds
+from ._with_sounds import RECORDINGS, WithSounds
 from .sound_bank import SoundBank
 
 _ALIGNMENTS = ("direct", "peak")
@@ -81,7 +81,7 @@ class Reverb(WithSounds):
         p: The probability that a row is changed.
         align: ``"direct"`` finds the direct sound as the strongest tap in the millisecond after the response first
             reaches half its peak. ``"peak"`` takes the peak itself, which in a large room can be a reflection.
-        sample_rate: The sample rate of the waveforms, in Hz. By default it is a given bank's, or else 16000.
+        sample_rate: The sample rate of the waveforms, in Hz. None is a given bank's, or else 16000.
         generator: The source of the draws; None is PyTorch's default one.
 
     Shape:
@@ -110,7 +110,7 @@ class Reverb(WithSounds):
         impulse_responses: Recordings,
         p: float = 1.0,
         align: str = "direct",
-        sample_rate: float = DEFAULT_RATE,
+        sample_rate: float | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()

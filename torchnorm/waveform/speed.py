@@ -32,7 +32,25 @@ def _at_speed(
 ) -> tuple[Tensor, Tensor]:
     """The output's shape follows from the bounds on ``steps``, so that no device has to be asked."""
     width = (batch.data.shape[1] * TICKS + smallest - 1) // smallest
-    return interpolated(batch, Speed(steps, TICKS, largest, width, is_sharp=False), counts)
+    return interpolated(batch, Speed(steps, TICKS, largest, width), counts)
+
+
+def _given_steps(factor: Any, batch: Batch) -> tuple[Tensor, int, int]:
+    """Each row's speed in ticks, and the least and the most that it can be."""
+    factor = checks.number_or_tensor("factor", factor, _SLOWEST, _FASTEST)
+    if not isinstance(factor, Tensor):
+        return torch.full_like(batch.lengths, _ticks(factor)), _ticks(factor), _ticks(factor)
+    if factor.numel() != 1 and factor.shape != batch.lengths.shape:
+        raise ValueError(
+            f"factor must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(factor.shape)}"
+        )
+    smallest = _ticks(_SLOWEST)
+    largest = _ticks(_FASTEST)
+    steps = (factor.detach().float().flatten() * TICKS).round().long().clamp(smallest, largest)
+    if is_readable(steps) and steps.numel():
+        smallest = int(steps.min())
+        largest = int(steps.max())
+    return steps.to(batch.data.device).expand_as(batch.lengths), smallest, largest
 
 
 def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -53,20 +71,7 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
         (torch.Size([2, 1000]), tensor([1000,  500]))
     """
     batch = as_waveforms(x, lengths)
-    factor = checks.number_or_tensor("factor", factor, _SLOWEST, _FASTEST)
-    if not isinstance(factor, Tensor):
-        return _at_speed(batch, torch.full_like(batch.lengths, _ticks(factor)), _ticks(factor), _ticks(factor))
-    if factor.numel() != 1 and factor.shape != batch.lengths.shape:
-        raise ValueError(
-            f"factor must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(factor.shape)}"
-        )
-    smallest = _ticks(_SLOWEST)
-    largest = _ticks(_FASTEST)
-    steps = (factor.detach().float().flatten() * TICKS).round().long().clamp(smallest, largest)
-    if is_readable(steps) and steps.numel():
-        smallest = int(steps.min())
-        largest = int(steps.max())
-    return _at_speed(batch, steps.to(x.device).expand_as(batch.lengths), smallest, largest)
+    return _at_speed(batch, *_given_steps(factor, batch))
 
 
 class SpeedPerturb(Augmentation):
@@ -75,8 +80,7 @@ class SpeedPerturb(Augmentation):
     The pitch and the duration change together, as with ``sox speed``. It returns ``(waveforms, lengths)``, and
     :class:`Sequential` passes the new lengths on.
 
-    The filter is short, so the top of the band aliases. A tone that is moved to the Nyquist frequency is 6 dB down, one
-    5 % above it 20 dB, and from 12 % above it 75 dB. At 16 kHz, aliases and images thus reach down to about 7 kHz.
+    The filter is that of :class:`Resample`, so nothing aliases. A row at the speed 1 is copied.
 
     Args:
         factors: The speeds that a row draws from, each from 0.5 to 2. They are rounded to thousandths.
@@ -130,20 +134,26 @@ class SpeedPerturb(Augmentation):
     def forward(
         self, x: Tensor, lengths: Lengths = None, factor: float | Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """``factor``, for all rows or for each, replaces the draw."""
-        if self.training and factor is not None:
-            return speed_perturb(x, lengths, factor=factor)
+        """``factor``, for all rows or for each, replaces the drawn one. ``p`` still says which rows are changed."""
         batch = waveforms_for_kernels(x, lengths)
         if not self.training:
             batch = batch.checked()
             return batch.restore(batch.masked()), batch.lengths[0].clone() if batch.single else batch.lengths.clone()
-        checked, steps, counts = self._drawn(self._draws.uniform(2, batch.data), batch)
-        smallest, largest = self._bounds
+        counts = None
+        if factor is None:
+            checked, steps, counts = self._drawn(self._draws.uniform(2, batch.data), batch)
+            batch = batch.with_lengths(checked)
+            smallest, largest = self._bounds
+        else:
+            batch = batch.checked()
+            steps, smallest, largest = _given_steps(factor, batch)
+            if self.p < 1:
+                steps = torch.where(self._draws.uniform(2, batch.data)[:, SPEED_APPLIED] < self.p, steps, TICKS)
         if batch.single and is_readable(steps):
             smallest = int(steps)
         elif self.p < 1:
             smallest = min(smallest, TICKS)
-        return _at_speed(batch.with_lengths(checked), steps, smallest, largest, counts)
+        return _at_speed(batch, steps, smallest, largest, counts)
 
     def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
         _, step, _ = self._drawn(draws[None], waveforms_for_kernels(waveform))

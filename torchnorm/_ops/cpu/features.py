@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._core.batch import SUSPICIOUS_PEAK, warn_if_too_loud
+from ..._core.batch import SUSPICIOUS_PEAK, check_level
 from ..plain import features
 from ..plain.features import Features
 from ..plain.framing import Framing
 from ..records import Kernel
 from .arrays import copy, erase, item, zeros
 from .cepstra import Compression, compressed
-from .compiler import inlined, loop
+from .compiler import allocating, inlined, loop
 from .edges import Margins, end_of, read_line
 from .fft import LARGEST_RADIX, Plan, complex_room, fft, plan_for, radices_of
 from .lanes import (
@@ -108,25 +108,27 @@ def _write_frames(result: Any, width: int, count: int, y: Any, row: int, t: int,
             y[row, t + lane, column + k] = item(result, (k, lane))
 
 
-@loop
-def _compute(
+@allocating
+def analyse_tiles(
     x: Any, lengths: Any, window: Any, bank: Any, basis: Any, plan: Plan, margins: Margins, framing: Framing,
     columns: Columns, y: Any, counts: Any, peaks: Any, is_too_loud: Any, first: int, stop: int,
+    bands: Any, weights: Any, matrix: int,
 ) -> None:  # fmt: skip
-    """An empty ``bank`` or ``basis`` is left out. ``peaks`` has a place for each frame of the tiles."""
+    """An empty ``bank`` or ``basis`` is left out. ``peaks`` has a place for each frame of the tiles.
+
+    ``bands`` and ``weights`` are those of the bank's ``matrix``, or only room for them if that is -1.
+    """
     matrices, bin_count, channel_count = bank.shape
     line = new_line(x, framing)
     z = new_frames(x, framing)
     work = complex_room(x, LARGEST_RADIX)
     bins = zeros(x, (bin_count, HALF))
-    bands, weights = new_bands(bank)
     channels = zeros(x, (channel_count + 1, HALF))
     cepstra = zeros(x, (basis.shape[1], HALF))
     result = cepstra if len(basis) else channels if channel_count else bins
     energies = zeros(x, (HALF,))
     width = y.shape[2] - columns.has_energy
     zero = half_like(0.0, x)
-    matrix = -1
     for unit in range(first, stop):
         row, t = divmod(unit * HALF, peaks.shape[1])
         end = end_of(lengths[row], margins)
@@ -161,6 +163,18 @@ def _compute(
         store(energies, (0,), energy)
         for lane in range(count if columns.has_energy else 0):
             y[row, t + lane, 0 if columns.energy_first else width] = item(energies, (lane,))
+
+
+@loop
+def _compute(
+    x: Any, lengths: Any, window: Any, bank: Any, basis: Any, plan: Plan, margins: Margins, framing: Framing,
+    columns: Columns, y: Any, counts: Any, peaks: Any, is_too_loud: Any, first: int, stop: int,
+) -> None:  # fmt: skip
+    bands, weights = new_bands(bank)
+    analyse_tiles(
+        x, lengths, window, bank, basis, plan, margins, framing, columns, y, counts, peaks, is_too_loud, first, stop,
+        bands, weights, np.int64(-1),
+    )  # fmt: skip
 
 
 @inlined
@@ -245,7 +259,7 @@ def _forward(x: Tensor, lengths: Tensor, settings: Features, y: Tensor) -> None:
         arguments = (found.counts, found.peaks, plan.lowest_share or 0.0, columns.compression, bool(plan.pad_to), y)
         run(_finish, arguments, x.shape[0], y.numel())
     if found.is_too_loud[0]:
-        warn_if_too_loud(x, lengths)
+        check_level(x, lengths, plan.loudest)
 
 
 def _accepts(x: Tensor, settings: Features) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from .lanes import LANES
 from .threads import spread
@@ -13,7 +12,8 @@ Loop = Callable[..., None]
 
 
 def _arrays(values: Sequence[Any]) -> list[Any]:
-    return [(v.detach() if v.requires_grad else v).numpy() if isinstance(v, Tensor) else v for v in values]
+    # isinstance with Tensor is slow for what is no tensor.
+    return [(v.detach() if v.requires_grad else v).numpy() if hasattr(v, "numpy") else v for v in values]
 
 
 def run(loop: Loop, arguments: Sequence[Any], units: int, cost: int) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..plain.speed import LowPass, Speed, new_lengths
+from ..plain.speed import LOW_PASS, LowPass, Speed, new_lengths
 from ..records import Kernel
 from .arrays import copy, erase, item, zeros
 from .compiler import allocating, inlined, loop
@@ -19,7 +19,8 @@ from .launch import run
 from .strips import new_vectors
 
 _PIECE = 200  # outputs, at least
-_COST = 8  # of an output, in elements of a plain pass
+_TOGETHER = 6  # outputs; the sums of more would not fit the registers of AVX2
+_COST = 16  # of an output, in elements of a plain pass
 # What is kept of each tap's angle. The slow parts are the window's.
 _PART_COUNT = 5
 _ANGLE, _SIN, _COS, _SLOW_SIN, _SLOW_COS = range(_PART_COUNT)
@@ -59,25 +60,53 @@ def _fill_weights(weights: Any, spacing: int, unit: int, reach: int, scale: floa
 @inlined
 def _read_line(x: Any, row: int, length: int, start: int, line: Any) -> None:
     """``line`` gets the row from ``start`` on, and zeros outside it."""
-    erase(line, (0,), len(line))
+    if start < 0 or start + len(line) > length:
+        erase(line, (0,), len(line))
     first = max(start, 0)
     copy(x, (row, first), line, (first - start,), max(min(start + len(line), length) - first, 0))
 
 
 @inlined
-def _filter_pieces(inputs: Any, weights: Any, taps: int, step: int, count: int, outputs: Any) -> None:
-    whole_step, phase_step = divmod(step, len(weights))
-    place = phase = 0
-    for n in range(count):
-        even = odd = lanes_like(0.0, inputs)  # two sums, so that each waits less for the one before
-        for tap in range(0, taps, 2):
-            even += load(inputs, (place + tap, 0)) * item(weights, (phase, tap))
-            odd += load(inputs, (place + tap + 1, 0)) * item(weights, (phase, tap + 1))
-        store(outputs, (n, 0), even + odd)
-        phase += phase_step
-        carry = phase >= len(weights)
-        phase -= carry * len(weights)
-        place += whole_step + carry
+def _first_weight(n: int, place: int, step: int, margin: int, weights: Any) -> int:
+    """The offset in ``weights`` of what output ``n`` gives the input at ``place``."""
+    own_place, phase = divmod(n * step, len(weights))
+    return phase * weights.shape[1] + margin - (own_place - place)
+
+
+@inlined
+def _first_weights(n: int, place: int, step: int, margin: int, weights: Any) -> tuple[int, int, int]:
+    return (
+        _first_weight(n, place, step, margin, weights),
+        _first_weight(n + 1, place, step, margin, weights),
+        _first_weight(n + 2, place, step, margin, weights),
+    )
+
+
+@inlined
+def _plus_products(sums: Any, value: Any, weights: Any, firsts: Any, tap: int) -> tuple[Any, Any, Any]:
+    return (
+        sums[0] + value * item(weights, (0, firsts[0] + tap)),
+        sums[1] + value * item(weights, (0, firsts[1] + tap)),
+        sums[2] + value * item(weights, (0, firsts[2] + tap)),
+    )
+
+
+@inlined
+def _filter_pieces(inputs: Any, weights: Any, taps: int, margin: int, step: int, count: int, outputs: Any) -> None:
+    """Loads are slower than products, so each input that is loaded serves two triples of neighbouring outputs."""
+    zero = lanes_like(0.0, inputs)
+    for n in range(0, count, _TOGETHER):
+        place = n * step // len(weights)
+        of_early = _first_weights(n, place, step, margin, weights)
+        of_late = _first_weights(n + 3, place, step, margin, weights)
+        early = late = (zero, zero, zero)
+        for tap in range(taps + margin):
+            value = load(inputs, (place + tap, 0))
+            early = _plus_products(early, value, weights, of_early, tap)
+            late = _plus_products(late, value, weights, of_late, tap)
+        for k in range(3):
+            store(outputs, (n + k, 0), early[k])
+            store(outputs, (n + 3 + k, 0), late[k])
 
 
 @inlined
@@ -92,13 +121,14 @@ def _interpolate(
     """Results are ``step`` apart, and the samples of ``x`` ``spacing``."""
     unit = max(step, spacing)
     reach = -(-low_pass.half_width * unit // spacing)
-    weights = zeros(x, (spacing, _whole_lanes(2 * reach)))
-    _fill_weights(weights, spacing, unit, reach, scale, low_pass)
+    margin = -(-(_TOGETHER - 1) * step // spacing)  # the inputs from the first of such outputs to the last
+    weights = zeros(x, (spacing, _whole_lanes(2 * (reach + margin))))
+    _fill_weights(weights, spacing, unit, reach + margin, scale, low_pass)
     periods = -(-_PIECE // spacing)
     piece_in = periods * step
     piece_out = periods * spacing
-    inputs = new_vectors(x, _whole_lanes(piece_in + 2 * reach))
-    outputs = new_vectors(x, piece_out)
+    inputs = new_vectors(x, _whole_lanes(piece_in + 2 * reach + margin))
+    outputs = new_vectors(x, piece_out + _TOGETHER)
     line = zeros(x, (LANES * piece_in + len(inputs),))
     results = zeros(x, (LANES * piece_out,))
     for tile in range(-(-count // len(results))):
@@ -108,7 +138,7 @@ def _interpolate(
             lane = square % 2 * HALF
             transpose(line, (lane * piece_in + t,), piece_in, inputs, (t, lane), LANES)
         wanted = min(count - tile * len(results), len(results))
-        _filter_pieces(inputs, weights, 2 * reach, step, min(piece_out, wanted), outputs)
+        _filter_pieces(inputs, weights, 2 * reach, margin, step, min(piece_out, wanted), outputs)
         for square in range(2 * -(-piece_out // HALF)):
             n = min(square // 2 * HALF, piece_out - HALF)
             lane = square % 2 * HALF
@@ -139,13 +169,13 @@ def _in_lowest_terms(settings: Speed) -> tuple[Any, Any, Any]:
 
 
 def _forward(x: Tensor, lengths: Tensor, settings: Speed, y: Tensor) -> None:
-    arguments = [x, lengths, *_in_lowest_terms(settings), y, new_lengths(lengths, settings), settings.low_pass]
+    arguments = [x, lengths, *_in_lowest_terms(settings), y, new_lengths(lengths, settings), LOW_PASS]
     run(_resample, arguments, len(x), _COST * y.numel())
 
 
 def _backward(x: Tensor, lengths: Tensor, settings: Speed, grad: Tensor, grad_x: Tensor) -> None:
     steps, spacings, scales = _in_lowest_terms(settings)
-    arguments = [grad, new_lengths(lengths, settings), spacings, steps, scales, grad_x, lengths, settings.low_pass]
+    arguments = [grad, new_lengths(lengths, settings), spacings, steps, scales, grad_x, lengths, LOW_PASS]
     run(_resample, arguments, len(x), _COST * x.numel())
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.batch import warn_if_too_loud, zero_padding
+from ..._core.batch import check_level, zero_padding
 from ..._core.memory import is_untracked
 from ..operation import CPU, TRITON, Operation
 from . import analysis, cepstra
@@ -37,6 +37,8 @@ class Plan(NamedTuple):
     """Without its basis."""
     energy_first: bool
     pad_to: int | None
+    loudest: float
+    """A float sample above this is refused."""
     stops_at_channels: bool = False
     """The result is then that of the analysis: the channels, and the energy in one more column."""
 
@@ -101,7 +103,7 @@ def sample(settings: Features) -> tuple[int, Features]:
 
 def definition(x: Tensor, lengths: Tensor, settings: Features) -> Tensor:
     plan = settings.plan
-    warn_if_too_loud(x, lengths)
+    check_level(x, lengths, plan.loudest)
     if plan.pad_to is not None:
         x = torch.nn.functional.pad(zero_padding(x, lengths), (0, plan.pad_to - x.shape[1]))
         lengths = torch.full_like(lengths, plan.pad_to)

@@ -36,9 +36,7 @@ class LowPass(NamedTuple):
     """The window is a polynomial in the cosine. These are its coefficients, from the constant term up."""
 
 
-SHORT = LowPass(24, 1.0, 0.34, 0.5, 0.16)
-"""Blackman's window. The gain is a half at the Nyquist frequency, and -75 dB from 1.12 times that."""
-SHARP = LowPass(64, 0.945, 0.3461008, 0.4973406, 0.1565586)
+LOW_PASS = LowPass(64, 0.945, 0.3461008, 0.4973406, 0.1565586)
 """Nuttall's window of three terms with the lowest side lobes. From the Nyquist frequency on, the gain is -87 dB."""
 
 
@@ -49,11 +47,6 @@ class Speed(NamedTuple):
     largest_step: int
     width: int
     """The padded length of the output."""
-    is_sharp: bool
-
-    @property
-    def low_pass(self) -> LowPass:
-        return SHARP if self.is_sharp else SHORT
 
 
 def output_shape(x: Tensor, settings: Speed) -> tuple[int, int]:
@@ -71,28 +64,27 @@ def new_lengths(lengths: Tensor, settings: Speed) -> Tensor:
     return (lengths * settings.spacing + settings.steps - 1) // settings.steps
 
 
-def reach_of(low_pass: LowPass, step: int, spacing: int) -> int:
+def reach_of(step: int, spacing: int) -> int:
     """The number of inputs that count on each side of an output."""
-    return -(-low_pass.half_width * max(step, spacing) // spacing)
+    return -(-LOW_PASS.half_width * max(step, spacing) // spacing)
 
 
 def _weights(distances: Tensor, settings: Speed, dtype: torch.dtype) -> Tensor:
     """For ``(batch, outputs, taps)`` distances in ticks."""
-    low_pass = settings.low_pass
     steps = settings.steps[:, None, None]
     units = steps.clamp_min(settings.spacing).to(dtype)
     u = distances.to(dtype) / units
-    cosine = torch.cos(u * (math.pi / low_pass.half_width))
-    window = low_pass.window_0 + cosine * (low_pass.window_1 + cosine * low_pass.window_2)
-    weights = torch.where(u.abs() < low_pass.half_width, (low_pass.cutoff * u).sinc() * window, 0)
-    weights = weights * (low_pass.cutoff * settings.spacing / units)
+    cosine = torch.cos(u * (math.pi / LOW_PASS.half_width))
+    window = LOW_PASS.window_0 + cosine * (LOW_PASS.window_1 + cosine * LOW_PASS.window_2)
+    weights = torch.where(u.abs() < LOW_PASS.half_width, (LOW_PASS.cutoff * u).sinc() * window, 0)
+    weights = weights * (LOW_PASS.cutoff * settings.spacing / units)
     return torch.where(steps == settings.spacing, (distances == 0).to(dtype), weights)
 
 
 def definition(x: Tensor, lengths: Tensor, settings: Speed) -> Tensor:
     steps = settings.steps[:, None]
     spacing = settings.spacing
-    reach = reach_of(settings.low_pass, settings.largest_step, spacing)
+    reach = reach_of(settings.largest_step, spacing)
     reach += -reach % (_TAPS_AT_ONCE // 2)
     padded = torch.nn.functional.pad(zero_padding(x, lengths), (reach, reach))
     neighbours = padded.unfold(1, _TAPS_AT_ONCE, 1)
