@@ -195,6 +195,11 @@ class Grid:
         partner = np.where(partner >= limit if mode == "up" else partner <= limit, partner, lane)
         self._set(target, self._each(value)[np.arange(len(lane)) - lane + partner])
 
+    def warps_minimum(self, each: Instruction) -> None:
+        target, source, _ = each.operands
+        values = self._each(self._get(source, TYPES["s32"]))
+        self._set(target, values.reshape(-1, WARP).min(1).repeat(WARP))
+
     def _stamps(self, threads: Array) -> Array:
         return Memory.stamps(self.block[threads], self.barriers[threads], self.warp[threads])
 
@@ -308,6 +313,7 @@ _ACTIONS: dict[str, Callable[[Grid, Instruction], None]] = {
     "cp.async.commit_group": Grid.commit_copies,
     "cp.async.wait_group": Grid.wait_for_copies,
     "mma.sync.aligned.m8n8k4.row.col": Grid.multiply_matrices,
+    "redux.sync.min": Grid.warps_minimum,
     "ld.param": Grid.load_parameter,
     "mov": Grid.move,
     "trap": Grid.trap,
