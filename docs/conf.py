@@ -25,7 +25,9 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 
 # What all layers share is described once, on the pages about the reference and about streaming.
-_SHARED_DOCSTRINGS = {inspect.getdoc(getattr(torchnorm.CMVN, name)) for name in ("forward", "stream", "lookahead")}
+_SHARED_DOCSTRINGS = {
+    inspect.getdoc(getattr(torchnorm.CMVN, name)) for name in ("forward", "run", "stream", "lookahead")
+}
 
 
 def _skip_shared_members(app: Any, what: str, name: str, member: Any, skip: bool, options: Any) -> bool:

@@ -5,6 +5,22 @@ from kit import front_end, kaldi, noise, run
 
 import torchnorm as tn
 
+
+class Tremolo(tn.Augmentation):
+    """As a user writes one."""
+
+    def __init__(self, depth=(0.1, 0.9), p=1.0, generator=None):
+        super().__init__(p, generator)
+        self.depth = depth
+
+    def draw(self, x, lengths):
+        return {"depth": self.uniform(x, self.depth), "period": 8 + self.integers(x, 30)}
+
+    def transform(self, x, lengths, draws):
+        turns = torch.arange(x.shape[1], device=x.device) / draws["period"][:, None]
+        return x * (1 - draws["depth"][:, None] * torch.sin(torch.pi * turns) ** 2)
+
+
 X = 0.1 * noise(3, 120)
 AUGMENTATIONS = {
     "add_noise": lambda generator: tn.AddNoise(noise(500), generator=generator),
@@ -12,6 +28,10 @@ AUGMENTATIONS = {
     "reverb": lambda generator: tn.Reverb(noise(200, 9), generator=generator),
     "speed": lambda generator: tn.SpeedPerturb(continuous=True, generator=generator),
     "spec_augment": lambda generator: tn.SpecAugment(generator=generator),
+    "gain": lambda generator: tn.Gain(generator=generator),
+    "crop": lambda generator: tn.Crop(20, generator=generator),
+    "one_of": lambda generator: tn.OneOf(*(tn.Gain(db) for db in range(40)), generator=generator),
+    "of_a_user": lambda generator: Tremolo(generator=generator),
     "dither": lambda generator: kaldi(dither=100.0, generator=generator),
     "random_warp": lambda generator: front_end(random_warp=(0.9, 1.1), generator=generator),
 }

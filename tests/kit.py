@@ -12,7 +12,7 @@ import scipy.signal
 import torch
 
 import torchnorm as tn
-from torchnorm._core.random import Draws
+from torchnorm._core.random import RandomSource
 
 DATA = Path(__file__).parent / "data"
 WIDTH = 5
@@ -52,7 +52,7 @@ def log_mel(**options):
     return tn.LogMel(1000, 20, 6, n_mels=4, **options)
 
 
-class SameDraws(Draws):
+class SameDraws(RandomSource):
     """Every row of every call gets the same draws, so that a row can be compared with itself alone."""
 
     def uniform(self, count, x):
@@ -61,7 +61,9 @@ class SameDraws(Draws):
 
 
 def steady(layer):
-    layer._draws = SameDraws(None)
+    for part in layer.modules():
+        if isinstance(getattr(part, "_source", None), RandomSource):
+            part._source = SameDraws(None)
     return layer
 
 

@@ -222,7 +222,7 @@ def test_augment_repeats_resumes_and_follows_the_seed_and_the_noises(corpus, cap
 
 def test_augment_draws_the_same_on_every_rank(corpus, monkeypatch):
     assert augment() == 0
-    monkeypatch.setattr("torchnorm._core.random._rank", lambda known=0: 1)
+    monkeypatch.setattr("torchnorm._core.processes.own_rank", lambda known=0: 1)
     assert augment(out="second") == 0
     assert (corpus / "second/a.wav").read_bytes() == (corpus / "out/a.wav").read_bytes()
 

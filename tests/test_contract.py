@@ -34,7 +34,8 @@ def repeatability(device):
 
 def test_every_public_layer_is_covered():
     covered = {type(case.build()).__name__ for case in CASES.values()}
-    assert covered >= {name for name in tn.__all__ if name[0].isupper()} - {"SoundBank"}
+    apart = {"SoundBank", "Augmentation", "Result", "Copies"}  # the last changes the rows: see test_choices.py
+    assert covered >= {name for name in tn.__all__ if name[0].isupper()} - apart
 
 
 @every_layer
@@ -68,7 +69,7 @@ def test_nan_stays_in_its_row(name, device):
     x[1, 7] = torch.nan
     y = run(layer, x, lengths)
     assert y[1].isnan().any()
-    assert not y[1, round(lengths[1] * {"speed": 1 / 0.9, "resample": 1.5}.get(name, 1)) :].any()
+    assert not y[1, layer.run(x, lengths).lengths[1] :].any()
     assert_close(y[[0, 2, 3, 4, 5]], expected[[0, 2, 3, 4, 5]], 1e-6)
 
 
@@ -98,7 +99,9 @@ def test_no_rows_no_frames_and_one_frame(name, device):
     layer, x, _ = prepared(name, device)
     y = run(layer, x)
     assert run(layer, x[:0]).shape == y[:0].shape
-    assert run(layer, x[:, :0]).shape == y[:, :0].shape
+    is_cropped = any(isinstance(part, tn.Crop) for part in layer.modules())  # its padded length is fixed
+    of_nothing = run(layer, x[:, :0])
+    assert not of_nothing.any() and (is_cropped or of_nothing.shape == y[:, :0].shape)
     assert run(layer, x[0, :1]).shape[1:] == y.shape[2:]
 
 

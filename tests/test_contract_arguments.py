@@ -39,7 +39,7 @@ every_argument = pytest.mark.parametrize(
 
 
 def test_every_argument_of_every_layer_is_listed():
-    assert {type(case.construct()) for case in CASES.values()} - {tn.Sequential} <= set(CHANGES)
+    assert {type(case.construct()) for case in CASES.values()} - {tn.Sequential, tn.OneOf} <= set(CHANGES)
     for kind, (_, _, changes) in CHANGES.items():
         assert set(changes) == set(inspect.signature(kind).parameters)
 

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from zoo import CASES
 
 import torchnorm as tn
-from torchnorm._core import random
+from torchnorm._core import processes
 
 every_augmentation = pytest.mark.parametrize("name", AUGMENTATIONS)
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
@@ -25,7 +25,7 @@ def seeded(seed=5):
 def test_every_layer_that_draws_is_listed():
     kinds = {type(case.construct()) for case in CASES.values()}
     assert {kind for kind in kinds if hasattr(kind, "generator")} == {
-        type(build(None)) for build in AUGMENTATIONS.values()
+        type(build(None)) for name, build in AUGMENTATIONS.items() if name != "of_a_user"
     }
 
 
@@ -74,8 +74,8 @@ def test_permuted_draws_are_uniform_and_unrelated(monkeypatch):
     draws = torch.rand(20_000, generator=seeded())
     streams = [draws]
     for rank in (1, 2):
-        monkeypatch.setattr(random, "_rank", lambda known, rank=rank: rank)
-        streams.append(random._permuted(draws, random._keys(0, False)))
+        monkeypatch.setattr(processes, "own_rank", lambda known, rank=rank: rank)
+        streams.append(processes.permuted(draws, processes.keys_of_this_process(0, False)))
     assert all(scipy.stats.kstest(stream, "uniform").pvalue > 0.01 and stream.max() < 1 for stream in streams)
     assert (torch.stack(streams).corrcoef() - torch.eye(3)).abs().max() < 0.03
 
@@ -131,7 +131,7 @@ def test_calls_that_cannot_be_told_apart_in_the_backward_pass_are_refused(name, 
 @every_augmentation
 @pytest.mark.parametrize("rank", [0, 1])
 def test_compiled_draws_equal_eager_ones(name, rank, monkeypatch):
-    monkeypatch.setattr(random, "_rank", lambda known: rank)
+    monkeypatch.setattr(processes, "own_rank", lambda known: rank)
     torch._dynamo.reset()
     layer, results = AUGMENTATIONS[name](None), []
     for each in (layer, torch.compile(layer, fullgraph=True, backend="eager")):

@@ -37,6 +37,7 @@ STAGES = [
     "_ops",
     "_formats",
     "waveform",
+    "augment",
     "spectral",
     "moments",
     "temporal",

@@ -6,6 +6,7 @@ CASES = collected("CASES")
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
 _WITHOUT_KERNELS = ("heq", "bias", "vts", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "stack")
 _WITHOUT_KERNELS += ("channel", "channel_given", "spec_augment", "add_noise_active", "log_mmse", "standardize")
+_WITHOUT_KERNELS += ("gain", "crop", "crop_repeated", "one_of", "one_of_on_frames")
 ONLY_ON_THE_CPU = ("heq", "pcen_learnable")
 ON_TRITON = [name for name in CASES if name not in (*_WITHOUT_KERNELS, "pcen_learnable", "reverb")]
 USUALLY_ON_TRITON = [

@@ -1,7 +1,13 @@
 """The names that the package offers at its top level."""
 
+from ._core.augmentation import Augmentation as Augmentation
+from ._core.result import Result as Result
 from ._core.sequential import Sequential as Sequential
 from ._ops.backend import use_backend as use_backend
+from .augment.choices import Copies as Copies
+from .augment.choices import OneOf as OneOf
+from .augment.crop import Crop as Crop
+from .augment.level import Gain as Gain
 from .frontend.frontend import FrontEnd as FrontEnd
 from .frontend.kaldi import KaldiFrontEnd as KaldiFrontEnd
 from .frontend.log_mel import LogMel as LogMel

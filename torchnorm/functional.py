@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from . import _exports
 from .adaptation.bias import remove_signal_bias as remove_signal_bias
 from .adaptation.feature_vts import vts_compensate as vts_compensate
+from .augment.crop import crop as crop
+from .augment.level import gain as gain
 from .frontend.functional import front_end as front_end
 from .frontend.functional import kaldi_front_end as kaldi_front_end
 from .frontend.functional import log_mel as log_mel

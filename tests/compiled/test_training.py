@@ -4,7 +4,7 @@ import interpreter
 import pytest
 import torch
 from cases import Input, batch_of, read_wav
-from kit import assert_close
+from kit import assert_close, steady
 
 import torchnorm as tn
 from benchmarks.gpu.cases import readme_chain
@@ -44,11 +44,14 @@ def check(run, chain, x, lengths):
 
 def test_under_torch_compile(triton_device):
     chain = readme_chain().to(triton_device)
+    fixed = steady(readme_chain()).to(triton_device)  # the compiler may reorder the calls for random numbers
+    compiled = torch.compile(fixed, fullgraph=True, dynamic=True)
+    check(compiled, fixed, *batch(triton_device))
+    with torch.compiler.set_stance("fail_on_recompile"):
+        check(compiled, fixed, *batch(triton_device, 23))
     compiled = torch.compile(chain, fullgraph=True, dynamic=True)
-    with torch._inductor.config.patch(fallback_random=True):  # the same draws as in eager mode
-        check(compiled, chain, *batch(triton_device))
-        with torch.compiler.set_stance("fail_on_recompile"):
-            check(compiled, chain, *batch(triton_device, 23))
+    first, second = (compiled(*batch(triton_device, 12))[0] for _ in range(2))
+    assert first.isfinite().all() and not torch.equal(first, second)
 
 
 def test_in_lightning(triton_device):

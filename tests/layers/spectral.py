@@ -84,7 +84,7 @@ CHANGES = {
         "spec_augment",
         {},
         {"freq_masks": 0, "freq_width": 1, "freq_share": 0.2, "time_masks": 5, "time_width": 1, "time_share": 1}
-        | {"time_warp": 0, "fill": "mean", "p": 0.0, "generator": seeded},
+        | {"time_warp": 0, "fill": "mean", "p": 0.0, "generator": seeded, "time_total_share": 0.05, "overhang": True},
     ),
 }
 FUNCTIONS = {

@@ -1,9 +1,8 @@
 """Padded batches: checking them, masking them, and giving results the input's form."""
 
 import math
-import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -12,11 +11,14 @@ import torch
 from torch import Tensor
 
 from . import checks
+from .context import context
 from .internals import asserted, constant_when_compiled, is_readable, is_tracing
 from .memory import is_untracked, new_empty
 from .precision import saturate, widen
 
 Lengths = Tensor | Sequence[int] | None
+Padded = tuple[Tensor, Tensor]
+"""A padded batch, and its lengths."""
 
 FULL_SCALE = 32768.0
 SUSPICIOUS_PEAK = 64.0  # far above any overloaded mix, far below speech on the 16-bit scale
@@ -33,16 +35,6 @@ _FRACTIONS = (
     "where size is the padded length"
 )
 _MASK = "lengths must be integer counts, not a mask; convert a mask of the valid places with mask.sum(1)"
-
-
-class _Withheld(threading.local):
-    """Unlike a context variable, ``torch.compile`` can follow it."""
-
-    refuse: Callable[[], None] | None = None
-    """While a chain runs a module that takes no lengths: it raises if the batch has padding."""
-
-
-withheld = _Withheld()
 
 
 class TooLoudError(ValueError):
@@ -77,7 +69,7 @@ class Batch(NamedTuple):
     def restore(self, y: Tensor) -> Tensor:
         """The result in the form of the input. A row that is too loud for int16 is scaled down, and not clipped."""
         if self.dtype == torch.int16:
-            y = to_int16(y / overload_of(y) if y.numel() else y)
+            y = to_int16(scaled_down(y, overload_of(y)) if y.numel() else y)
         elif y.dtype != self.dtype:
             y = saturate(y, self.dtype)
         if self.has_channel_axis:
@@ -100,6 +92,13 @@ def overload_of(waveforms: Tensor) -> Tensor:
     """``(batch, 1)``: the factor by which each row passes the range of int16, or 1."""
     highest = waveforms.amax(1, keepdim=True) / _LOUDEST_INT16
     return torch.maximum(highest, -waveforms.amin(1, keepdim=True)).clamp_min(1)
+
+
+def scaled_down(waveforms: Tensor, divisors: Tensor) -> Tensor:
+    """Each row over its own number, of ``(batch, 1)``. In ``run``, the targets then follow."""
+    if context.record is not None:
+        context.record.add_gain(1 / divisors)
+    return waveforms / divisors
 
 
 def to_int16(waveform: Tensor) -> Tensor:
@@ -178,8 +177,8 @@ def checked_lengths(lengths: Lengths, data: Tensor, for_kernels: bool = False, i
     """The caller ``is_causal`` if no frame of its result depends on a later one, so that padding does it no harm."""
     rows, size = data.shape[:2]
     if lengths is None:
-        if withheld.refuse is not None and not is_causal:
-            withheld.refuse()
+        if context.refuse_padding is not None and not is_causal:
+            context.refuse_padding()
         return torch.full((rows,), size, dtype=torch.int64, device=data.device)
     if isinstance(lengths, Tensor):
         if lengths.dtype == torch.bool:

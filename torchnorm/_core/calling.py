@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from . import foreign
-from .batch import Lengths, withheld
+from .batch import Lengths
 from .chain import Flow, links_of
+from .context import context
 from .declaration import Domain
 from .internals import has_hooks
 from .layer import Layer
@@ -92,14 +93,14 @@ class _WithoutLengths(NamedTuple):
             if foreign.reads_padding(part):
                 cause = f"{self.name} takes no lengths, so {type(part).__name__} would work on the padding too"
                 rows.refuse_padding(f"{cause}: {_PASS_THEM_ON}")
-        before = withheld.refuse
-        withheld.refuse = lambda: rows.refuse_padding(
+        before = context.refuse_padding
+        context.refuse_padding = lambda: rows.refuse_padding(
             f"{self.name} takes no lengths, but calls torchnorm on a padded batch: {_PASS_THEM_ON}"
         )
         try:
             return self._output(x if self.follows_zeros else rows.masked(x))
         finally:
-            withheld.refuse = before
+            context.refuse_padding = before
 
     def __call__(self, x: Tensor, lengths: Lengths) -> Result:
         rows = None if lengths is None else Rows.of(x, lengths, self.domain)

@@ -56,6 +56,9 @@ class Declaration(NamedTuple):
     """The longest that ``stream`` holds a step back. None if it cannot stream."""
     first_delay: float = 0
     """A wait at the start only, which the delays of later layers overlap instead of adding to."""
+    returns_lengths: bool = False
+    copies: int = 1
+    """The rows that it gives for each one, in training."""
     may_resample: bool = False
     """It may change the sample rate by a factor that is not known."""
     gives_log_unit: float | None = None
@@ -79,6 +82,8 @@ class Declaration(NamedTuple):
             width=lambda width: later.width(self.width(width)),
             delay=None if first.delay is None or later.delay is None else first.delay + later.delay * first.stride,
             first_delay=max(first.first_delay, (first.delay or 0) + later.first_delay * first.stride),
+            returns_lengths=self.returns_lengths or later.returns_lengths,
+            copies=self.copies * later.copies,
             gives_log_unit=later.gives_log_unit if later.gives else self.gives_log_unit,
         )
 

@@ -17,6 +17,7 @@ from .loading import StartingValues
 from .pieces import Piece
 from .precision import has_float64
 from .resolving import RESOLVED
+from .result import Result, run_recorded
 from .streaming import Call, Finals, checked_finals
 from .streaming import State as State
 
@@ -51,6 +52,20 @@ class Layer(CheckedModule):
         It counts input frames. For a front end it counts that one's frames, and for a waveform layer samples.
         """
         return self._declaration().lookahead
+
+    def run(self, x: Tensor, lengths: Lengths = None, draws: Mapping[str, Mapping[str, Any]] | None = None) -> Result:
+        """Call the layer, and return one record of its output, its lengths and its draws.
+
+        Args:
+            x: The input, as for calling the layer.
+            lengths: The length of each row.
+            draws: Those of an earlier result, to use them again. What they leave out is drawn anew.
+        """
+        return run_recorded(self, checks.tensor("x", x), lengths, self._takes_audio(x), draws)
+
+    def _takes_audio(self, x: Tensor) -> bool:
+        takes = self._declaration().takes
+        return x.ndim < 3 if takes is Domain.UNKNOWN else takes is Domain.SAMPLES
 
     def stream(self, chunk: Tensor, state: State | None = None, final: bool = False) -> tuple[Tensor, State]:
         """Process the next chunk of all rows. The outputs, joined, equal ``forward`` on the whole input.

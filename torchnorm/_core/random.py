@@ -1,83 +1,28 @@
-"""Random draws for the augmentations.
+"""A layer's source of random numbers, and how it follows the layer into other processes and into a second run."""
 
-A source of random numbers is often the same where it should not be: every rank has set the same seed, and every
-``DataLoader`` worker of every epoch starts from a copy of one generator. So each draw is passed through a permutation
-that depends on the rank and on the worker's seed. That keeps no state, and leaves alone the draws of a single process.
-"""
-
-import hashlib
 import math
-import multiprocessing
 import os
 import warnings
 import weakref
-from contextvars import ContextVar
 from functools import cache
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
-from torch.utils.data import get_worker_info
 
 from . import checks
-from .arguments import Checks, KeptAs
-from .declaration import ON_WAVEFORMS, Declaration
-from .internals import constant_when_compiled, in_backward_pass
-from .layer import Layer
-from .pieces import Piece
+from .arguments import KeptAs
+from .context import context
+from .internals import in_backward_pass, is_compiling
 from .precision import cast_like, real_dtype, to_device_of
-from .ranks import in_process_group
-from .streaming import Call
+from .processes import BITS, keys_of_this_process, own_rank, permuted
 
-_BITS = 24  # a float32 draw is a multiple of 2^-24
-_MASK = (1 << _BITS) - 1
-_ODD_MULTIPLIERS = (0x9E3779, 0x85EBCB, 0xC2B2AF)  # multiplying by an odd number permutes the integers modulo 2^24
-_KEPT_DRAWS = 4  # calls
+_KEPT_CALLS = 4
+_NOT_REPEATABLE = "an augmentation runs again in the backward pass, as under activation checkpointing, but "
 
 
-seeded_by_item: ContextVar[bool] = ContextVar("seeded_by_item", default=False)
-"""The caller seeds the draws of each item, and they must not depend on which rank has it."""
-
-
-def _rank(known: int = 0) -> int:
-    """A spawned worker has no process group, so there the ``known`` rank of the process that sent the layer counts."""
-    if in_process_group():
-        return dist.get_rank()
-    if get_worker_info() is None:
-        return 0
-    return known or int(os.environ.get("RANK", 0))
-
-
-def _worker() -> int | str | None:
-    """What tells this process from the others that have a copy of a generator. Ranks are told apart otherwise."""
-    if (worker := get_worker_info()) is not None:
-        return worker.seed  # it changes with the epoch
-    is_child = multiprocessing.parent_process() is not None and not in_process_group()
-    return multiprocessing.current_process().name if is_child else None
-
-
-@constant_when_compiled
-def _keys(known_rank: int, by_worker: bool) -> tuple[int, ...]:
-    """The keys of this process's permutation; none if its draws stay as they are."""
-    identity = (_rank(known_rank), _worker() if by_worker else None)
-    if identity == (0, None) or seeded_by_item.get():
-        return ()
-    digest = hashlib.sha256(repr(identity).encode()).digest()
-    return tuple(int.from_bytes(digest[4 * k : 4 * k + 4]) & _MASK for k in range(len(_ODD_MULTIPLIERS)))
-
-
-def _permuted(draws: Tensor, keys: tuple[int, ...]) -> Tensor:
-    """Uniform draws stay uniform, because each step is one to one."""
-    bits = (draws * (1 << _BITS)).long()
-    for key, multiplier in zip(keys, _ODD_MULTIPLIERS, strict=True):
-        bits = ((bits ^ key) * multiplier) & _MASK
-        bits = bits ^ (bits >> _BITS // 2)
-    return bits.float() / (1 << _BITS)
-
-
-class Draws:
+class RandomSource:
     """A layer's source of random numbers: its ``generator``, or PyTorch's default one."""
 
     def __init__(self, generator: torch.Generator | None) -> None:
@@ -88,16 +33,19 @@ class Draws:
         self._start()
 
     def _start(self) -> None:
-        self._recent: list[Tensor] = []
-        self._repeated = False
+        # Activation checkpointing restores only the default source, so a generator's last numbers are kept for it.
+        self._recent_calls: list[tuple[int, list[Tensor]]] = []
         self._has_forgotten = False
+        self._was_repeated = False
+        self._of_this_call: list[Tensor] | None = None
+        self._was_replaced = False
         if self.generator is not None:
             _watch_forks_and_pickles()
             _with_generators.add(self)
 
     def _note_fork_or_pickle(self) -> None:
         """The process is about to fork, or to pickle this for another."""
-        self._rank = _rank(self._rank)
+        self._rank = own_rank(self._rank)
         if self.generator is not None and self._process == os.getpid():
             self._seed_when_sent = self.generator.initial_seed()
 
@@ -113,39 +61,61 @@ class Draws:
         """Whether the generator came from another process, and has not been given a seed of its own in this one."""
         return self._process != os.getpid() and generator.initial_seed() == self._seed_when_sent
 
-    def _repeat(self, shape: tuple[int, int]) -> Tensor:
-        """The draws of the call that activation checkpointing is running again. It restores only the default source."""
-        candidates = [draws for draws in self._recent if draws.shape == shape]
-        self._repeated = True
-        if not candidates or self._has_forgotten or not all(torch.equal(d, candidates[0]) for d in candidates[1:]):
+    def _numbers_to_repeat(self, rows: int) -> list[Tensor]:
+        self._was_repeated = True
+        candidates = [numbers for own_rows, numbers in self._recent_calls if own_rows == rows]
+        are_alike = all(all(map(torch.equal, each, candidates[0])) for each in candidates[1:])
+        if not candidates or self._has_forgotten or not are_alike:
             raise RuntimeError(
-                "an augmentation with generator= runs again in the backward pass, but it has been called several times "
-                "since the last one, so its draws cannot be repeated. Use generator=None, or keep the layer outside "
-                "the checkpointed function"
+                _NOT_REPEATABLE + "its generator has served several calls since the last one, so its draws cannot be "
+                "repeated. Use generator=None, or keep the layer outside the checkpointed function"
             )
-        return candidates[0]
+        return list(candidates[0])
+
+    def begin_call(self, x: Tensor, is_replaced: bool = False) -> None:
+        """A layer calls this before it draws, and ``end_call`` after. Its draws may then be replaced by given ones."""
+        if is_compiling():
+            return
+        if in_backward_pass():
+            if self._was_replaced:
+                raise RuntimeError(_NOT_REPEATABLE + "given draws cannot be repeated: keep it outside of that")
+            if self.generator is not None:
+                self._of_this_call = self._numbers_to_repeat(x.shape[0])
+            return
+        self._was_replaced = is_replaced
+        if self.generator is not None:
+            earlier = [] if self._was_repeated else self._recent_calls
+            self._has_forgotten = len(earlier) == _KEPT_CALLS
+            self._was_repeated = False
+            self._of_this_call = []
+            self._recent_calls = [*earlier[1 - _KEPT_CALLS :], (x.shape[0], self._of_this_call)]
+
+    def end_call(self) -> None:
+        if self.generator is not None:
+            self._of_this_call = None
 
     def _from_generator(self, generator: torch.Generator, shape: tuple[int, int]) -> Tensor:
-        if in_backward_pass():
-            return self._repeat(shape)
-        draws = torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
-        earlier = [] if self._repeated else self._recent
-        self._has_forgotten = len(earlier) == _KEPT_DRAWS
-        self._recent = [*earlier[1 - _KEPT_DRAWS :], draws]
-        self._repeated = False
-        return draws
+        if self._of_this_call is not None and in_backward_pass():
+            return self._of_this_call.pop(0)
+        numbers = torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
+        if self._of_this_call is not None:
+            self._of_this_call.append(numbers)
+        return numbers
 
     def uniform(self, count: int, x: Tensor) -> Tensor:
         """``(rows, count)`` draws from [0, 1), the same for one generator whatever ``x``'s device and dtype."""
-        shape = (x.shape[0], count)
+        # A branch that gets only some rows on the CPU draws for all, as it does on a GPU.
+        selection = context.selection
+        shape = (x.shape[0] if selection is None else selection.total, count)
         if self.generator is None:  # the DataLoader gives the default source another seed in each worker
             is_copy = False
-            draws = torch.rand(shape, device=x.device, dtype=torch.float32)
+            numbers = torch.rand(shape, device=x.device, dtype=torch.float32)
         else:
             is_copy = self._is_a_copy(self.generator)
-            draws = self._from_generator(self.generator, shape)
-        keys = _keys(self._rank, is_copy)
-        return cast_like(to_device_of(_permuted(draws, keys) if keys else draws, x), x)
+            numbers = self._from_generator(self.generator, shape)
+        keys = keys_of_this_process(self._rank, is_copy)
+        numbers = cast_like(to_device_of(permuted(numbers, keys) if keys else numbers, x), x)
+        return numbers if selection is None else selection.take(numbers)
 
     def uniform_on_host(self, count: int, x: Tensor) -> Tensor:
         """``uniform`` for draws that the host must know, whatever the device of ``x``."""
@@ -157,22 +127,17 @@ class Draws:
             )
         return self.uniform(count, torch.empty(x.shape[0], 0, dtype=real_dtype(x), device="cpu"))
 
-    @property
-    def latest(self) -> Tensor:
-        """What the generator gave in the last call."""
-        return self._recent[-1]
-
     def normal(self, count: int, x: Tensor) -> Tensor:
         """The standard normal quantiles of uniform draws, each moved to the middle of its step so that none is 0."""
-        return (2 * self.uniform(count, x) - 1 + 2.0**-_BITS).erfinv() * math.sqrt(2)
+        return (2 * self.uniform(count, x) - 1 + 2.0**-BITS).erfinv() * math.sqrt(2)
 
 
-_with_generators: weakref.WeakSet[Draws] = weakref.WeakSet()
+_with_generators: weakref.WeakSet[RandomSource] = weakref.WeakSet()
 
 
 def _before_fork() -> None:
-    for draws in list(_with_generators):
-        draws._note_fork_or_pickle()
+    for source in list(_with_generators):
+        source._note_fork_or_pickle()
 
 
 def _rebuild_generator(device: torch.device, state: bytes) -> torch.Generator:
@@ -181,7 +146,7 @@ def _rebuild_generator(device: torch.device, state: bytes) -> torch.Generator:
 
 def _send_generator(generator: torch.Generator) -> Any:
     """PyTorch would send the state as a tensor in shared memory, which is freed before a spawned worker can open it."""
-    if not any(draws.generator is generator for draws in list(_with_generators)):
+    if not any(source.generator is generator for source in list(_with_generators)):
         return generator.__reduce__()
     return _rebuild_generator, (generator.device, generator.get_state().numpy().tobytes())
 
@@ -194,51 +159,10 @@ def _watch_forks_and_pickles() -> None:
         os.register_at_fork(before=_before_fork)
 
 
-GENERATOR = KeptAs("_draws", lambda name, generator: Draws(checks.generator(name, generator)))
+GENERATOR = KeptAs("_source", lambda name, generator: RandomSource(checks.generator(name, generator)))
 """The check of the argument ``generator``."""
 
 
 def generator_of(layer: Any) -> torch.Generator | None:
     """The source of the draws; None is PyTorch's default one."""
-    return layer._draws.generator
-
-
-class Augmentation(Layer):
-    """A layer that draws in training mode, and returns its input in ``eval()``.
-
-    There it streams, so a trained chain can go live whole.
-    """
-
-    _checks: ClassVar[Checks] = {"p": checks.fraction, "generator": GENERATOR}
-    _draws: Draws
-    p: float
-    generator = property(generator_of)
-    _streaming_hint = "call eval(), in which it does nothing, or apply it before streaming"
-
-    def _declaration(self) -> Declaration:
-        """Most augmentations work on waveforms."""
-        return ON_WAVEFORMS._replace(delay=None if self.training else 0)
-
-    def _advance(self, chunk: Piece, call: Call) -> Piece:
-        return chunk.with_data(chunk.data.clone())
-
-    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        """What its ``draws`` did to one waveform, in plain values; None if it was left as it is."""
-        raise NotImplementedError
-
-
-def pick(draw: Tensor, count: Tensor | int) -> Tensor:
-    """An integer from 0 to ``count - 1``. The product alone could be rounded up to ``count``."""
-    return (draw * count).long().clamp(max=count - 1)
-
-
-def interval(name: str, value: Any, **limits: Any) -> tuple[float, float]:
-    """One number, or a ``(low, high)`` pair."""
-    ends = [checks.number(name, end, **limits) for end in checks.listed(name, value)]
-    if len(ends) > 2 or ends[0] > ends[-1]:
-        raise ValueError(f"{name} must be a number or a pair (low, high) with low <= high, got {value!r}")
-    return ends[0], ends[-1]
-
-
-def within(bounds: tuple[float, float], draw: Tensor) -> Tensor:
-    return bounds[0] + (bounds[1] - bounds[0]) * draw
+    return layer._source.generator

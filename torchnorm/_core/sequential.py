@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from .advancing import advance_children
 from .batch import Lengths, checked_lengths
 from .calling import Step, run, steps_for
-from .chain import Flow, declaration_of, flattened
-from .declaration import Declaration
+from .chain import Flow, declaration_of, flattened, links_of
+from .declaration import Declaration, Domain
 from .layer import Layer
 from .resolving import resolved
 from .streaming import Call
@@ -46,6 +46,10 @@ class Sequential(nn.Sequential, Layer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Any:
         y, lengths, returns_lengths = run(resolved(self, self._steps), x, lengths)
         return (y, lengths) if returns_lengths else y
+
+    def _takes_audio(self, x: Tensor) -> bool:
+        known = [link.declared.takes for link in links_of(self) if link.declared.takes is not Domain.UNKNOWN]
+        return known[0] is Domain.SAMPLES if known else x.ndim < 3
 
     def _input_width(self) -> int | None:
         first = next(iter(flattened(self)), None)

@@ -1,25 +1,28 @@
 """``torchnorm augment``."""
 
 import hashlib
+import itertools
 import json
 import os
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._core.augmentation import Augmentation
 from .._core.batch import FULL_SCALE
 from .._core.chain import declaration_of
-from .._core.random import Augmentation, seeded_by_item
+from .._core.moves import Drawn, trace_through
+from .._core.processes import seeded_by_item
 from .._core.ranks import from_all_ranks
 from .._core.sequential import Sequential
 from .._formats.audio.sound_files import audio_bytes
 from .._formats.corpus import lists_of
 from .._formats.entries import Entry, Written
 from .._formats.files import write_bytes
-from ._inputs import Reader, Utterance, find_entries, name_unused_files, share_of
+from ._inputs import Reader, find_entries, name_unused_files, share_of
 from ._journal import only_run_in, settings_of
 from ._output import Output
 from ._ranks import Ranks, join_ranks
@@ -30,21 +33,46 @@ _LOUDEST = (FULL_SCALE - 1) / FULL_SCALE
 _RECORD = "draws.jsonl"
 
 
-def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> tuple[Tensor, list[dict[str, Any]]]:
+class _Version(NamedTuple):
+    waveform: Tensor
+    draws: list[dict[str, Any]]
+
+
+def _seed_of(identity: str) -> int:
+    return int.from_bytes(hashlib.sha256(identity.encode()).digest()[:8])
+
+
+def _seed(layer: nn.Module, identity: str) -> None:
+    torch.manual_seed(_seed_of(identity))  # for a user's own modules
+    for name, part in layer.named_modules():
+        if isinstance(part, Augmentation):
+            part.generator = torch.Generator().manual_seed(_seed_of(f"{identity}.{name}" if name else identity))
+
+
+def _written(drawn: Drawn) -> dict[str, Any]:
+    layer, draws = drawn
+    values = {key: layer._as_written(key, value.tolist()) for key, value in draws.items() if key != "applied"}
+    applied = bool(draws["applied"])
+    return {"layer": type(layer).__name__, "applied": applied, **(values if applied else layer._when_idle)}
+
+
+def _versions_after(layer: nn.Module, version: _Version, identity: str) -> list[_Version]:
+    _seed(layer, identity)
+    result = Sequential(layer).run(version.waveform)
+    versions = []
+    for row, (waveform, length) in enumerate(zip(torch.atleast_2d(result.x), result.lengths.flatten(), strict=True)):
+        drawn, _ = trace_through(result._moves, row)
+        versions.append(_Version(waveform[:length], version.draws + [_written(each) for each in drawn]))
+    return versions
+
+
+def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> list[_Version]:
     """The draws depend only on ``identity``, so neither the other inputs nor an interruption can change them."""
-    record = []
+    versions = [_Version(waveform, [])]
     for place, layer in enumerate(layers):
-        seed = int.from_bytes(hashlib.sha256(f"{identity} {place}".encode()).digest()[:8])
-        torch.manual_seed(seed)  # for a user's own layers
-        if isinstance(layer, Augmentation):
-            layer.generator = torch.Generator().manual_seed(seed)
-        before = waveform
-        result = Sequential(layer)(waveform)
-        waveform = result[0][: result[1]] if isinstance(result, tuple) else result
-        if isinstance(layer, Augmentation):
-            drawn = layer._describe(layer._draws.latest[0], before)
-            record.append({"layer": type(layer).__name__, "applied": drawn is not None, **(drawn or {})})
-    return waveform, record
+        names = [f"{identity} {place} {row}" if row else f"{identity} {place}" for row in range(len(versions))]
+        versions = [new for pair in zip(versions, names, strict=True) for new in _versions_after(layer, *pair)]
+    return versions
 
 
 def _copies(entry: Entry, count: int) -> list[Entry]:
@@ -80,16 +108,16 @@ def _write_lists(output: Output, failed: set[Entry]) -> None:
         say("notice", f"{unlisted} recording(s) of earlier runs are in {folder}, but not in its lists")
 
 
-def _write_one(entry: Entry, utterance: Utterance, layers: Sequence[nn.Module], seed: int, output: Output) -> None:
-    waveform, draws = _augmented(utterance.data, layers, ascii((seed, output.names[entry])))
+def _write_one(entry: Entry, version: _Version, rate: int, output: Output) -> None:
+    waveform, draws = version
     gain = _LOUDEST / max(float(waveform.abs().max()), _LOUDEST)  # an overloaded mix is scaled, not clipped
-    rate = round(utterance.rate / declaration_of(nn.Sequential(*layers)).stride)
     details = {"input": str(entry.path), "samples": len(waveform), "rate": rate, "gain": gain, "draws": draws}
     output.write(entry, audio_bytes(waveform * gain, rate, f".{output.format}"), details)
 
 
 def _augment(arguments: Namespace, ranks: Ranks) -> int:
     layers, rate = waveform_chain(arguments.config)
+    declared = declaration_of(nn.Sequential(*layers))
     reader = Reader(arguments)
     settings = settings_of(arguments, nn.ModuleList(layers).train())
     with (
@@ -98,23 +126,32 @@ def _augment(arguments: Namespace, ranks: Ranks) -> int:
     ):
         output.refuse_to_replace(_RECORD)
         inputs = dict.fromkeys(find_entries(arguments, arguments.out, output.written()))
-        entries = [copy for entry in inputs for copy in _copies(entry, arguments.copies)]
+        entries = [copy for entry in inputs for copy in _copies(entry, arguments.copies * declared.copies)]
+        # One pass through the layers gives a version for each branch of a Copies. It is seeded by the first's name.
+        first_of = {entry: entries[k - k % declared.copies] for k, entry in enumerate(entries)}
         output.assign(entries)
         waiting = [entry for entry in entries if not output.is_done(entry)]
         output.prepare()
         own_entries = share_of(waiting, ranks.rank, ranks.size)
         with torch.no_grad(), progress(len(own_entries), ranks.rank == 0) as bar:
-            for entry in own_entries:
-                bar.update()
+            for first, group in itertools.groupby(own_entries, first_of.__getitem__):
+                unwritten = list(group)
+                bar.update(len(unwritten))
                 try:
-                    utterance = reader.audio(entry, lambda own_rate: rate or own_rate)
+                    utterance = reader.audio(first, lambda own_rate: rate or own_rate)
                 except (ValueError, OSError) as error:
-                    reader.fail(entry, error)
+                    for entry in unwritten:
+                        reader.fail(entry, error)
                     continue
                 try:
-                    _write_one(entry, utterance, layers, arguments.seed, output)
+                    versions = _augmented(utterance.data, layers, ascii((arguments.seed, output.names[first])))
+                    for entry in list(unwritten):
+                        version = versions[(entry.turn or 0) - (first.turn or 0)]
+                        _write_one(entry, version, round(utterance.rate / declared.stride), output)
+                        unwritten.remove(entry)
                 except ValueError as error:
-                    reader.fail(entry, error)
+                    for entry in unwritten:
+                        reader.fail(entry, error)
         failed = [entry for part in from_all_ranks(reader.failed) for entry in part]
         if ranks.rank == 0:
             _write_record(output)

@@ -12,11 +12,16 @@ from .._core.batch import Batch, Lengths, check_level, waveforms_for_kernels
 from .._core.calling import Slot
 from .._core.chain import Flow, Link, combined, links_of
 from .._core.constants import Constant, host_copy
+from .._core.context import context
 from .._core.declaration import Declaration, Domain, fixed_width
 from .._core.internals import is_compiling
 from .._core.layer import Layer
+from .._core.moves import Linear
 from .._core.precision import TINY, computing_dtype, number_like, safe_sqrt, widen
+from .._core.random import RandomSource
+from .._core.record import APPLIED
 from .._core.resolving import resolved
+from .._core.selection import for_each_row
 from .._ops.backend import Backend, backend_without_gradient, wanted_backend
 from .._ops.plain.analysis import Analysis, analyse, apply_bank
 from .._ops.plain.cepstra import CEPSTRA
@@ -92,6 +97,7 @@ class Engine(Layer):
             gives=Domain.SPECTRA,
             sample_rate=self.sample_rate,
             hop=design.framing.shift,
+            returns_lengths=True,
             width=fixed_width(self.fft_size // 2 + 1),
             delay=None if design.needs_whole_rows else 0,
         )
@@ -161,6 +167,27 @@ class Engine(Layer):
                 f"warp must be one factor, or one for each of the {samples.shape[0]} rows, got {len(factors)}"
             )
         return self._design.bank.weights(factors)
+
+    def _recorded_draw(
+        self, source: RandomSource, key: str, samples: Tensor, draw: Callable[[], Tensor], otherwise: float = 0.0
+    ) -> Tensor:
+        """What ``draw()`` gives, or in a replay what was drawn before. A row that is not applied gets ``otherwise``."""
+        record = context.record
+        source.begin_call(samples, record is not None and record.replays(self))
+        values = draw()
+        source.end_call()
+        if record is None:
+            return values
+        all_rows = torch.ones(len(values), dtype=torch.bool, device=values.device)
+        draws = record.drawn(self, {APPLIED: all_rows, key: values}, samples, {key: otherwise})
+        return torch.where(for_each_row(draws[APPLIED], values), draws[key], otherwise)
+
+    def _framing_as_a_move(self, batch: Batch, frames: int) -> Linear:
+        framing = self._design.framing
+        centre = (framing.size - 1) / 2 - self._design.edges.left  # of the first frame
+        sizes = (batch.data.shape[1], frames)
+        line = (1 / framing.shift, -centre / framing.shift)
+        return Linear(None, sizes, batch.checked().lengths, *line, reach=framing.shift, gives_frames=True)
 
     def _drawn_warp(self, samples: Tensor) -> Tensor | None:
         return None
@@ -257,6 +284,8 @@ class Engine(Layer):
         batch = self._checked(waveform, lengths, checks_level=False)
         design = self._design
         slots = self._slots()
+        record = context.record
+        moves_before = 0 if record is None else len(record.moves)
         warp = self._drawn_warp(batch.data) if warp is None else warp
 
         def apply(name: str, x: Tensor) -> Tensor:
@@ -290,6 +319,8 @@ class Engine(Layer):
         x = apply("normalize", x)
         if design.pad_to is not None and plan is None:
             x, counts = with_all_silence(x, counts, design)
+        if record is not None:  # what the slots did, they did to the frames
+            record.moves.insert(moves_before, self._framing_as_a_move(batch, x.shape[1]))
         return batch.restore(x), counts[0] if batch.single else counts
 
     def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:

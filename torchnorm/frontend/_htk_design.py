@@ -6,7 +6,7 @@ from typing import Any
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.constants import Constant, host_copy
-from .._core.random import interval
+from .._core.ranges import interval
 from .._formats.htk.kinds import UNITS_IN_A_SECOND, Kind
 from .._ops.plain.cepstra import Cepstra
 from .._ops.plain.framing import Framing, analysis_window, frame_geometry

@@ -9,7 +9,8 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths
 from .._core.precision import cast_like
-from .._core.random import GENERATOR, Draws, generator_of, within
+from .._core.random import GENERATOR, RandomSource, generator_of
+from .._core.ranges import within
 from .._core.ranks import from_all_ranks
 from .._core.statistics import Batches, Moments, merged, unpack, valid_rows
 from .._formats.files import FileFormatError, PathLike
@@ -106,12 +107,13 @@ class FrontEnd(StreamingEngine):
     _shown = ("sample_rate", "kind", "num_channels")
     _checks: ClassVar[Checks] = {**Engine._checks, **CHECKS, "generator": GENERATOR}
     _fixed: tuple[str, ...] = (*Engine._fixed, "frame_shift", "filterbank")
-    _draws: Draws
+    _source: RandomSource
     generator = property(generator_of)
     kind: str
     shift_ms: float
     num_channels: int
     use_power: bool
+    warp: float
     random_warp: tuple[float, float] | None
     whole_period: bool
     _takes_any_rate = False
@@ -214,7 +216,12 @@ class FrontEnd(StreamingEngine):
     def _drawn_warp(self, samples: Tensor) -> Tensor | None:
         if self.random_warp is None or not self.training:
             return None
-        return within(self.random_warp, self._draws.uniform(1, samples)[:, 0])
+        bounds = self.random_warp
+
+        def draw() -> Tensor:
+            return within(bounds, self._source.uniform(1, samples)[:, 0])
+
+        return self._recorded_draw(self._source, "warp", samples, draw, otherwise=self.warp)
 
     def fit_filterbank(self, batches: Batches, sync: bool = True) -> Self:
         """Derive the ``"pca"`` filter bank from ``(waveform, lengths)`` batches, over all ranks if ``sync``."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
 from .._core.precision import widen
-from .._core.random import GENERATOR, Draws, generator_of
+from .._core.random import GENERATOR, RandomSource, generator_of
 from .._formats.files import FileFormatError, PathLike
 from .._formats.kaldi.options import kaldi_defaults, kind_of, read_options
 from ._design import Design
@@ -76,7 +76,7 @@ class KaldiFrontEnd(StreamingEngine):
         "sample_frequency": KeptAs("sample_rate", checks.sample_rate),
         "generator": GENERATOR,
     }
-    _draws: Draws
+    _source: RandomSource
     generator = property(generator_of)
     dither: float
     scale: float
@@ -143,7 +143,11 @@ class KaldiFrontEnd(StreamingEngine):
     def _dithered(self, samples: Tensor) -> Tensor:
         if not (self.dither and self.training):
             return samples
-        return widen(samples) + self._draws.normal(samples.shape[1], samples) * (self.dither / self.scale)
+
+        def draw() -> Tensor:
+            return self._source.normal(samples.shape[1], samples) * (self.dither / self.scale)
+
+        return widen(samples) + self._recorded_draw(self._source, "dither", samples, draw)
 
     @property
     def sample_frequency(self) -> float:

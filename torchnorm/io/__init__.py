@@ -21,6 +21,7 @@ from .._formats.statistics_files import read_speaker_statistics as read_speaker_
 from .._formats.statistics_files import read_statistics as read_statistics
 from .._formats.statistics_files import write_statistics as write_statistics
 from .._formats.yaml_files import read_yaml as read_yaml
+from ._collate import collate as collate
 from ._config import load_config as load_config
 from ._dataset import AudioDataset as AudioDataset
 from ._dataset import Utterance as Utterance

@@ -28,8 +28,8 @@ def _module_class(name: Any) -> type[nn.Module] | type[SoundBank]:
         raise ValueError(f"class_path must be a dotted name, got {name!r}")
     module, _, attribute = name.rpartition(".")
     found = None
-    # Importing runs code, so modules that cannot hold a layer are not imported.
-    if module.partition(".")[0] not in sys.stdlib_module_names and "__main__" not in module:
+    # Importing runs code, so modules that cannot hold a layer are not imported. The running script already is.
+    if module == "__main__" or (module.partition(".")[0] not in sys.stdlib_module_names and "__main__" not in module):
         try:
             found = getattr(importlib.import_module(module or "torchnorm"), attribute, None)
         except ImportError as error:

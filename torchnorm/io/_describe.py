@@ -1,12 +1,14 @@
 """Writing a layer's configuration back out, in the form that ``load_config`` reads."""
 
 import inspect
+import sys
 from typing import Any
 
 import numpy as np
 import yaml
 from torch import Tensor, nn
 
+from .._core.augmentation import Augmentation
 from .._core.foreign import is_chain, unwrapped
 from .._core.layer import Layer
 from .._core.sequential import Sequential
@@ -18,6 +20,10 @@ _LEFT_OUT = ("generator", "sample_frequency")  # a source of random numbers, and
 
 
 def _class_path(kind: type) -> str:
+    if issubclass(kind, Augmentation) and not kind.__module__.startswith("torchnorm."):
+        if getattr(sys.modules.get(kind.__module__), kind.__name__, None) is not kind:
+            raise ValueError(f"{kind.__qualname__} could not be imported again: define it at the top of a module")
+        return f"{kind.__module__}.{kind.__name__}"
     if not kind.__module__.startswith("torchnorm.") or kind.__module__.startswith("torchnorm.compat"):
         raise ValueError(f"layer must be made of torchnorm's layers, whose arguments are known; got a {kind.__name__}")
     namespace = "torchnorm.adaptation" if kind.__module__.startswith("torchnorm.adaptation") else "torchnorm"
@@ -45,6 +51,16 @@ def _layers_of(chain: nn.Module) -> list[dict[str, Any]]:
     ]
 
 
+def _argument_names(layer: Layer) -> list[str]:
+    """``**options`` is taken to go to the base class."""
+    parameters = inspect.signature(type(layer)).parameters.values()
+    names = ["p" if each.kind is each.VAR_KEYWORD else each.name for each in parameters]
+    names = [name for name in names if name not in (*_LEFT_OUT, *layer._buffers)]
+    if missing := [name for name in names if not hasattr(layer, name)]:
+        raise ValueError(f"{type(layer).__name__} must keep its argument {missing[0]} in an attribute of that name")
+    return names
+
+
 def to_config(layer: nn.Module) -> dict[str, Any]:
     """Describe a layer by its ``class_path`` and all its ``init_args``, in plain values that JSON can hold too.
 
@@ -52,7 +68,7 @@ def to_config(layer: nn.Module) -> dict[str, Any]:
     dict. A ``generator`` is left out, and so are wrappers such as ``torch.compile``.
 
     Args:
-        layer: One of torchnorm's layers, or a chain of them.
+        layer: One of torchnorm's layers, an :class:`~torchnorm.Augmentation` of your own, or a chain of them.
 
     Example:
         >>> torchnorm.io.to_config(torchnorm.ARMA(3))
@@ -65,7 +81,7 @@ def to_config(layer: nn.Module) -> dict[str, Any]:
     if is_chain(layer):
         return {"class_path": class_path, "init_args": {"layers": _layers_of(layer)}}
     assert isinstance(layer, Layer)
-    names = [name for name in inspect.signature(type(layer)).parameters if name not in (*_LEFT_OUT, *layer._buffers)]
+    names = _argument_names(layer)
     if any(isinstance(child, InMemory) for child in layer.children()):
         raise ValueError(
             f"the recordings of {type(layer).__name__} are tensors, which do not belong in a configuration: "

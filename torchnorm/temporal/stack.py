@@ -9,9 +9,12 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, take_frames, zero_own_padding
+from .._core.context import context
 from .._core.declaration import Declaration, multiplied_width
 from .._core.layer import Layer
+from .._core.moves import Linear
 from .._core.pieces import Count, Piece, as_column, at_least, at_most, choose
+from .._core.record import add_move
 from .._core.streaming import Call
 
 
@@ -110,11 +113,17 @@ class Stack(Layer):
         self.drop_last = drop_last
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
-        return stack(x, lengths, self.frames, self.stride, self.before, self.drop_last)
+        y, counts = stack(x, lengths, self.frames, self.stride, self.before, self.drop_last)
+        if context.record is not None:
+            centre = (self.frames - 1) / 2 - _frames_before(self.frames, self.before)  # of the first stack
+            line = (1 / self.stride, -centre / self.stride)
+            add_move(Linear(None, (x.shape[-2], y.shape[-2]), as_frames(x, lengths).lengths, *line, reach=self.frames))
+        return y, counts
 
     def _declaration(self) -> Declaration:
         frames_after = self.frames - 1 - _frames_before(self.frames, self.before)
-        return Declaration(gives=None, stride=self.stride, width=multiplied_width(self.frames), delay=frames_after)
+        width = multiplied_width(self.frames)
+        return Declaration(gives=None, stride=self.stride, width=width, delay=frames_after, returns_lengths=True)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         before = _frames_before(self.frames, self.before)

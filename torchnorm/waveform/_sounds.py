@@ -14,10 +14,11 @@ from .._core.internals import is_concrete
 from .._core.layer import Layer
 from .._core.memory import is_untracked
 from .._core.precision import to_device_of
-from .._core.random import Draws, pick
+from .._core.random import RandomSource
+from .._core.ranges import pick
 from .._formats.audio.bank_file import open_files
 from .._formats.audio.silences import SILENT_PEAK, SilenceFinder, table_of
-from .._ops.plain.draws import CLIP, DRAW_NOISES, PLACE, drawn_amplitudes, start_within
+from .._ops.plain.draws import DRAW_NOISES
 from .._ops.plain.mixing import Stretches
 from ._filters import without_channel_axis
 from .sound_bank import SoundBank, Sources, is_sources
@@ -49,6 +50,9 @@ def _moved_out_of_silence(draw: Tensor, first: Tensor, size: Tensor, silences: T
 class Sounds(Layer):
     """Recordings to draw from. It is a module so that its constants follow their layer to a device."""
 
+    has_draw_kernel = False
+    """Whether ``noises`` can go from random numbers to stretches."""
+
     def settled_rate(self, stated: float | None, usual: float) -> float:
         """The sample rate of a layer with these recordings."""
         return stated or usual
@@ -58,33 +62,33 @@ class Sounds(Layer):
         raise NotImplementedError
 
     @property
-    def sizes(self) -> list[int]:
+    def count(self) -> int:
         raise NotImplementedError
 
     @property
     def longest(self) -> int:
         raise NotImplementedError
 
-    def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
+    def uniform(self, source: RandomSource, count: int, x: Tensor) -> Tensor:
         """Draws for the rows of ``x``, on the device that chooses among the recordings."""
         return source.uniform(count, x)
 
-    def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
-        """One for each row, of at most ``width``. ``which`` and ``where`` are draws from :meth:`uniform`."""
+    def sizes_of(self, clip: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
-        """``where``, changed so that no stretch is digital silence."""
+    def in_sound(self, clip: Tensor, where: Tensor) -> Tensor:
+        """The uniform draws ``where``, changed so that no stretch is digital silence."""
+        raise NotImplementedError
+
+    def stretches(self, clip: Tensor, start: Tensor, x: Tensor, width: int, earliest: Tensor) -> Stretches:
+        """One for each row of ``x``. It ends within ``width`` samples of ``earliest``, which is not after ``start``."""
         raise NotImplementedError
 
     def noises(
         self, draws: Tensor, batch: Batch, snr: tuple[float, float], p: float
     ) -> tuple[Tensor, Stretches, Tensor]:
         """For each row: its checked length, its stretch, and the ratio of that one's RMS to the speech's."""
-        batch = batch.checked()
-        where = self.in_sound(draws[:, CLIP], draws[:, PLACE])
-        stretches = self.stretches(draws[:, CLIP], where, batch, batch.data.shape[1])
-        return batch.lengths, stretches, drawn_amplitudes(to_device_of(draws, batch.data), snr, p)
+        raise NotImplementedError
 
     def name_of(self, index: int) -> str | int:
         return index
@@ -135,38 +139,34 @@ class InMemory(Sounds):
         self._longest = max(map(len, clips))
         silences = None if self._pool.host.is_meta else _silences_in(self.recordings)
         self._silences = None if silences is None else Constant(name, silences, torch.int64)
+        self.has_draw_kernel = silences is None
 
     @property
     def recordings(self) -> Sequence[Tensor]:
-        return self._pool.host.split(self.sizes)
+        return self._pool.host.split(self._sizes.host.tolist())
 
     @property
-    def sizes(self) -> list[int]:
-        return self._sizes.host.tolist()
+    def count(self) -> int:
+        return len(self._sizes.host)
 
     @property
     def longest(self) -> int:
         return self._longest
 
-    def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
+    def sizes_of(self, clip: Tensor) -> Tensor:
+        return self._sizes.on(clip)[clip]
+
+    def in_sound(self, clip: Tensor, where: Tensor) -> Tensor:
         if self._silences is None:
             return where
-        sizes = self._sizes.on(which)
-        clip = pick(which, len(sizes))
-        return _moved_out_of_silence(where, self._firsts.on(which)[clip], sizes[clip], self._silences.on(which))
+        return _moved_out_of_silence(where, self._firsts.on(clip)[clip], self.sizes_of(clip), self._silences.on(clip))
 
-    def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
-        sizes = self._sizes.on(which)
-        clip = pick(which, len(sizes))
-        size = sizes[clip]
-        start = start_within(size, batch.lengths, where)
-        return Stretches(self._pool.on(which), self._firsts.on(which)[clip], size, start)
+    def stretches(self, clip: Tensor, start: Tensor, x: Tensor, width: int, earliest: Tensor) -> Stretches:
+        return Stretches(self._pool.on(x), self._firsts.on(x)[clip], self.sizes_of(clip), start)
 
     def noises(
         self, draws: Tensor, batch: Batch, snr: tuple[float, float], p: float
     ) -> tuple[Tensor, Stretches, Tensor]:
-        if self._silences is not None:
-            return super().noises(draws, batch, snr, p)
         lengths, first, size, start, amplitude = DRAW_NOISES(
             draws, batch, self._firsts.on(draws), self._sizes.on(draws), snr, p
         )
@@ -211,8 +211,8 @@ class OnDisk(Sounds):
         return self.bank
 
     @property
-    def sizes(self) -> list[int]:
-        return self.bank._file.index.sizes
+    def count(self) -> int:
+        return len(self.bank._file.sizes)
 
     @property
     def longest(self) -> int:
@@ -224,7 +224,7 @@ class OnDisk(Sounds):
     def extra_repr(self) -> str:
         return repr(self.bank)
 
-    def uniform(self, source: Draws, count: int, x: Tensor) -> Tensor:
+    def uniform(self, source: RandomSource, count: int, x: Tensor) -> Tensor:
         if x.is_cuda and is_concrete(x) and torch.cuda.is_current_stream_capturing():
             raise RuntimeError(
                 "a CUDA graph cannot capture a SoundBank, which is read on the host at every step: "
@@ -232,31 +232,28 @@ class OnDisk(Sounds):
             )
         return source.uniform_on_host(count, x)
 
-    def in_sound(self, which: Tensor, where: Tensor) -> Tensor:
+    def sizes_of(self, clip: Tensor) -> Tensor:
+        return self.bank._file.sizes[clip]
+
+    def in_sound(self, clip: Tensor, where: Tensor) -> Tensor:
         file = self.bank._file
         if file.silences is None:
             return where
-        clip = pick(which, len(file.sizes))
         return _moved_out_of_silence(where, file.firsts[clip], file.sizes[clip], file.silences)
 
-    def stretches(self, which: Tensor, where: Tensor, batch: Batch, width: int) -> Stretches:
+    def stretches(self, clip: Tensor, start: Tensor, x: Tensor, width: int, earliest: Tensor) -> Stretches:
         file = self.bank._file
-        clip = pick(which, len(file.sizes))
         size = file.sizes[clip]
-        lengths = batch.lengths
-        if is_untracked(batch.data):  # so no graph keeps the whole file, and no hook copies it
-            return Stretches(file.samples(), file.firsts[clip], size, start_within(size, lengths, where))
-        # The same draw starts a shorter stretch later, but never ends it later: all lie inside the longest one.
-        skipped = torch.minimum(start_within(size, width, where), size - width).clamp_min(0)
-        kept_size = size.clamp_max(width)
+        if is_untracked(x):  # so no graph keeps the whole file, and no hook copies it
+            return Stretches(file.samples(), file.firsts[clip], size, start)
+        skipped = torch.minimum(to_device_of(earliest, size), size - width).clamp_min(0)
         begin = file.firsts[clip] + skipped
         span: Any = torch.sym_min(width, file.sample_count)
         starts = begin.clamp_max(file.sample_count - span)
         if is_concrete(starts):
-            windows = file.windows(starts, span, lengths.device)
+            windows = file.windows(starts, span, x.device)
         else:
-            windows = _traced_windows(file.key, starts, span, lengths.device)
+            windows = _traced_windows(file.key, starts, span, x.device)
         first = torch.arange(starts.shape[0], device="cpu") * span + (begin - starts)
-        first, size, kept_size, skipped = to_device_of(torch.stack([first, size, kept_size, skipped]), lengths)
-        start = (start_within(size, lengths, to_device_of(where, lengths)) - skipped).clamp_min(0)
-        return Stretches(to_device_of(windows, lengths).flatten(), first, kept_size, start)
+        first, kept_size, skipped = to_device_of(torch.stack([first, size.clamp_max(width), skipped]), x)
+        return Stretches(to_device_of(windows, x).flatten(), first, kept_size, (start - skipped).clamp_min(0))

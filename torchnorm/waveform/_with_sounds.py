@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
+from .._core.augmentation import Augmentation
 from .._core.declaration import Declaration
-from .._core.random import Augmentation
 from ._sounds import InMemory, OnDisk, Recordings, Sounds
 from .sound_bank import SoundBank, is_sources
 
@@ -25,6 +27,7 @@ RECORDINGS = KeptAs("_sounds", _sounds_of)
 class WithSounds(Augmentation):
     """An augmentation that draws recordings, and has their sample rate."""
 
+    _is_fused = True
     _checks: ClassVar[Checks] = {
         **Augmentation._checks,
         "sample_rate": KeptAs("_stated_rate", checks.optional(checks.sample_rate)),
@@ -36,6 +39,9 @@ class WithSounds(Augmentation):
         self._rate = self._sounds.settled_rate(self._stated_rate, before.get("_rate", _USUAL_RATE))
         if isinstance(old := before.get("_sounds"), InMemory):
             self._sounds.to(old._pool.device)
+
+    def _numbers(self, count: int, x: Tensor) -> Tensor:
+        return self._sounds.uniform(self._source, count, x)
 
     def _declared_with_rate(self, is_measured_in_time: bool) -> Declaration:
         """A bank has a rate of its own. Tensors have one if it is stated, or if seconds or hertz depend on it."""

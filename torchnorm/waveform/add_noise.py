@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import FULL_SCALE, Batch, Lengths, as_waveforms, waveforms_for_kernels, zero_padding
+from .._core.augmentation import drawn_within
+from .._core.batch import FULL_SCALE, Batch, Lengths, Padded, as_waveforms, scaled_down, zero_padding
+from .._core.context import context
 from .._core.declaration import Declaration
 from .._core.internals import is_readable
-from .._core.precision import cast_like, number_like, to_device_of
-from .._core.random import interval, pick, within
-from .._ops.plain.draws import CLIP, NOISE_APPLIED, PLACE, SNR, start_within
+from .._core.moves import Draws
+from .._core.precision import cast_like, number_like, to_device_of, widen
+from .._core.ranges import interval, pick, within
+from .._ops.plain.draws import CLIP, NOISE_APPLIED, PLACE, SNR, amplitude_at, start_within
 from .._ops.plain.mixing import MIXING, Mixing, Stretches, gain_of, mean_square
 from ._filters import in_telephone_band
 from ._sounds import Recordings
@@ -32,13 +35,13 @@ class _Options(NamedTuple):
     sample_rate: float
 
 
-def _amplitude(snr: float | Tensor, batch: Batch) -> Tensor:
-    """For each row, the ratio of the noise's RMS to the speech's."""
+def _for_each_row(snr: Any, batch: Batch) -> Tensor:
+    snr = checks.number_or_tensor("snr", snr)
     if isinstance(snr, Tensor) and snr.numel() != 1 and snr.shape != batch.lengths.shape:
         raise ValueError(
             f"snr must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(snr.shape)}"
         )
-    return (10 ** (number_like(snr, batch.data).flatten() / -20)).expand_as(batch.lengths)
+    return number_like(snr, batch.data).flatten().expand_as(batch.lengths)
 
 
 def _active_power(speech: Tensor, lengths: Tensor, sample_rate: float) -> Tensor:
@@ -46,29 +49,32 @@ def _active_power(speech: Tensor, lengths: Tensor, sample_rate: float) -> Tensor
     return torch.where(level <= SILENT_LEVEL, 0, 10 ** (level / 10))
 
 
-def _mix_by_band_levels(batch: Batch, stretches: Stretches, amplitude: Tensor, options: _Options) -> Tensor:
-    speech = batch.masked()
-    noise = stretches.gathered(speech, batch.lengths)
-    speech_in_band = in_telephone_band(speech, batch.lengths, options.sample_rate)
-    noise_in_band = in_telephone_band(noise, batch.lengths, options.sample_rate)
+def _mix_by_band_levels(
+    x: Tensor, lengths: Tensor, stretches: Stretches, amplitude: Tensor, options: _Options
+) -> Tensor:
+    speech = zero_padding(x, lengths)
+    noise = stretches.gathered(speech, lengths)
+    speech_in_band = in_telephone_band(speech, lengths, options.sample_rate)
+    noise_in_band = in_telephone_band(noise, lengths, options.sample_rate)
     if options.level == "active":
-        power = _active_power(speech_in_band, batch.lengths, options.sample_rate)
+        power = _active_power(speech_in_band, lengths, options.sample_rate)
     else:
-        power = mean_square(speech_in_band, batch.lengths)
-    gain = gain_of(amplitude, power, mean_square(noise_in_band, batch.lengths))
-    return zero_padding(speech + gain[:, None] * noise, batch.lengths)
+        power = mean_square(speech_in_band, lengths)
+    gain = gain_of(amplitude, power, mean_square(noise_in_band, lengths))
+    return zero_padding(speech + gain[:, None] * noise, lengths)
 
 
-def _mix(batch: Batch, stretches: Stretches, amplitude: Tensor, options: _Options) -> Tensor:
+def _mix(x: Tensor, lengths: Tensor, stretches: Stretches, amplitude: Tensor, options: _Options) -> Tensor:
+    """``amplitude`` is the ratio of the noise's RMS to the speech's, for each row."""
     if options.telephone_band:
-        mix = _mix_by_band_levels(batch, stretches, amplitude, options)
+        mix = _mix_by_band_levels(x, lengths, stretches, amplitude, options)
     else:
-        power = _active_power(batch.data, batch.lengths, options.sample_rate) if options.level == "active" else None
-        mix = MIXING(batch.data, batch.lengths, Mixing(*stretches, amplitude, power))
+        power = _active_power(x, lengths, options.sample_rate) if options.level == "active" else None
+        mix = MIXING(x, lengths, Mixing(*stretches, amplitude, power))
     if options.rescale:
         overload = mix.abs().amax(1, keepdim=True) * (FULL_SCALE / (FULL_SCALE - 1))
-        mix = zero_padding(mix / overload.clamp_min(1), batch.lengths)
-    return batch.restore(mix)
+        mix = zero_padding(scaled_down(mix, overload.clamp_min(1)), lengths)
+    return mix
 
 
 def add_noise(
@@ -110,7 +116,7 @@ def add_noise(
         rescale=checks.flag("rescale", rescale),
         sample_rate=checks.sample_rate("sample_rate", sample_rate),
     )
-    amplitude = _amplitude(checks.number_or_tensor("snr", snr), batch)
+    amplitude = 10 ** (_for_each_row(snr, batch) / -20)
     noise = checks.tensor("noise", checks.from_numpy(noise))
     if noise.shape not in (x.shape, batch.data.shape):
         raise ValueError(f"noise must have the waveform's shape {tuple(x.shape)}, got {tuple(noise.shape)}")
@@ -120,7 +126,7 @@ def add_noise(
     if is_readable(noises.data) and not checks.has_sound(noises.masked()[batch.lengths > 0]):
         raise ValueError("noise is digital silence for a row, so no gain can give that row its snr")
     stretches = Stretches.of_rows(cast_like(noises.data, batch.data))
-    return _mix(batch, stretches, amplitude, options)
+    return batch.restore(_mix(batch.data, batch.lengths, stretches, amplitude, options))
 
 
 class AddNoise(WithSounds):
@@ -189,25 +195,46 @@ class AddNoise(WithSounds):
     def _declaration(self) -> Declaration:
         return self._declared_with_rate(self.level == "active" or self.telephone_band)
 
+    def _options(self) -> _Options:
+        return _Options(self.level, self.telephone_band, self.rescale, self.sample_rate)
+
+    def draw(self, x: Tensor, lengths: Tensor) -> Draws:
+        """Each row's ``"noise"`` by its number, the ``"start"`` of the stretch in it, and the ``"snr"`` in dB."""
+        on_host = self._numbers(4, x)
+        numbers = to_device_of(on_host, x)
+        applied = numbers[:, NOISE_APPLIED] < self.p
+        if context.record is not None:  # a silent row gets no noise anyway, but only this makes its draws say so
+            applied = applied & zero_padding(x, lengths).ne(0).any(1)
+        clip = pick(on_host[:, CLIP], self._sounds.count)
+        where = self._sounds.in_sound(clip, on_host[:, PLACE])
+        size = self._sounds.sizes_of(clip)
+        # The same draw starts a shorter stretch later, but never ends it later: all lie inside the longest one.
+        earliest = start_within(size, x.shape[1], where)
+        size = to_device_of(size, x)
+        start = start_within(size, lengths, to_device_of(where, x)) % size
+        snr = within(self.snr, numbers[:, SNR])
+        return {"applied": applied, "noise": clip, "start": start, "snr": snr, "_earliest": earliest}
+
+    def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
+        clip = drawn_within("noise", draws["noise"], 0, self._sounds.count - 1)
+        start = draws["start"]
+        if "_earliest" not in draws:  # they were given
+            size = to_device_of(self._sounds.sizes_of(clip), x)
+            start = drawn_within("start", start, 0, start_within(size, lengths, torch.ones_like(size)))
+        stretches = self._sounds.stretches(clip, start, x, x.shape[1], draws.get("_earliest", start))
+        return _mix(x, lengths, stretches, amplitude_at(draws["snr"], draws["applied"]), self._options())
+
+    def _as_written(self, key: str, value: Any) -> Any:
+        return self._sounds.name_of(value) if key == "noise" else value
+
+    def _in_few_launches(self, batch: Batch) -> Padded:
+        if not self._sounds.has_draw_kernel:
+            return self._augmented(batch)
+        numbers = self._numbers_of_a_call(4, batch.data)
+        lengths, stretches, amplitude = self._sounds.noises(numbers, batch, self.snr, self.p)
+        return _mix(widen(batch.data), lengths, stretches, amplitude, self._options()), lengths
+
     def forward(self, x: Tensor, lengths: Lengths = None, snr: float | Tensor | None = None) -> Tensor:
         """``snr``, for all rows or for each, replaces the drawn one. ``p`` still says which rows get noise."""
-        batch = waveforms_for_kernels(x, lengths)
-        if not self.training or batch.empty:
-            return batch.restore(batch.checked().masked())
-        draws = self._sounds.uniform(self._draws, 4, batch.data)
-        checked, stretches, amplitude = self._sounds.noises(draws, batch, self.snr, self.p)
-        batch = batch.with_lengths(checked).widened()
-        if snr is not None:
-            is_applied = to_device_of(draws[:, NOISE_APPLIED], x) < self.p
-            amplitude = torch.where(is_applied, _amplitude(checks.number_or_tensor("snr", snr), batch), 0)
-        options = _Options(self.level, self.telephone_band, self.rescale, self.sample_rate)
-        return _mix(batch, stretches, amplitude, options)
-
-    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        if not (draws[NOISE_APPLIED] < self.p and waveform.any()):
-            return None
-        sizes = self._sounds.sizes
-        index = int(pick(draws[CLIP], len(sizes)))
-        where = self._sounds.in_sound(draws[None, CLIP], draws[None, PLACE])
-        start = int(start_within(torch.tensor(sizes[index]), len(waveform), where)) % sizes[index]
-        return {"noise": self._sounds.name_of(index), "start": start, "snr": float(within(self.snr, draws[SNR]))}
+        batch = self._batch(x, lengths)
+        return self._forward(batch, None if snr is None else {"snr": _for_each_row(snr, batch)})

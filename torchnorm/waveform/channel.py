@@ -10,11 +10,13 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Lengths, as_waveforms
+from .._core.augmentation import Augmentation, drawn_within
+from .._core.batch import Batch, Lengths, Padded, as_waveforms, zero_padding
 from .._core.constants import Constant, host_copy
 from .._core.declaration import Declaration
-from .._core.precision import cast_like
-from .._core.random import Augmentation, interval, pick, within
+from .._core.moves import Draws, Linear, Move, OfSpeech
+from .._core.precision import TINY, cast_like
+from .._core.ranges import interval, pick, within
 from ._filters import checked_responses, design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
 
 _KINDS = ("telephone", "mirs", "random")
@@ -31,6 +33,22 @@ def _kept_responses(name: str, impulse_response: Any) -> Constant:
     if not taps.numel():
         raise ValueError(f"{name} must hold at least one response")
     return Constant(name, taps)
+
+
+def _as_strongest_tap(taps: Tensor, x: Tensor, lengths: Tensor, y: Tensor) -> Move:
+    """The speech comes at the time of that tap, and with the gain by which ``x`` at that time is closest to ``y``."""
+    delays = taps.abs().argmax(1)
+
+    def delayed(audio: Tensor) -> Tensor:
+        places = torch.arange(audio.shape[1], device=audio.device) - delays[:, None]
+        return zero_padding(torch.where(places >= 0, audio.gather(1, places.clamp_min(0)), 0), lengths)
+
+    def follow(audio: Tensor, counts: Tensor, room: str) -> Padded:
+        moved = delayed(x)
+        gains = (moved * y).sum(1) / moved.square().sum(1).clamp_min(TINY)
+        return delayed(audio) * gains[:, None], counts
+
+    return Linear(follow, (x.shape[1], x.shape[1]), lengths, offset=delays)
 
 
 def channel(x: Tensor, lengths: Lengths = None, *, impulse_response: Tensor, delay: int = 0) -> Tensor:
@@ -119,46 +137,50 @@ class Channel(Augmentation):
         """The given taps, on the host."""
         return None if self._responses is None else self._responses.host
 
-    def _taps(self, draws: Tensor) -> tuple[Tensor, int]:
-        """The filter, and its delay."""
-        if self._responses is not None:
-            bank = torch.atleast_2d(self._responses.cast_like(draws))
-            return bank[pick(draws[:, _SHAPE], len(bank))], 0
-        frequencies = design_frequencies(self.sample_rate, draws)
-        if self.kind == "random":
-            tilt = within(self.tilt, draws[:, _SHAPE, None])
-            decibels = within(self.gain, draws[:, _GAIN, None])
-            gains = tilt_gains(frequencies, tilt) * 10 ** (decibels / 20)
-        else:
-            gains = telephone_gains(frequencies) * tilt_gains(frequencies, _MIRS_TILT if self.kind == "mirs" else 0.0)
-        taps = linear_phase(gains)
-        return taps, taps.shape[-1] // 2
-
     def _declaration(self) -> Declaration:
         return super()._declaration()._replace(sample_rate=self.sample_rate if self._responses is None else None)
 
-    def _check_that_arguments_agree(self) -> None:
+    def _batch(self, x: Tensor, lengths: Lengths) -> Batch:
         if self._responses is not None and self.kind != "telephone":
             raise ValueError(f"kind={self.kind!r} has no effect beside an impulse_response: leave one of them out")
         if self.kind != "random" and (self.tilt, self.gain) != (_USUAL_TILT, _USUAL_GAIN):
             raise ValueError("tilt and gain have no effect without kind='random'")
+        return super()._batch(x, lengths)
 
-    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        self._check_that_arguments_agree()
-        batch = as_waveforms(x, lengths)
-        dry = batch.masked()
-        if not self.training or batch.empty:
-            return batch.restore(dry)
-        draws = self._draws.uniform(3, dry)
-        taps, delay = self._taps(draws)
-        wet = filtered(dry, batch.lengths, taps, delay)
-        return batch.restore(torch.where(draws[:, _APPLIED, None] < self.p, wet, dry))
-
-    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        if not draws[_APPLIED] < self.p:
-            return None
+    def draw(self, x: Tensor, lengths: Tensor) -> Draws:
+        """The number of each row's ``"impulse_response"``; or its ``"tilt"`` and ``"gain"``; or the ``"kind"``'s."""
+        numbers = self._numbers(3, x)
+        applied = numbers[:, _APPLIED] < self.p
         if self._responses is not None:
-            return {"impulse_response": int(pick(draws[_SHAPE], len(torch.atleast_2d(self._responses.host))))}
+            count = len(torch.atleast_2d(self._responses.host))
+            return {"applied": applied, "impulse_response": pick(numbers[:, _SHAPE], count)}
         if self.kind == "random":
-            return {"tilt": float(within(self.tilt, draws[_SHAPE])), "gain": float(within(self.gain, draws[_GAIN]))}
-        return {"kind": self.kind}
+            tilt = within(self.tilt, numbers[:, _SHAPE])
+            return {"applied": applied, "tilt": tilt, "gain": within(self.gain, numbers[:, _GAIN])}
+        return {"applied": applied, "kind": torch.full_like(lengths, _KINDS.index(self.kind))}
+
+    def _drawn_responses(self, responses: Constant, x: Tensor, draws: Draws) -> Tensor:
+        bank = torch.atleast_2d(responses.cast_like(x))
+        return bank[drawn_within("impulse_response", draws["impulse_response"], 0, len(bank) - 1)]
+
+    def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
+        if self._responses is not None:
+            return filtered(x, lengths, self._drawn_responses(self._responses, x, draws), 0)
+        frequencies = design_frequencies(self.sample_rate, x)
+        if self.kind == "random":
+            gains = tilt_gains(frequencies, draws["tilt"][:, None]) * 10 ** (draws["gain"][:, None] / 20)
+        else:
+            drawn_within("kind", draws["kind"], _KINDS.index(self.kind), _KINDS.index(self.kind))
+            gains = telephone_gains(frequencies) * tilt_gains(frequencies, _MIRS_TILT if self.kind == "mirs" else 0.0)
+        taps = linear_phase(gains)
+        return filtered(x, lengths, taps, taps.shape[-1] // 2)
+
+    def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move | None:
+        if self._responses is not None:
+            return _as_strongest_tap(self._drawn_responses(self._responses, x, draws), x, lengths, y)
+        if self.kind == "random":
+            return OfSpeech(lambda audio, counts, room: (audio * 10 ** (draws["gain"][:, None] / 20), counts))
+        return None
+
+    def _as_written(self, key: str, value: Any) -> Any:
+        return _KINDS[value] if key == "kind" else value

@@ -1,5 +1,6 @@
 """Changing the sample rate."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -8,9 +9,12 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms
+from .._core.context import context
 from .._core.declaration import Declaration, resampling
 from .._core.layer import Layer
+from .._core.moves import Linear
 from .._core.pieces import Piece, at_least, choose
+from .._core.record import add_move
 from .._core.streaming import Call
 from .._ops.plain.speed import Speed, interpolated, reach_of
 
@@ -91,10 +95,19 @@ class Resample(Layer):
         return 0 if self.orig_freq == self.new_freq else reach_of(self.orig_freq, self.new_freq)
 
     def _declaration(self) -> Declaration:
-        return resampling(self.orig_freq, self.new_freq)._replace(delay=self._reach)
+        return resampling(self.orig_freq, self.new_freq)._replace(delay=self._reach, returns_lengths=True)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
-        return resample(x, lengths, orig_freq=self.orig_freq, new_freq=self.new_freq)
+        resampled = partial(resample, orig_freq=self.orig_freq, new_freq=self.new_freq)
+        y, counts = resampled(x, lengths)
+        if context.record is not None:
+            scale = self.new_freq / self.orig_freq
+
+            def follow(audio: Tensor, own_lengths: Tensor, room: str) -> tuple[Tensor, Tensor]:
+                return resampled(audio, own_lengths)
+
+            add_move(Linear(follow, (x.shape[-1], y.shape[-1]), as_waveforms(x, lengths).lengths, scale))
+        return y, counts
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         # The kept samples start at a whole period, so their outputs fall on the times of the stream's.

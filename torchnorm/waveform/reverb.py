@@ -9,11 +9,13 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Batch, Lengths, as_waveforms
+from .._core.augmentation import drawn_within
+from .._core.batch import Lengths, Padded, as_waveforms
 from .._core.declaration import Declaration
+from .._core.moves import Draws, Move, OfSpeech
 from .._core.precision import cast_like, to_device_of
-from .._core.random import pick
-from .._ops.plain.convolution import REVERBERATION, Room
+from .._core.ranges import pick
+from .._ops.plain.convolution import REVERBERATION, Room, as_heard_in
 from .._ops.plain.mixing import Stretches
 from ._filters import checked_responses
 from ._sounds import Recordings
@@ -23,13 +25,13 @@ from .sound_bank import SoundBank
 _ALIGNMENTS = ("direct", "peak")
 _ONSET = 0.5  # of the peak; a far microphone can hear a reflection louder than the direct sound
 _DIRECT_SECONDS = 0.001  # from the onset to the top of the direct sound, at most
+_KEPT_SECONDS = {"direct": 0.0025, "early": 0.05}  # after the top of the direct sound, in a target
 _APPLIED, _WHICH = range(2)  # the columns of the draws
 
 
-def _reverberate(batch: Batch, drawn: Stretches, longest: int, applied: Tensor, align: str, rate: float) -> Tensor:
+def _room(drawn: Stretches, longest: int, applied: Tensor, align: str, rate: float) -> Room:
     onset, reach = (_ONSET, round(_DIRECT_SECONDS * rate)) if align == "direct" else (1.0, 0)
-    room = Room(drawn.pool, drawn.first, drawn.size, longest, onset, reach, applied)
-    return batch.restore(REVERBERATION(batch.data, batch.lengths, room))
+    return Room(drawn.pool, drawn.first, drawn.size, longest, onset, reach, applied)
 
 
 def reverb(
@@ -66,7 +68,8 @@ def reverb(
         return x.clone()
     responses = Stretches.of_rows(cast_like(impulse_response, batch.data).expand(rows, -1))
     every_row = torch.ones_like(batch.lengths, dtype=torch.bool)
-    return _reverberate(batch, responses, shape[-1], every_row, align, sample_rate)
+    room = _room(responses, shape[-1], every_row, align, sample_rate)
+    return batch.restore(REVERBERATION(batch.data, batch.lengths, room))
 
 
 class Reverb(WithSounds):
@@ -124,17 +127,31 @@ class Reverb(WithSounds):
     def _declaration(self) -> Declaration:
         return self._declared_with_rate(self.align == "direct")  # it is sought within a millisecond
 
-    def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        batch = as_waveforms(x, lengths)
-        if not self.training or batch.empty:
-            return batch.restore(batch.masked())
-        draws = self._sounds.uniform(self._draws, 2, batch.data)
-        from_the_start = torch.zeros_like(draws[:, _WHICH])
-        drawn = self._sounds.stretches(draws[:, _WHICH], from_the_start, batch, self._sounds.longest)
-        applied = to_device_of(draws[:, _APPLIED] < self.p, x)
-        return _reverberate(batch, drawn, self._sounds.longest, applied, self.align, self.sample_rate)
+    def draw(self, x: Tensor, lengths: Tensor) -> Draws:
+        """Each row's ``"impulse_response"``, by its number."""
+        numbers = self._numbers(2, x)
+        applied = to_device_of(numbers[:, _APPLIED] < self.p, x)
+        return {"applied": applied, "impulse_response": pick(numbers[:, _WHICH], self._sounds.count)}
 
-    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        if not draws[_APPLIED] < self.p:
+    def _drawn_room(self, x: Tensor, draws: Draws) -> Room:
+        clip = drawn_within("impulse_response", draws["impulse_response"], 0, self._sounds.count - 1)
+        start = torch.zeros_like(draws["applied"], dtype=torch.int64)
+        responses = self._sounds.stretches(clip, start, x, self._sounds.longest, torch.zeros_like(clip))
+        return _room(responses, self._sounds.longest, draws["applied"], self.align, self.sample_rate)
+
+    def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
+        return REVERBERATION(x, lengths, self._drawn_room(x, draws))
+
+    def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move | None:
+        if x.numel() == 0:
             return None
-        return {"impulse_response": self._sounds.name_of(int(pick(draws[_WHICH], len(self._sounds.sizes))))}
+        room = self._drawn_room(x, draws)
+        kept = {part: round(seconds * self.sample_rate) for part, seconds in _KEPT_SECONDS.items()}
+
+        def follow(audio: Tensor, counts: Tensor, part: str) -> Padded:
+            return as_heard_in(audio, x, counts, room, kept.get(part, room.longest)), counts
+
+        return OfSpeech(follow)
+
+    def _as_written(self, key: str, value: Any) -> Any:
+        return self._sounds.name_of(value)

@@ -1,6 +1,7 @@
 """Speed perturbation."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import torch
@@ -8,12 +9,15 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
-from .._core.batch import Batch, Lengths, as_waveforms, waveforms_for_kernels
+from .._core.augmentation import Augmentation, counted_rows, drawn_within
+from .._core.batch import Batch, Lengths, Padded, as_waveforms
 from .._core.constants import Constant
+from .._core.context import context
 from .._core.internals import is_readable
-from .._core.random import Augmentation
-from .._ops.plain.draws import DRAW_SPEEDS, SPEED_APPLIED, TICKS
-from .._ops.plain.speed import Speed, interpolated
+from .._core.moves import Draws
+from .._core.precision import precise_dtype
+from .._ops.plain.draws import DRAW_SPEEDS, TICKS, drawn_speeds
+from .._ops.plain.speed import Speed, at_other_speeds, interpolated
 
 _SLOWEST = 0.5
 _FASTEST = 2.0
@@ -27,12 +31,9 @@ def _checked_factors(name: str, factors: Any) -> tuple[float, ...]:
     return tuple(checks.number(name, factor, _SLOWEST, _FASTEST) for factor in checks.listed(name, factors))
 
 
-def _at_speed(
-    batch: Batch, steps: Tensor, smallest: int, largest: int, counts: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
+def _settings(x: Tensor, steps: Tensor, smallest: int, largest: int) -> Speed:
     """The output's shape follows from the bounds on ``steps``, so that no device has to be asked."""
-    width = (batch.data.shape[1] * TICKS + smallest - 1) // smallest
-    return interpolated(batch, Speed(steps, TICKS, largest, width), counts)
+    return Speed(steps, TICKS, largest, (x.shape[1] * TICKS + smallest - 1) // smallest)
 
 
 def _given_steps(factor: Any, batch: Batch) -> tuple[Tensor, int, int]:
@@ -71,7 +72,7 @@ def speed_perturb(x: Tensor, lengths: Lengths = None, *, factor: float | Tensor)
         (torch.Size([2, 1000]), tensor([1000,  500]))
     """
     batch = as_waveforms(x, lengths)
-    return _at_speed(batch, *_given_steps(factor, batch))
+    return interpolated(batch, _settings(batch.data, *_given_steps(factor, batch)))
 
 
 class SpeedPerturb(Augmentation):
@@ -101,6 +102,10 @@ class SpeedPerturb(Augmentation):
         (torch.Size([2, 800]), tensor([800, 400]))
     """
 
+    changes_speech = True
+    changes_length = True
+    _is_fused = True
+    _when_idle = MappingProxyType({"factor": 1.0})
     _shown = ("factors", "continuous", "p")
     _checks: ClassVar[Checks] = {
         **Augmentation._checks,
@@ -128,33 +133,55 @@ class SpeedPerturb(Augmentation):
     def factors(self) -> tuple[float, ...]:
         return self._factors
 
-    def _drawn(self, draws: Tensor, batch: Batch) -> tuple[Tensor, ...]:
-        return DRAW_SPEEDS(draws, batch, None if self.continuous else self._choices.on(draws), self._bounds, self.p)
+    def _choices_on(self, x: Tensor) -> Tensor | None:
+        return None if self.continuous else self._choices.on(x)
+
+    def _limits(self) -> tuple[int, int]:
+        """The least and the most ticks that a row can get."""
+        smallest, largest = self._bounds
+        return (smallest, largest) if self.p == 1 else (min(smallest, TICKS), max(largest, TICKS))
+
+    def draw(self, x: Tensor, lengths: Tensor) -> Draws:
+        """The ``"factor"`` of each row."""
+        applied, steps = drawn_speeds(self._source.uniform(2, x), self._choices_on(x), self._bounds, self.p)
+        return {"applied": applied, "factor": steps.to(x.dtype) / TICKS}
+
+    def _steps(self, draws: Draws) -> Tensor:
+        return torch.where(draws["applied"], (draws["factor"] * TICKS).round().long(), TICKS)
+
+    def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Padded:
+        steps = self._steps(draws)
+        smallest, largest = self._limits()
+        if is_readable(steps) and len(steps):  # given draws may have any speed
+            drawn_within("factor", steps, _ticks(_SLOWEST), _ticks(_FASTEST))
+            smallest = min(smallest, int(steps.min()))
+            largest = max(largest, int(steps.max()))
+        else:  # a row of another branch has the speed 1, and is thrown away
+            drawn_within("factor", steps.where(counted_rows(draws), smallest), smallest, largest)
+        return at_other_speeds(x, lengths, _settings(x, steps, smallest, largest))
+
+    def time_map(self, lengths: Tensor, draws: Draws) -> tuple[Tensor, float]:
+        return TICKS / self._steps(draws).to(precise_dtype(lengths)), 0.0
+
+    def _as_written(self, key: str, value: Any) -> Any:
+        return _ticks(value) / TICKS
+
+    def _in_few_launches(self, batch: Batch) -> Padded:
+        numbers = self._numbers_of_a_call(2, batch.data)
+        lengths, steps, counts = DRAW_SPEEDS(numbers, batch, self._choices_on(numbers), self._bounds, self.p)
+        return at_other_speeds(batch.data, lengths, _settings(batch.data, steps, *self._limits()), counts)
 
     def forward(
         self, x: Tensor, lengths: Lengths = None, factor: float | Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """``factor``, for all rows or for each, replaces the drawn one. ``p`` still says which rows are changed."""
-        batch = waveforms_for_kernels(x, lengths)
-        if not self.training:
-            batch = batch.checked()
-            return batch.restore(batch.masked()), batch.lengths[0].clone() if batch.single else batch.lengths.clone()
-        counts = None
-        if factor is None:
-            checked, steps, counts = self._drawn(self._draws.uniform(2, batch.data), batch)
-            batch = batch.with_lengths(checked)
-            smallest, largest = self._bounds
-        else:
+        batch = self._batch(x, lengths)
+        if self.training and factor is not None:
             batch = batch.checked()
             steps, smallest, largest = _given_steps(factor, batch)
             if self.p < 1:
-                steps = torch.where(self._draws.uniform(2, batch.data)[:, SPEED_APPLIED] < self.p, steps, TICKS)
-        if batch.single and is_readable(steps):
-            smallest = int(steps)
-        elif self.p < 1:
-            smallest = min(smallest, TICKS)
-        return _at_speed(batch, steps, smallest, largest, counts)
-
-    def _describe(self, draws: Tensor, waveform: Tensor) -> dict[str, Any] | None:
-        _, step, _ = self._drawn(draws[None], waveforms_for_kernels(waveform))
-        return {"applied": bool(draws[SPEED_APPLIED] < self.p), "factor": int(step) / TICKS}
+                steps = torch.where(self._drawn(batch.data, batch.lengths, False)["applied"], steps, TICKS)
+                smallest, largest = min(smallest, TICKS), max(largest, TICKS)
+            return interpolated(batch, _settings(batch.data, steps, smallest, largest))
+        y, counts = self._forward(batch)
+        return (y[:counts], counts) if batch.single and is_readable(counts) and context.record is None else (y, counts)

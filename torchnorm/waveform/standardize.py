@@ -7,6 +7,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_waveforms, zero_padding
+from .._core.context import context
 from .._core.declaration import ON_WAVEFORMS, Declaration
 from .._core.layer import Layer
 from .._ops.plain.cmvn import overflow_guard
@@ -37,7 +38,10 @@ def standardize(x: Tensor, lengths: Lengths = None, eps: float = 1e-7) -> Tensor
         guard = overflow_guard(y[:, :, None])[:, 0]
         y = y / guard
         var = y.square().sum(1, keepdim=True) / batch.lengths.clamp_min(1)[:, None]
-        y = zero_padding(y * (var + eps / guard / guard).rsqrt(), batch.lengths)
+        gain = (var + eps / guard / guard).rsqrt()
+        y = zero_padding(y * gain, batch.lengths)
+        if context.record is not None:
+            context.record.add_gain(gain / guard)
     return batch._replace(dtype=x.dtype if x.is_floating_point() else y.dtype).restore(y)
 
 

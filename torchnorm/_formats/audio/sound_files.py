@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from .views import Part, View
 
 MAX_SAMPLES = 1 << 30  # 18 hours at 16 kHz
 RATES = (1000, 768000)
+_ROUNDED_SECONDS = 0.01  # manifests round their durations
 _WRITTEN_AS = {".wav": "WAV", ".flac": "FLAC", ".ogg": "OGG", ".sph": "NIST"}
 _WITH_MANY_CODECS = (Container.WAV, Container.W64, Container.AIFF, Container.CAF, Container.OGG)
 """libsndfile has most of their codecs, and FFmpeg the rest."""
@@ -170,30 +171,78 @@ def samples_of(audio: Audio, channel: int | str | None, path: PathLike) -> Tenso
     return torch.from_numpy(np.concatenate(list(channel_of(audio, channel, path))))
 
 
+def _only_first(count: int, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    for block in blocks:
+        yield block[:count]
+        if (count := count - len(block)) <= 0:
+            return
+
+
+def _stretch_of(audio: Audio, offset: float, duration: float | None, channel: Any, path: PathLike) -> Tensor:
+    """It is found by seeking where that is exact, and otherwise by decoding up to its end."""
+    start = round(offset * audio.rate)
+    count = MAX_SAMPLES if duration is None else max(round(duration * audio.rate), 1)
+    if audio.cut and audio.samples and start < audio.samples <= MAX_SAMPLES:
+        blocks = iter([audio.cut(start, min(start + count, audio.samples))])
+    else:
+        blocks = _only_first(count, _without_first(start, audio.blocks))
+    samples = samples_of(audio._replace(blocks=blocks), channel, path)
+    if not len(samples):
+        raise FileFormatError(path, f"it ends before the offset of {offset:g} s")
+    if duration is not None and len(samples) < count - _ROUNDED_SECONDS * audio.rate:
+        found = len(samples) / audio.rate
+        raise FileFormatError(
+            path, f"only {found:g} s of the duration of {duration:g} s follow the offset {offset:g} s"
+        )
+    return samples
+
+
+@contextmanager
+def _opened(source: PathLike | BinaryIO) -> Iterator[tuple[BinaryIO, PathLike]]:
+    """A file in which one can seek, and its name for messages. A file that was given open stays open."""
+    if isinstance(source, io.TextIOBase):
+        raise TypeError("path is a file that is open for text: open it with 'rb'")
+    if isinstance(source, (str, bytes, os.PathLike)):
+        with open_data(source, buffering=0) as file:
+            yield file, source
+        return
+    name = getattr(source, "name", None)
+    file = source if getattr(source, "seekable", bool)() else io.BytesIO(source.read())
+    file.seek(0)
+    yield file, name if isinstance(name, str) else "the open file"
+
+
 def read_audio(
-    path: PathLike,
+    path: PathLike | BinaryIO,
     sample_rate: int | None = None,
     channel: int | str | None = None,
     raw_rate: int | None = None,
     byte_order: str | None = None,
+    offset: float = 0.0,
+    duration: float | None = None,
 ) -> tuple[Tensor, int]:
-    """Read a whole audio file as float32 ``(samples,)`` in [-1, 1], with its rate. A truncated file is refused.
+    """Read an audio file as float32 ``(samples,)`` in [-1, 1], with its rate. A truncated file is refused.
 
     WAV, FLAC, Ogg, MP3, AIFF, SPHERE and others are always read. M4A, WebM and shorten need the extra ``codecs``.
 
     Args:
-        path: The file; its form is recognized by content.
+        path: The file, or an open binary one, which is read from its start. Its form is recognized by content.
         sample_rate: Resample to this rate.
         channel: The channel to read, counted from 0, or ``"mean"``. A file with several channels needs it.
         raw_rate: The rate of a headerless file, which holds 16-bit mono samples.
         byte_order: ``"little"`` or ``"big"``, for a headerless file.
+        offset: The seconds to leave out at the start.
+        duration: The seconds to read; None is all the rest. If the file ends more than 10 ms earlier, it is an error.
     """
     if channel not in (None, "mean"):
         channel = checks.integer("channel", channel)
     sample_rate = checks.optional_integer("sample_rate", sample_rate, *RATES)
     raw_rate = checks.optional_integer("raw_rate", raw_rate, *RATES)
-    with open_audio(path, raw_rate, byte_order) as audio:
-        samples = samples_of(audio, channel, path)
+    offset = checks.not_negative("offset", offset)
+    duration = None if duration is None else checks.positive("duration", duration)
+    with _opened(path) as (file, name), audio_in(file, name, raw_rate, byte_order) as audio:
+        is_whole = not offset and duration is None
+        samples = samples_of(audio, channel, name) if is_whole else _stretch_of(audio, offset, duration, channel, name)
     return resample(samples, audio.rate, sample_rate or audio.rate), sample_rate or audio.rate
 
 

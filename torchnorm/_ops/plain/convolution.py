@@ -48,22 +48,40 @@ def _delays(responses: Tensor, room: Room) -> Tensor:
     return near.gather(1, strengths.gather(1, near).argmax(1, keepdim=True))
 
 
-def definition(x: Tensor, lengths: Tensor, room: Room) -> Tensor:
-    dry = zero_padding(x, lengths)
-    responses = _responses(room, x.dtype)
+def _convolved(dry: Tensor, lengths: Tensor, responses: Tensor, delays: Tensor) -> Tensor:
     rows, taps = responses.shape
-    size = fft_size_for(x.shape[1] + taps)
+    size = fft_size_for(dry.shape[1] + taps)
     # The convolution is circular, so the taps before the delay go to the end.
-    places = (torch.arange(taps, device=x.device) - _delays(responses, room)) % size
-    moved = x.new_zeros(rows, size).scatter(1, places, responses)
+    places = (torch.arange(taps, device=dry.device) - delays) % size
+    moved = dry.new_zeros(rows, size).scatter(1, places, responses)
     wet = torch.fft.irfft(torch.fft.rfft(dry, size) * torch.fft.rfft(moved), size)
-    wet = zero_padding(wet[:, : x.shape[1]], lengths)
+    return zero_padding(wet[:, : dry.shape[1]], lengths)
+
+
+def _gains(dry: Tensor, wet: Tensor, responses: Tensor) -> Tensor:
+    """``(batch, 1)``."""
     dry_energy = dry.square().sum(1)
     wet_energy = wet.square().sum(1)
     is_lost = wet_energy <= NEGLIGIBLE_GAIN * dry_energy * responses.square().sum(1)
-    gain = torch.where(is_lost, 0, safe_sqrt(dry_energy) * wet_energy.clamp_min(TINY).rsqrt())
-    wet = zero_padding(wet * gain[:, None], lengths)
+    return torch.where(is_lost, 0, safe_sqrt(dry_energy) * wet_energy.clamp_min(TINY).rsqrt())[:, None]
+
+
+def definition(x: Tensor, lengths: Tensor, room: Room) -> Tensor:
+    dry = zero_padding(x, lengths)
+    responses = _responses(room, x.dtype)
+    wet = _convolved(dry, lengths, responses, _delays(responses, room))
+    wet = zero_padding(wet * _gains(dry, wet, responses), lengths)
     return torch.where(room.applied[:, None], wet, dry)
+
+
+def as_heard_in(target: Tensor, x: Tensor, lengths: Tensor, room: Room, kept: int) -> Tensor:
+    """``target`` through the taps up to ``kept`` after the delay, with the gain that ``x`` gets in the whole room."""
+    dry = zero_padding(x.to(target.dtype), lengths)
+    responses = _responses(room, target.dtype)
+    delays = _delays(responses, room)
+    gains = _gains(dry, _convolved(dry, lengths, responses, delays), responses)
+    wet = _convolved(target, lengths, zero_padding(responses, delays[:, 0] + kept + 1), delays)
+    return torch.where(room.applied[:, None], wet * gains, target)
 
 
 REVERBERATION = Operation(

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.batch import Batch, zero_padding
+from ..._core.batch import Batch, Padded, zero_padding
 from ..operation import CPU, TRITON, Operation
 from ..records import SAMPLE_FRAMES
 
@@ -117,11 +117,13 @@ SPEED = Operation(
 )
 
 
-def interpolated(batch: Batch, settings: Speed, counts: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The new waveforms in the form of the input, and their lengths, unless those ``counts`` are known."""
-    counts = new_lengths(batch.lengths, settings) if counts is None else counts
-    if batch.empty:
-        y = batch.data.new_zeros(batch.data.shape[0], settings.width)
-    else:
-        y = SPEED(batch.data, batch.lengths, settings)
+def at_other_speeds(x: Tensor, lengths: Tensor, settings: Speed, counts: Tensor | None = None) -> Padded:
+    """The new waveforms, and their lengths, unless those ``counts`` are known."""
+    y = x.new_zeros(x.shape[0], settings.width) if 0 in x.shape else SPEED(x, lengths, settings)
+    return y, new_lengths(lengths, settings) if counts is None else counts
+
+
+def interpolated(batch: Batch, settings: Speed) -> Padded:
+    """The same, in the form of the input."""
+    y, counts = at_other_speeds(batch.data, batch.lengths, settings)
     return batch.restore(y), counts[0] if batch.single else counts

@@ -101,14 +101,24 @@ def _draw_noises(
 
 @helper
 def _draw_along(draws: tl.tensor, masks: tl.tensor, size: tl.tensor, applied: tl.tensor, MASKS: tl.constexpr) -> None:
+    count = tl.where(applied, MASKS.number, 0).to(tl.int64)
+    if MASKS.fewest < MASKS.number:
+        count = tl.minimum(
+            count, MASKS.fewest + _pick(tl.load(draws + MASKS.draws - 1), MASKS.number - MASKS.fewest + 1)
+        )
     widest = size * MASKS.parts // _PARTS
     if MASKS.widest is not None:
         widest = tl.minimum(widest, MASKS.widest)
+    if MASKS.total_parts is not None:
+        total = size * MASKS.total_parts // _PARTS
+        count = tl.minimum(count, tl.cdiv(total, tl.maximum(widest, 1)))
+        widest = tl.minimum(widest, total // tl.maximum(count, 1))
+    narrowest = tl.minimum(widest, MASKS.narrowest)
     for k in range(MASKS.number):
-        width = _pick(tl.load(draws + 2 * k), tl.where(applied, widest, 0) + 1)
-        start = _pick(tl.load(draws + 2 * k + 1), size - width + 1)
+        width = tl.where(k < count, narrowest + _pick(tl.load(draws + 2 * k), widest - narrowest + 1), 0)
+        start = _pick(tl.load(draws + 2 * k + 1), tl.maximum(size, 1) if MASKS.overhang else size - width + 1)
         tl.store(masks + 2 * k, start)
-        tl.store(masks + 2 * k + 1, start + width)
+        tl.store(masks + 2 * k + 1, tl.minimum(start + width, size))
 
 
 @kernel
@@ -127,10 +137,10 @@ def _draw_masks(
     FREQUENCY: tl.constexpr,
 ) -> None:
     row, length = _find_row(lengths, checked, size)
-    own = draws + row * (_FIRST_MASK + 2 * (TIME.number + FREQUENCY.number))
+    own = draws + row * (_FIRST_MASK + TIME.draws + FREQUENCY.draws)
     applied = _is_under(tl.load(own + _MASKS_APPLIED), p)
     _draw_along(own + _FIRST_MASK, frames + row * 2 * TIME.number, length, applied, TIME)
-    of_frequency = own + _FIRST_MASK + 2 * TIME.number
+    of_frequency = own + _FIRST_MASK + TIME.draws
     _draw_along(of_frequency, channels + row * 2 * FREQUENCY.number, columns.to(tl.int64), applied, FREQUENCY)
     places = length - 2 * (time_warp + 1)
     source = time_warp + 1 + _pick(tl.load(own + _WARP_SOURCE), tl.maximum(places, 1))

@@ -1,0 +1,1 @@
+"""Augmentations that need no recordings, and the containers that choose among augmentations."""
