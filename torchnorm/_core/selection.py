@@ -1,7 +1,7 @@
 """Giving a branch only the rows that drew it, and putting the branches' results together again."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,10 +52,7 @@ def widened_to(x: Tensor, size: int) -> Tensor:
 
 
 def _widest(parts: Sequence[Padded]) -> int:
-    size: Any = parts[0][0].shape[1]
-    for y, _ in parts[1:]:
-        size = torch.sym_max(size, y.shape[1])
-    return size
+    return max([y.shape[1] for y, _ in parts])
 
 
 def merged(selections: Sequence[Selection], parts: Sequence[Padded]) -> Padded:

@@ -67,7 +67,7 @@ def stack(
     needed_after = frames - 1 - before if checks.flag("drop_last", drop_last) else 0
     counts = (batch.lengths - needed_after + stride - 1).clamp_min(0) // stride
     spare: Any = batch.data.shape[1] - needed_after + stride - 1  # a tensor under torch.jit.trace
-    most: Any = (spare.clamp_min(0) if isinstance(spare, Tensor) else torch.sym_max(spare, 0)) // stride
+    most: Any = (spare.clamp_min(0) if isinstance(spare, Tensor) else max(spare, 0)) // stride
     y = _stacked(batch.data, batch.lengths, most, frames, stride, -before)
     return batch.restore(zero_own_padding(y, counts)), counts[0] if batch.single else counts
 

@@ -248,7 +248,7 @@ class OnDisk(Sounds):
             return Stretches(file.samples(), file.firsts[clip], size, start)
         skipped = torch.minimum(to_device_of(earliest, size), size - width).clamp_min(0)
         begin = file.firsts[clip] + skipped
-        span: Any = torch.sym_min(width, file.sample_count)
+        span = min(width, file.sample_count)
         starts = begin.clamp_max(file.sample_count - span)
         if is_concrete(starts):
             windows = file.windows(starts, span, x.device)
