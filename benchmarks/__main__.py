@@ -16,7 +16,7 @@ from .repeats import ONCE, REPEATED, disturbed, folder_for, measured
 from .results import Score, Table, with_the_fastest_peers
 from .sections import EVERY_PEER
 
-_USUAL_SECTIONS = [*REPEATED, "memory", "live-memory", "cold-starts"]
+_USUAL_SECTIONS = [*REPEATED, "memory", "effect-memory", "live-memory", "cold-starts"]
 
 
 def _hardware(device: torch.device) -> str:

@@ -5,9 +5,11 @@ from importlib.metadata import PackageNotFoundError, version
 
 PEER_PACKAGES = (
     "asrfront",
+    "audiomentations",
     "auvux-dsp",
     "kaldi-native-fbank",
     "lhotse",
+    "pyroomacoustics",
     "speechbrain",
     "torch-audiomentations",
     "torchaudio",

@@ -118,6 +118,17 @@ def _bank_memory(device: torch.device, request: list[Any]) -> list[float | None]
     return [_peak_megabytes(bank, device), _peak_megabytes(train, device), bank().path.stat().st_size / 1e6]
 
 
+def _effect_memory(device: torch.device, rows: int) -> list[float | None]:
+    from .effects import EFFECTS, our_layer
+
+    x = 0.1 * torch.randn(rows, 160000)
+    lengths = torch.linspace(160000, 80000, rows).long()
+    layers = [our_layer(name) for name in EFFECTS]
+    for layer in layers:
+        layer(x[:2, :20000])  # loads the code
+    return [_peak_megabytes(partial(layer, x, lengths), device) for layer in layers]
+
+
 def _live_memory(device: torch.device, _: None) -> list[float | None]:
     from .live import our_calls
 
@@ -154,6 +165,7 @@ if __name__ == "__main__":
         "memory": _memory,
         "first call": _first_call,
         "bank memory": _bank_memory,
+        "effect memory": _effect_memory,
         "live memory": _live_memory,
     }
     print(json.dumps(tasks[sys.argv[1]](torch.device(sys.argv[2]), json.loads(sys.argv[3]))))

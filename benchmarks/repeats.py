@@ -15,6 +15,7 @@ from torchnorm._formats.files import write_bytes
 
 from .augmentation import augmentation, bank_memory
 from .cases import Run
+from .effects import effect_memory, effects
 from .footprint import cold_starts, memory
 from .live import live, live_memory
 from .results import Table, from_json, merged
@@ -30,9 +31,11 @@ REPEATED: dict[str, Section] = {
     "live": live,
     "scaling": scaling,
     "augmentation": augmentation,
+    "effects": effects,
 }
 ONCE: dict[str, Section] = {
     "memory": memory,
+    "effect-memory": effect_memory,
     "live-memory": live_memory,
     "cold-starts": cold_starts,
     "bank-memory": bank_memory,

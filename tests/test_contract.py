@@ -34,7 +34,7 @@ def repeatability(device):
 
 def test_every_public_layer_is_covered():
     covered = {type(case.build()).__name__ for case in CASES.values()}
-    apart = {"SoundBank", "Augmentation", "Result", "Copies"}  # the last changes the rows: see test_choices.py
+    apart = {"SoundBank", "Augmentation", "Result", "Copies", "Mix"}  # a row of the last two is not what it gives alone
     assert covered >= {name for name in tn.__all__ if name[0].isupper()} - apart
 
 
@@ -172,7 +172,7 @@ def test_kernels_equal_their_definitions(name, ran):
 
 
 @slow_in_interpreter  # test_kernels.py compares the first with the definition's, and the second is the definition's
-@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("heq")])
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith(("heq", "codec"))])  # they are steps
 def test_first_and_second_derivatives(name, device):
     case = CASES[name]
     layer, x = case.build().double().to(device), case.input(2, 14, torch.float64).to(device).requires_grad_()

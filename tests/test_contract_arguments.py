@@ -172,7 +172,7 @@ def test_a_written_configuration_and_the_state_dict_give_the_layer_back(name, tm
     for config in (tmp_path / "layer.yaml", json.loads(json.dumps(tn.io.to_config(layer)))):
         rebuilt = tn.io.load_config(config)
         rebuilt.load_state_dict(layer.state_dict())
-        assert torch.equal(run(steady(rebuilt) if name == "spec_augment" else rebuilt, x), run(layer, x))
+        assert torch.equal(run(steady(rebuilt), x), run(steady(layer), x))
 
 
 def test_what_a_configuration_cannot_hold_is_refused(tmp_path):

@@ -18,12 +18,16 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.gpu.cases import CASES
 
+WITHOUT_KERNELS = ["Reverb", "SimulatedReverb", "LowPass", "HighPass", "BandStop", "Equalizer", "Clip", "Distort"]
+WITHOUT_KERNELS += ["DropChunk", "Shift", "Tempo"]
+ONLY_FORWARD = ["SpecAugment", "AddNoise, active level", "Mix", "Codec"]
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_launches(name):
     passes = CASES[name].traffic("triton")
-    assert bool(passes.forward.kernels) == (name != "Reverb")
-    assert bool(passes.backward.kernels) == (name not in ("Reverb", "SpecAugment", "AddNoise, active level"))
+    assert bool(passes.forward.kernels) == (name not in WITHOUT_KERNELS)
+    assert bool(passes.backward.kernels) == (name not in WITHOUT_KERNELS + ONLY_FORWARD)
     # One is left for the copy that makes an input or a gradient contiguous.
     assert max(passes.forward.on_data, passes.backward.on_data) + 1 <= CASES[name].most_launches
 
@@ -81,7 +85,8 @@ def test_after_the_first_step_nothing_crosses_to_or_from_the_host(name, ran, mon
         monkeypatch.delattr(torch, "tensor")  # a dispatch mode does not see its copy to the device
         with OnlyTheDevice():
             run(layer, x, lengths).sum().backward()
-    assert {(kernel.backend, kernel.direction) for kernel in ran} == {("triton", "forward"), ("triton", "backward")}
+    directions = ["forward"] if name == "codec" else ["forward", "backward"]  # its gradient passes straight through
+    assert {(kernel.backend, kernel.direction) for kernel in ran} == {("triton", each) for each in directions}
 
 
 class Transforms(TorchDispatchMode):

@@ -52,7 +52,7 @@ def test_a_rooms_parts_have_the_level_and_the_polarity_of_the_mixture(room, kept
         whole, part = (
             scipy.signal.fftconvolve(x, h.double())[delay:][: len(x)] for h in (taps, taps[: delay + kept + 1])
         )
-        gain = np.dot(result.x, whole) / np.dot(whole, whole)
+        gain = np.dot(result.x.numpy(), whole) / np.dot(whole, whole)
         assert_close(result.follow(x, room)[0], gain * part, 1e-6)
         signs.add(float(taps[delay].sign()))
     assert signs == {-1, 1}

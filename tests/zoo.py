@@ -6,9 +6,19 @@ CASES = collected("CASES")
 STREAMING = [name for name, case in CASES.items() if case.build().lookahead is not None]
 _WITHOUT_KERNELS = ("heq", "bias", "vts", "mmse", "mmse_fixed_snr", "remove_dc", "remove_dc_leading", "stack")
 _WITHOUT_KERNELS += ("channel", "channel_given", "spec_augment", "add_noise_active", "log_mmse", "standardize")
-_WITHOUT_KERNELS += ("gain", "crop", "crop_repeated", "one_of", "one_of_on_frames")
+_WITHOUT_KERNELS += (
+    "gain",
+    "crop",
+    "crop_repeated",
+    "one_of",
+    "one_of_on_frames",
+    "low_pass",
+    "high_pass",
+    "band_stop",
+)
+_WITHOUT_KERNELS += ("equalizer", "clip", "distort", "shift", "drop_chunk", "tempo", "reverb", "simulated_reverb")
 ONLY_ON_THE_CPU = ("heq", "pcen_learnable")
-ON_TRITON = [name for name in CASES if name not in (*_WITHOUT_KERNELS, "pcen_learnable", "reverb")]
+ON_TRITON = [name for name in CASES if name not in (*_WITHOUT_KERNELS, *ONLY_ON_THE_CPU)]
 USUALLY_ON_TRITON = [
     *("cmvn", "sliding", "global", "map_updated", "hocmn_learnable", "heq_windowed"),
     *("rasta_learnable", "fir_learnable", "subtraction_tracked", "front_end_utterance"),
@@ -16,5 +26,6 @@ USUALLY_ON_TRITON = [
 NO_CODE_OF_THEIR_OWN = [
     *("cmn_partial", "sliding", "sliding_long_start", "map_cold", "hocmn", "hocmn_windowed", "rasta", "arma"),
     *("subtraction", "subtraction_learnable", "subtraction_magnitude", "remove_dc", "front_end"),
+    *("high_pass", "crop"),
 ]
 """All that these run in Python, other cases run too. So tracers need not see them."""

@@ -7,6 +7,7 @@ from .adaptation.bias import remove_signal_bias as remove_signal_bias
 from .adaptation.feature_vts import vts_compensate as vts_compensate
 from .augment.crop import crop as crop
 from .augment.level import gain as gain
+from .augment.rooms import simulate_rooms as simulate_rooms
 from .frontend.functional import front_end as front_end
 from .frontend.functional import kaldi_front_end as kaldi_front_end
 from .frontend.functional import log_mel as log_mel

@@ -1,7 +1,7 @@
 """The layers of ``torchnorm/waveform``."""
 
 import torch
-from kit import ONES, ROOM, Call, Case, noise, seeded
+from kit import ONES, ROOM, Call, Case, noise, seeded, steady
 
 import torchnorm as tn
 from torchnorm import functional as F
@@ -26,6 +26,7 @@ CASES = {
     "channel_given": Case(lambda: tn.Channel(impulse_response=[0.8, 0.0, -0.3]), "waveform"),
     "add_noise": Case(lambda: tn.AddNoise(ONES[:1], 10), "waveform"),
     "add_noise_active": Case(lambda: tn.AddNoise(ONES[:1], 10, level="active", sample_rate=1000), "waveform"),
+    "add_noise_once": Case(lambda: steady(tn.AddNoise(noise(9), 10, repeat=False)), "waveform"),
     "reverb": Case(lambda: tn.Reverb(ROOM), "waveform"),
     "speed": Case(lambda: tn.SpeedPerturb(0.9), "waveform"),
     "resample": Case(lambda: tn.Resample(1000, 1500), "waveform"),
@@ -61,6 +62,7 @@ CHANGES = {
             "level": "active",
             "telephone_band": True,
             "rescale": True,
+            "repeat": False,
         }
         | {"sample_rate": 2000, "generator": seeded},
     ),

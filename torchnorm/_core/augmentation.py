@@ -191,7 +191,7 @@ class Augmentation(Layer):
             return x.clone(), lengths
         result = self.transform(x, lengths, draws)
         y, counts = result if self.changes_length else (result, lengths)
-        if not isinstance(y, Tensor) or (y.shape != x.shape and not self.changes_length):
+        if not isinstance(y, Tensor) or (not self.changes_length and y.shape != x.shape):
             raise ValueError(
                 f"{type(self).__name__}.transform must return a tensor of its input's shape, "
                 "or set changes_length = True and return (output, lengths)"

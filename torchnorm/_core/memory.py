@@ -2,7 +2,7 @@
 
 import ctypes
 import mmap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from .internals import in_transform, is_readable
 
 _LARGE = 1 << 22  # bytes; two huge pages
+_VALUES_IN_A_GROUP = 1 << 18
 _HUGE_PAGES = getattr(mmap, "MADV_HUGEPAGE", None)
 if _HUGE_PAGES is not None:
     _advise = ctypes.CDLL(None).madvise
@@ -37,3 +38,21 @@ def joined(*parts: Tensor) -> Tensor:
         return torch.cat(parts, -1)
     width = sum(part.shape[-1] for part in parts)
     return torch.cat(parts, -1, out=new_empty(first, (*first.shape[:-1], width), first.dtype))
+
+
+def in_groups_of_rows(function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+    """``function(x, *others)``. On the CPU it gets a few rows at a time, so that its temporaries stay in the cache.
+
+    Each of ``others`` has a row for each of ``x``'s, or one for all.
+    """
+    if not all(is_untracked(each) for each in (x, *others)) or x.numel() <= _VALUES_IN_A_GROUP:
+        return function(x, *others)
+    step = max(_VALUES_IN_A_GROUP // x.shape[1], 1)
+    y = None
+    for first in range(0, len(x), step):
+        rows = slice(first, first + step)
+        part = function(x[rows], *(each if len(each) == 1 else each[rows] for each in others))
+        y = new_empty(part, (len(x), *part.shape[1:]), part.dtype) if y is None else y
+        y[rows] = part
+    assert y is not None
+    return y

@@ -1,5 +1,6 @@
 """From uniform draws to numbers in a range."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -25,3 +26,18 @@ def interval(name: str, value: Any, **limits: Any) -> tuple[float, float]:
 
 def within(bounds: tuple[float, float], draw: Tensor) -> Tensor:
     return bounds[0] + (bounds[1] - bounds[0]) * draw
+
+
+Count = int | tuple[int, int]
+"""An integer, or ``(low, high)`` with both ends included."""
+
+
+def count_range(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> Count:
+    ends = [checks.integer(name, end, minimum, maximum) for end in checks.listed(name, value)]
+    if len(ends) > 2 or ends[0] > ends[-1]:
+        raise ValueError(f"{name} must be an integer or a pair (low, high) with low <= high, got {value!r}")
+    return ends[0] if len(ends) == 1 else (ends[0], ends[1])
+
+
+def ends_of(count: Count) -> tuple[int, int]:
+    return count if isinstance(count, tuple) else (count, count)

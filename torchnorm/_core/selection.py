@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .batch import Padded
+from .internals import is_tracing
 from .memory import new_empty
 
 
@@ -48,7 +49,9 @@ class Selection(NamedTuple):
 
 def widened_to(x: Tensor, size: int) -> Tensor:
     """With zeros up to ``size`` along the time axis."""
-    return x if x.shape[1] == size else torch.nn.functional.pad(x, (*[0, 0] * (x.ndim - 2), 0, size - x.shape[1]))
+    if not is_tracing() and x.shape[1] == size:
+        return x
+    return torch.nn.functional.pad(x, (*[0, 0] * (x.ndim - 2), 0, size - x.shape[1]))
 
 
 def _widest(parts: Sequence[Padded]) -> int:

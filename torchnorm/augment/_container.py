@@ -63,6 +63,12 @@ class Container(Augmentation):
         """The branches."""
         return tuple(layer for layer in self._modules.values() if layer is not None)
 
+    @property
+    def mixes_rows(self) -> bool:  # type: ignore[override]
+        """Whether one of its layers does. Its branches then get all rows, on the CPU too."""
+        parts = [part for layer in self.layers for part in flattened(layer)]
+        return any(isinstance(part, Augmentation) and part.mixes_rows for part in parts)
+
     def _copies_of(self, branches: list[Declaration]) -> int:
         """The rows that come out for each one that goes in."""
         raise NotImplementedError

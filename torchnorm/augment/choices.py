@@ -86,7 +86,7 @@ class OneOf(Container):
     def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Padded:
         branches = self._branches()
         drawn = drawn_within("branch", draws["branch"], 0, len(branches) - 1)
-        selections = selections_of([drawn == place for place in range(len(branches))], x)
+        selections = selections_of([drawn == place for place in range(len(branches))], x, self.mixes_rows)
         y, counts = one_for_each_row(branches, selections, x, lengths)
         if not self._returns_lengths() and y.shape != x.shape:
             raise ValueError(
@@ -147,6 +147,6 @@ class Copies(Container):
         return self._stacked(self._branches(), x, lengths)
 
     def _on_applied_rows(self, x: Tensor, lengths: Tensor, draws: Draws) -> Padded:
-        selections = selections_of([draws["applied"], ~draws["applied"]], x)
+        selections = selections_of([draws["applied"], ~draws["applied"]], x, self.mixes_rows)
         branches = [partial(one_for_each_row, [branch, unchanged], selections) for branch in self._branches()]
         return self._stacked([*branches], x, lengths)

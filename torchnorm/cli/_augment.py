@@ -6,6 +6,7 @@ import json
 import os
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +22,8 @@ from .._core.sequential import Sequential
 from .._formats.audio.sound_files import audio_bytes
 from .._formats.corpus import lists_of
 from .._formats.entries import Entry, Written
-from .._formats.files import write_bytes
+from .._formats.files import FileFormatError, write_bytes
+from ..io._collate import collate
 from ._inputs import Reader, find_entries, name_unused_files, share_of
 from ._journal import only_run_in, settings_of
 from ._output import Output
@@ -38,6 +40,11 @@ class _Version(NamedTuple):
     draws: list[dict[str, Any]]
 
 
+class _Other(NamedTuple):
+    path: str
+    waveform: Tensor
+
+
 def _seed_of(identity: str) -> int:
     return int.from_bytes(hashlib.sha256(identity.encode()).digest()[:8])
 
@@ -49,30 +56,48 @@ def _seed(layer: nn.Module, identity: str) -> None:
             part.generator = torch.Generator().manual_seed(_seed_of(f"{identity}.{name}" if name else identity))
 
 
-def _written(drawn: Drawn) -> dict[str, Any]:
+def _written(drawn: Drawn, other: _Other | None) -> dict[str, Any]:
     layer, draws = drawn
     values = {key: layer._as_written(key, value.tolist()) for key, value in draws.items() if key != "applied"}
+    if other and layer.mixes_rows and "row" in values:
+        values["row"] = other.path
     applied = bool(draws["applied"])
     return {"layer": type(layer).__name__, "applied": applied, **(values if applied else layer._when_idle)}
 
 
-def _versions_after(layer: nn.Module, version: _Version, identity: str) -> list[_Version]:
+def _mixes_rows(layer: nn.Module) -> bool:
+    return isinstance(layer, Augmentation) and layer.mixes_rows
+
+
+def _versions_after(layer: nn.Module, version: _Version, identity: str, other: _Other | None) -> list[_Version]:
     _seed(layer, identity)
-    result = Sequential(layer).run(version.waveform)
+    inputs = collate([version.waveform, other.waveform]) if other and _mixes_rows(layer) else (version.waveform,)
+    result = Sequential(layer).run(*inputs)
     versions = []
     for row, (waveform, length) in enumerate(zip(torch.atleast_2d(result.x), result.lengths.flatten(), strict=True)):
-        drawn, _ = trace_through(result._moves, row)
-        versions.append(_Version(waveform[:length], version.draws + [_written(each) for each in drawn]))
+        drawn, source = trace_through(result._moves, row)
+        if source == 0:
+            versions.append(_Version(waveform[:length], version.draws + [_written(each, other) for each in drawn]))
     return versions
 
 
-def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str) -> list[_Version]:
+def _augmented(waveform: Tensor, layers: Sequence[nn.Module], identity: str, other: _Other | None) -> list[_Version]:
     """The draws depend only on ``identity``, so neither the other inputs nor an interruption can change them."""
     versions = [_Version(waveform, [])]
     for place, layer in enumerate(layers):
         names = [f"{identity} {place} {row}" if row else f"{identity} {place}" for row in range(len(versions))]
-        versions = [new for pair in zip(versions, names, strict=True) for new in _versions_after(layer, *pair)]
+        versions = [new for pair in zip(versions, names, strict=True) for new in _versions_after(layer, *pair, other)]
     return versions
+
+
+def _other_input(inputs: Sequence[Entry], own: int, identity: str, reader: Reader, rate: int) -> _Other:
+    """The second row for a ``Mix``. An input that cannot be read is reported in its own turn, and passed over here."""
+    first = _seed_of(identity)
+    for step in range(len(inputs) - 1):
+        entry = inputs[(own + 1 + (first + step) % (len(inputs) - 1)) % len(inputs)]
+        with suppress(ValueError, OSError):
+            return _Other(str(entry.path), reader.audio(entry, lambda own_rate: rate).data)
+    raise ValueError("Mix needs a second input that can be read")
 
 
 def _copies(entry: Entry, count: int) -> list[Entry]:
@@ -118,6 +143,10 @@ def _write_one(entry: Entry, version: _Version, rate: int, output: Output) -> No
 def _augment(arguments: Namespace, ranks: Ranks) -> int:
     layers, rate = waveform_chain(arguments.config)
     declared = declaration_of(nn.Sequential(*layers))
+    if any(
+        _mixes_rows(layer) and declaration_of(nn.Sequential(*layers[:k])).stride != 1 for k, layer in enumerate(layers)
+    ):
+        raise FileFormatError(arguments.config, "Mix gets the other input at its own rate: put it before any Resample")
     reader = Reader(arguments)
     settings = settings_of(arguments, nn.ModuleList(layers).train())
     with (
@@ -125,16 +154,17 @@ def _augment(arguments: Namespace, ranks: Ranks) -> int:
         Output(arguments.out, arguments.format, ranks.rank, settings) as output,
     ):
         output.refuse_to_replace(_RECORD)
-        inputs = dict.fromkeys(find_entries(arguments, arguments.out, output.written()))
+        inputs = list(dict.fromkeys(find_entries(arguments, arguments.out, output.written())))
         entries = [copy for entry in inputs for copy in _copies(entry, arguments.copies * declared.copies)]
         # One pass through the layers gives a version for each branch of a Copies. It is seeded by the first's name.
-        first_of = {entry: entries[k - k % declared.copies] for k, entry in enumerate(entries)}
+        first_of = {entry: k - k % declared.copies for k, entry in enumerate(entries)}
         output.assign(entries)
         waiting = [entry for entry in entries if not output.is_done(entry)]
         output.prepare()
         own_entries = share_of(waiting, ranks.rank, ranks.size)
         with torch.no_grad(), progress(len(own_entries), ranks.rank == 0) as bar:
-            for first, group in itertools.groupby(own_entries, first_of.__getitem__):
+            for place, group in itertools.groupby(own_entries, first_of.__getitem__):
+                first = entries[place]
                 unwritten = list(group)
                 bar.update(len(unwritten))
                 try:
@@ -144,7 +174,12 @@ def _augment(arguments: Namespace, ranks: Ranks) -> int:
                         reader.fail(entry, error)
                     continue
                 try:
-                    versions = _augmented(utterance.data, layers, ascii((arguments.seed, output.names[first])))
+                    identity = ascii((arguments.seed, output.names[first]))
+                    other = None
+                    if any(map(_mixes_rows, layers)):
+                        own = place // (arguments.copies * declared.copies)
+                        other = _other_input(inputs, own, identity, reader, round(utterance.rate))
+                    versions = _augmented(utterance.data, layers, identity, other)
                     for entry in list(unwritten):
                         version = versions[(entry.turn or 0) - (first.turn or 0)]
                         _write_one(entry, version, round(utterance.rate / declared.stride), output)

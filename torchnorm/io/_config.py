@@ -84,25 +84,38 @@ def build(spec: Any, source: PathLike) -> Any:
         raise ValueError(f"{spec['class_path']}: {error}") from None
 
 
-def presets() -> dict[str, Path]:
-    """They are packed into the wheel; a checkout has them in ``configs/frontend``."""
-    folder = _PACKAGE / "_presets" if (_PACKAGE / "_presets").is_dir() else _PACKAGE.parent / "configs" / "frontend"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+def presets(kind: str = "frontend") -> dict[str, Path]:
+    """Those of ``"frontend"`` or ``"augment"``. They are packed into the wheel; a checkout has them in ``configs``."""
+    folder = _PACKAGE / "_presets" if (_PACKAGE / "_presets").is_dir() else _PACKAGE.parent / "configs"
+    return {path.stem: path for path in sorted((folder / kind).glob("*.yaml"))}
 
 
 def find_config(config: PathLike) -> Path:
     if os.path.isfile(config):
         return Path(config)
-    name = os.fspath(config).removeprefix("configs/frontend/").removesuffix(".yaml")
-    if name not in presets():
-        raise FileFormatError(config, f"it is neither a file nor one of the presets {', '.join(presets())}")
-    return presets()[name]
+    name = os.fspath(config).removeprefix("configs/frontend/").removeprefix("configs/augment/").removesuffix(".yaml")
+    known = presets() | presets("augment")
+    if name not in known:
+        raise FileFormatError(config, f"it is neither a file nor one of the presets {', '.join(known)}")
+    return known[name]
 
 
 def _layer(spec: Any, source: PathLike) -> nn.Module:
     if isinstance(layer := build(spec, source), SoundBank):
         raise ValueError("a SoundBank is not a layer: give it to AddNoise or Reverb")
     return layer
+
+
+def _at_rate(spec: Any, sample_rate: Any) -> Any:
+    """``spec`` with that rate for each layer in it that takes one."""
+    if isinstance(spec, list):
+        return [_at_rate(each, sample_rate) for each in spec]
+    if not isinstance(spec, dict) or not isinstance(given := spec.get("init_args") or {}, dict):
+        return spec
+    arguments = {name: _at_rate(value, sample_rate) for name, value in given.items()}
+    if "sample_rate" in inspect.signature(_module_class(spec.get("class_path"))).parameters:
+        arguments["sample_rate"] = sample_rate
+    return spec | {"init_args": arguments}
 
 
 def _overridden(spec: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
@@ -115,6 +128,8 @@ def _overridden(spec: dict[str, Any], overrides: dict[str, Any]) -> dict[str, An
         if isinstance(each, dict) and issubclass(_module_class(each.get("class_path")), Engine):
             changed = [*arguments["layers"][:place], _overridden(each, overrides), *arguments["layers"][place + 1 :]]
             return spec | {"init_args": arguments | {"layers": changed}}
+    if isinstance(layers, list) and set(overrides) == {"sample_rate"}:
+        return _at_rate(spec, overrides["sample_rate"])
     return spec | {"init_args": arguments | overrides}
 
 
@@ -127,8 +142,9 @@ def load_config(config: PathLike | dict[str, Any], **overrides: Any) -> nn.Modul
     Args:
         config: A preset's name, a YAML file or a dict with ``class_path`` and ``init_args``, or a model's own file:
             Hugging Face's ``preprocessor_config.json``, or the YAML of ESPnet, WeNet, NeMo, FunASR or SpeechBrain.
-        **overrides: Arguments of the outermost layer. A chain passes them on to its front end. For a model's file,
-            ``normalize`` replaces the model's normalization.
+        **overrides: Arguments of the outermost layer. A chain passes them on to its front end, and one without a
+            front end gives a ``sample_rate`` to all its layers. For a model's file, ``normalize`` replaces the model's
+            normalization.
 
     Example:
         >>> type(torchnorm.io.load_config("hocmn").normalize).__name__

@@ -1,6 +1,5 @@
 """SpecAugment: a time warp, and masks over frames and over channels."""
 
-import math
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,30 +12,23 @@ from .._core.augmentation import Augmentation, drawn_within
 from .._core.batch import Batch, Lengths, Padded, as_frames, zero_padding
 from .._core.moves import Draws, Move, Warp
 from .._core.precision import widen
+from .._core.ranges import Count, count_range, ends_of
 from .._ops.plain.draws import DRAW_MASKS, FIRST_MASK, MASKS_APPLIED, PARTS, Masks, masks_and_warp
 from .._ops.plain.masking import MASKING, Masking
 
 _PAPERS_WIDTH = 27
 _PAPERS_COLUMNS = 80
 _MOST_MASKS = 1000
-_Count = int | tuple[int, int]
 
 
-def _checked_count(name: str, count: Any, maximum: float = math.inf) -> _Count:
-    ends = [checks.integer(name, end, maximum=maximum) for end in checks.listed(name, count)]
-    if len(ends) > 2 or ends[0] > ends[-1]:
-        raise ValueError(f"{name} must be an integer or a pair (low, high) with low <= high, got {count!r}")
-    return ends[0] if len(ends) == 1 else (ends[0], ends[1])
-
-
-def _checked_width(name: str, width: Any) -> _Count | str | None:
+def _checked_width(name: str, width: Any) -> Count | str | None:
     if isinstance(width, str):
         return checks.choice(name, width, ("auto",))
-    return None if width is None else _checked_count(name, width)
+    return None if width is None else count_range(name, width)
 
 
-def _masks(count: _Count, width: Any, share: float, total_share: float | None, overhang: bool) -> Masks:
-    fewest, number = count if isinstance(count, tuple) else (count, count)
+def _masks(count: Count, width: Any, share: float, total_share: float | None, overhang: bool) -> Masks:
+    fewest, number = ends_of(count)
     narrowest, widest = width if isinstance(width, tuple) else (0, width)
     total_parts = None if total_share is None else round(total_share * PARTS)
     draws = 2 * number + (fewest < number)
@@ -146,11 +138,11 @@ class SpecAugment(Augmentation):
     _shown = ("freq_masks", "freq_width", "time_masks", "time_width", "time_share", "time_warp")
     _checks: ClassVar[Checks] = {
         **Augmentation._checks,
-        "freq_masks": partial(_checked_count, maximum=_MOST_MASKS),
+        "freq_masks": partial(count_range, maximum=_MOST_MASKS),
         "freq_width": _checked_width,
         "freq_share": checks.fraction,
-        "time_masks": partial(_checked_count, maximum=_MOST_MASKS),
-        "time_width": checks.optional(_checked_count),
+        "time_masks": partial(count_range, maximum=_MOST_MASKS),
+        "time_width": checks.optional(count_range),
         "time_share": checks.fraction,
         "time_warp": checks.integer,
         "fill": _checked_fill,

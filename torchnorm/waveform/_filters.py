@@ -7,9 +7,12 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.batch import is_samples_by_channels, zero_padding
-from .._ops.plain.fourier import fft_size_for
+from .._core.internals import is_tracing
+from .._core.memory import in_groups_of_rows
+from .._ops.plain.fourier import fft_size_for, frames_of, spectra_of
 
 _FILTER_SECONDS = 0.032
+_SMALLEST_BLOCK = 1024
 # The gain rises from 0 at the lowest frequency, and falls to 0 at the highest. All these are in hertz.
 _LOWEST_PASSED = 100
 _HIGHEST_PASSED = 3600
@@ -42,9 +45,9 @@ def without_channel_axis(x: Tensor) -> Tensor:
     return x[:, 0] if is_samples_by_channels(x) and x.shape[1] == 1 else x
 
 
-def design_frequencies(sample_rate: float, x: Tensor) -> Tensor:
+def design_frequencies(sample_rate: float, x: Tensor, seconds: float = _FILTER_SECONDS) -> Tensor:
     """Where a filter's gains are given, from 0 Hz to half the sample rate."""
-    half = round(sample_rate * _FILTER_SECONDS / 2)
+    half = round(sample_rate * seconds / 2)
     return torch.arange(half + 1, device=x.device, dtype=x.dtype) * (sample_rate / 2 / half)
 
 
@@ -67,11 +70,30 @@ def tilt_gains(frequencies: Tensor, db_per_octave: Tensor | float) -> Tensor:
     return 10 ** (db_per_octave * octaves / 20)
 
 
+def convolved(x: Tensor, taps: Tensor, delay: int) -> Tensor:
+    """The convolution of whole rows, without its first ``delay`` samples and in the shape of ``x``.
+
+    It goes by overlap-save, since many short FFTs are faster than a long one, and their size does not follow the batch.
+    """
+    overlap = taps.shape[-1] - 1
+    if is_tracing() or x.shape[1] <= 4 * overlap:  # a number of blocks would tie down a traced size
+        size = fft_size_for(x.shape[1] + taps.shape[-1])
+        spectrum = torch.fft.rfft(x, size) * torch.fft.rfft(taps, size)
+        return torch.fft.irfft(spectrum, size)[:, delay : delay + x.shape[1]]
+    size = max(1 << (4 * overlap - 1).bit_length(), _SMALLEST_BLOCK)
+    hop = size - overlap
+
+    def in_blocks(rows: Tensor, responses: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(rows, (overlap - delay, delay + -rows.shape[1] % hop))
+        blocks = frames_of(spectra_of(padded.unfold(1, size, hop), size) * responses[:, None], size)
+        return blocks[:, :, overlap:].flatten(1)[:, : rows.shape[1]]
+
+    return in_groups_of_rows(in_blocks, x, torch.fft.rfft(torch.atleast_2d(taps), size))
+
+
 def filtered(x: Tensor, lengths: Tensor, taps: Tensor, delay: int) -> Tensor:
-    """The convolution, without its first ``delay`` samples and cut to each row's length."""
-    size = fft_size_for(x.shape[1] + taps.shape[-1])
-    spectrum = torch.fft.rfft(zero_padding(x, lengths), size) * torch.fft.rfft(taps, size)
-    return zero_padding(torch.fft.irfft(spectrum, size)[:, delay : delay + x.shape[1]], lengths)
+    """``convolved``, for rows that end at their ``lengths``."""
+    return zero_padding(convolved(zero_padding(x, lengths), taps, delay), lengths)
 
 
 def in_telephone_band(x: Tensor, lengths: Tensor, sample_rate: float) -> Tensor:

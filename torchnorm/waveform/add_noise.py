@@ -77,6 +77,14 @@ def _mix(x: Tensor, lengths: Tensor, stretches: Stretches, amplitude: Tensor, op
     return mix
 
 
+def _sounding_once(stretches: Stretches, place: Tensor, x: Tensor, lengths: Tensor) -> tuple[Stretches, Tensor]:
+    """Stretches that start at ``place`` and do not repeat, and the share of each row that they cover."""
+    noise = stretches._replace(start=stretches.start - place).gathered(x, lengths)
+    since = torch.arange(x.shape[1], device=x.device) - place[:, None]
+    noise = torch.where((since >= 0) & (since < stretches.size[:, None]), noise, 0)
+    return Stretches.of_rows(noise), torch.minimum(stretches.size, lengths).to(x.dtype) / lengths.clamp_min(1)
+
+
 def add_noise(
     x: Tensor,
     lengths: Lengths = None,
@@ -132,7 +140,7 @@ def add_noise(
 class AddNoise(WithSounds):
     """Add a random stretch of a random noise to each row. An augmentation: it does nothing in ``eval()``.
 
-    A noise shorter than the row is repeated. A stretch is never taken from the digital silence in a noise, so every row
+    A stretch is never taken from the digital silence in a noise, so every row
     that draws an SNR gets it. Only a row that is itself digital silence stays so.
 
     Args:
@@ -145,6 +153,8 @@ class AddNoise(WithSounds):
         rescale: Scale an overloaded mix down to full scale. int16 always is.
         sample_rate: The sample rate of the waveforms, in Hz. None is a given bank's, or else 16000.
         generator: The source of the draws; None is PyTorch's default one.
+        repeat: Repeat a noise that is shorter than the row. Otherwise it is an event that sounds once, at a random
+            place, and the SNR is that of its own duration. Its drawn ``"start"`` is then minus that place.
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
@@ -166,12 +176,14 @@ class AddNoise(WithSounds):
         "level": partial(checks.choice, allowed=_LEVELS),
         "telephone_band": checks.flag,
         "rescale": checks.flag,
+        "repeat": checks.flag,
         "noises": RECORDINGS,
     }
     snr: tuple[float, float]
     level: str
     telephone_band: bool
     rescale: bool
+    repeat: bool
 
     def __init__(
         self,
@@ -183,6 +195,7 @@ class AddNoise(WithSounds):
         rescale: bool = False,
         sample_rate: float | None = None,
         generator: torch.Generator | None = None,
+        repeat: bool = True,
     ) -> None:
         super().__init__()
         self._set_arguments(locals())
@@ -212,6 +225,8 @@ class AddNoise(WithSounds):
         earliest = start_within(size, x.shape[1], where)
         size = to_device_of(size, x)
         start = start_within(size, lengths, to_device_of(where, x)) % size
+        if not self.repeat:
+            start = torch.where(size < lengths, -pick(numbers[:, PLACE], lengths - size + 1), start)
         snr = within(self.snr, numbers[:, SNR])
         return {"applied": applied, "noise": clip, "start": start, "snr": snr, "_earliest": earliest}
 
@@ -220,15 +235,20 @@ class AddNoise(WithSounds):
         start = draws["start"]
         if "_earliest" not in draws:  # they were given
             size = to_device_of(self._sounds.sizes_of(clip), x)
-            start = drawn_within("start", start, 0, start_within(size, lengths, torch.ones_like(size)))
-        stretches = self._sounds.stretches(clip, start, x, x.shape[1], draws.get("_earliest", start))
-        return _mix(x, lengths, stretches, amplitude_at(draws["snr"], draws["applied"]), self._options())
+            latest = start_within(size, lengths, torch.ones_like(size))
+            start = drawn_within("start", start, 0 if self.repeat else (size - lengths).clamp_max(0), latest)
+        stretches = self._sounds.stretches(clip, start.clamp_min(0), x, x.shape[1], draws.get("_earliest", start))
+        amplitude = amplitude_at(draws["snr"], draws["applied"])
+        if not self.repeat:
+            stretches, share = _sounding_once(stretches, -start.clamp_max(0), x, lengths)
+            amplitude = amplitude * share.sqrt()
+        return _mix(x, lengths, stretches, amplitude, self._options())
 
     def _as_written(self, key: str, value: Any) -> Any:
         return self._sounds.name_of(value) if key == "noise" else value
 
     def _in_few_launches(self, batch: Batch) -> Padded:
-        if not self._sounds.has_draw_kernel:
+        if not (self._sounds.has_draw_kernel and self.repeat):
             return self._augmented(batch)
         numbers = self._numbers_of_a_call(4, batch.data)
         lengths, stretches, amplitude = self._sounds.noises(numbers, batch, self.snr, self.p)

@@ -1,5 +1,6 @@
 """Simulated transmission channels."""
 
+import math
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +18,15 @@ from .._core.declaration import Declaration
 from .._core.moves import Draws, Linear, Move, OfSpeech
 from .._core.precision import TINY, cast_like
 from .._core.ranges import interval, pick, within
-from ._filters import checked_responses, design_frequencies, filtered, linear_phase, telephone_gains, tilt_gains
+from ._filters import (
+    checked_responses,
+    convolved,
+    design_frequencies,
+    filtered,
+    linear_phase,
+    telephone_gains,
+    tilt_gains,
+)
 
 _KINDS = ("telephone", "mirs", "random")
 _USUAL_TILT = (-3.0, 3.0)
@@ -152,7 +161,7 @@ class Channel(Augmentation):
         numbers = self._numbers(3, x)
         applied = numbers[:, _APPLIED] < self.p
         if self._responses is not None:
-            count = len(torch.atleast_2d(self._responses.host))
+            count = math.prod(self._responses.host.shape[:-1])
             return {"applied": applied, "impulse_response": pick(numbers[:, _SHAPE], count)}
         if self.kind == "random":
             tilt = within(self.tilt, numbers[:, _SHAPE])
@@ -165,7 +174,7 @@ class Channel(Augmentation):
 
     def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
         if self._responses is not None:
-            return filtered(x, lengths, self._drawn_responses(self._responses, x, draws), 0)
+            return convolved(x, self._drawn_responses(self._responses, x, draws), 0)
         frequencies = design_frequencies(self.sample_rate, x)
         if self.kind == "random":
             gains = tilt_gains(frequencies, draws["tilt"][:, None]) * 10 ** (draws["gain"][:, None] / 20)
@@ -173,7 +182,7 @@ class Channel(Augmentation):
             drawn_within("kind", draws["kind"], _KINDS.index(self.kind), _KINDS.index(self.kind))
             gains = telephone_gains(frequencies) * tilt_gains(frequencies, _MIRS_TILT if self.kind == "mirs" else 0.0)
         taps = linear_phase(gains)
-        return filtered(x, lengths, taps, taps.shape[-1] // 2)
+        return convolved(x, taps, taps.shape[-1] // 2)
 
     def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move | None:
         if self._responses is not None:

@@ -10,28 +10,21 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.augmentation import drawn_within
-from .._core.batch import Lengths, Padded, as_waveforms
+from .._core.batch import Lengths, as_waveforms
 from .._core.declaration import Declaration
-from .._core.moves import Draws, Move, OfSpeech
+from .._core.moves import Draws, Move
 from .._core.precision import cast_like, to_device_of
 from .._core.ranges import pick
-from .._ops.plain.convolution import REVERBERATION, Room, as_heard_in
+from .._ops.plain.convolution import REVERBERATION, Room
 from .._ops.plain.mixing import Stretches
 from ._filters import checked_responses
+from ._rooms import into_room, room_of
 from ._sounds import Recordings
 from ._with_sounds import RECORDINGS, WithSounds
 from .sound_bank import SoundBank
 
 _ALIGNMENTS = ("direct", "peak")
-_ONSET = 0.5  # of the peak; a far microphone can hear a reflection louder than the direct sound
-_DIRECT_SECONDS = 0.001  # from the onset to the top of the direct sound, at most
-_KEPT_SECONDS = {"direct": 0.0025, "early": 0.05}  # after the top of the direct sound, in a target
 _APPLIED, _WHICH = range(2)  # the columns of the draws
-
-
-def _room(drawn: Stretches, longest: int, applied: Tensor, align: str, rate: float) -> Room:
-    onset, reach = (_ONSET, round(_DIRECT_SECONDS * rate)) if align == "direct" else (1.0, 0)
-    return Room(drawn.pool, drawn.first, drawn.size, longest, onset, reach, applied)
 
 
 def reverb(
@@ -68,7 +61,7 @@ def reverb(
         return x.clone()
     responses = Stretches.of_rows(cast_like(impulse_response, batch.data).expand(rows, -1))
     every_row = torch.ones_like(batch.lengths, dtype=torch.bool)
-    room = _room(responses, shape[-1], every_row, align, sample_rate)
+    room = room_of(responses, shape[-1], every_row, align, sample_rate)
     return batch.restore(REVERBERATION(batch.data, batch.lengths, room))
 
 
@@ -137,21 +130,13 @@ class Reverb(WithSounds):
         clip = drawn_within("impulse_response", draws["impulse_response"], 0, self._sounds.count - 1)
         start = torch.zeros_like(draws["applied"], dtype=torch.int64)
         responses = self._sounds.stretches(clip, start, x, self._sounds.longest, torch.zeros_like(clip))
-        return _room(responses, self._sounds.longest, draws["applied"], self.align, self.sample_rate)
+        return room_of(responses, self._sounds.longest, draws["applied"], self.align, self.sample_rate)
 
     def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
         return REVERBERATION(x, lengths, self._drawn_room(x, draws))
 
     def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move | None:
-        if x.numel() == 0:
-            return None
-        room = self._drawn_room(x, draws)
-        kept = {part: round(seconds * self.sample_rate) for part, seconds in _KEPT_SECONDS.items()}
-
-        def follow(audio: Tensor, counts: Tensor, part: str) -> Padded:
-            return as_heard_in(audio, x, counts, room, kept.get(part, room.longest)), counts
-
-        return OfSpeech(follow)
+        return into_room(x, self._drawn_room(x, draws), self.sample_rate) if x.numel() else None
 
     def _as_written(self, key: str, value: Any) -> Any:
         return self._sounds.name_of(value)

@@ -69,7 +69,7 @@ class Masks(NamedTuple):
     """Two for each mask, and then one for their count if that varies."""
 
 
-def _masks(draws: Tensor, sizes: Tensor, masks: Masks, applied: Tensor) -> Tensor:
+def masks_along(draws: Tensor, sizes: Tensor, masks: Masks, applied: Tensor) -> Tensor:
     """``(batch, masks, 2)``. All lie inside ``sizes``, and those that a row does not get are empty."""
     count = torch.where(applied, masks.number, 0)
     if masks.fewest < masks.number:
@@ -94,8 +94,8 @@ def masks_and_warp(
 ) -> tuple[Tensor, ...]:
     applied = draws[:, MASKS_APPLIED] < p
     for_time, for_frequency = draws[:, FIRST_MASK:].split([of_time.draws, of_frequency.draws], 1)
-    frames = _masks(for_time, lengths, of_time, applied)
-    channels = _masks(for_frequency, torch.full_like(lengths, columns), of_frequency, applied)
+    frames = masks_along(for_time, lengths, of_time, applied)
+    channels = masks_along(for_frequency, torch.full_like(lengths, columns), of_frequency, applied)
     margin = time_warp + 1  # the target is never the first or the last frame
     places = lengths - 2 * margin
     source = margin + pick(draws[:, WARP_SOURCE], places.clamp_min(1))
