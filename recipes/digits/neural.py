@@ -20,7 +20,7 @@ from .scoring import AVERAGED_SNRS, Recognize
 _VALIDATION_COPIES = 4  # each development string is heard in about so many conditions
 
 
-def _write_manifest(utterances: Sequence[Utterance], folder: Path, rate: int) -> Path:
+def write_manifest(utterances: Sequence[Utterance], folder: Path, rate: int) -> Path:
     lines = []
     for number, utterance in enumerate(utterances):
         path = folder / f"{number}.wav"
@@ -67,8 +67,8 @@ def train_neural(
         seed=experiment.seed,
     )
     with tempfile.TemporaryDirectory() as scratch:
-        training = _write_manifest(corpus.multi() if has_only_mixes else corpus.clean(), Path(scratch, "train"), rate)
-        validation = _write_manifest(_validation_set(corpus), Path(scratch, "dev"), rate)
+        training = write_manifest(corpus.multi() if has_only_mixes else corpus.clean(), Path(scratch, "train"), rate)
+        validation = write_manifest(_validation_set(corpus), Path(scratch, "dev"), rate)
         speech = SpeechData(training, validation, rate, settings.batch_size, workers=0)
         if train(model, speech, folder, **settings.trainer) is None:
             return None
