@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="LAYER")
     parser.add_argument("--rows", type=int, default=32)
     parser.add_argument("--seconds", type=float, default=0.4, help="the least time spent on each comparison")
-    parser.add_argument("--repeats", type=int, default=5, help="the number of fresh processes")
+    parser.add_argument("--repeats", type=int, default=3, help="the number of fresh processes")
     parser.add_argument("--sections", nargs="+", choices=[*REPEATED, *ONCE], default=_USUAL_SECTIONS)
     parser.add_argument(
         "--out", type=Path, metavar="FILE.md", help="also write the tables here, and a figure beside them"

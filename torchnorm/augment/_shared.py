@@ -47,8 +47,12 @@ def noise_seeds(numbers: Tensor) -> Tensor:
 
 def _repeated(period: Tensor, starts: Tensor, samples: int) -> Tensor:
     starts = starts % len(period)
-    if is_readable(starts):  # copying whole rows takes a fraction of the time of indexing
-        return period.repeat(samples // len(period) + 2).unfold(0, samples, 1).index_select(0, starts)
+    if is_readable(starts):  # copying takes a fraction of the time of indexing
+        rows = period.new_empty(len(starts), samples)
+        for row, start in zip(rows, starts.tolist(), strict=True):
+            for first in range(-start, samples, len(period)):
+                row[max(first, 0) : first + len(period)] = period[max(-first, 0) : samples - first]
+        return rows
     return period[(starts[:, None] + torch.arange(samples, device=starts.device)) % len(period)]
 
 
@@ -59,4 +63,4 @@ def white_noise(table: Tensor, seeds: Tensor, samples: int) -> Tensor:
     the pair comes round only after 4e9 samples.
     """
     values, signs = table.split(_PERIODS)
-    return _repeated(values, seeds // _PERIODS[1], samples) * _repeated(signs, seeds, samples)
+    return _repeated(values, seeds // _PERIODS[1], samples).mul_(_repeated(signs, seeds, samples))
