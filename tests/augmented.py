@@ -40,7 +40,7 @@ AUGMENTATIONS = {
     "distort": lambda generator: tn.Distort(generator=generator),
     "shift": lambda generator: tn.Shift(sample_rate=1000, generator=generator),
     "drop_chunk": lambda generator: tn.DropChunk(ms=9, sample_rate=1000, generator=generator),
-    "tempo": lambda generator: tn.Tempo(continuous=True, sample_rate=1000, generator=generator),
+    "tempo": lambda generator: tn.Tempo((0.5, 2), continuous=True, sample_rate=1000, generator=generator),
     "pitch_shift": lambda generator: tn.PitchShift(sample_rate=1000, generator=generator),
     "simulated_reverb": lambda generator: tn.SimulatedReverb(sample_rate=1000, generator=generator),
     "of_a_user": lambda generator: Tremolo(generator=generator),

@@ -218,7 +218,7 @@ class Equalizer(WithRate):
         ``(batch, samples)`` or ``(samples,)``, in and out.
 
     Source:
-        A graphic equalizer, as it stands in for microphones in Valin, MMSP 2018.
+        A graphic equalizer. The default range is that of openWakeWord's recipe.
 
     Example:
         >>> torchnorm.Equalizer(db=20)(torch.full((2,), 0.05)).round(decimals=4)

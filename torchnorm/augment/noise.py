@@ -39,7 +39,7 @@ class ColoredNoise(WithRate):
         ``(batch, samples)`` or ``(samples,)``, in and out.
 
     Source:
-        Power-law noise, as in Kasdin, Proceedings of the IEEE, 1995.
+        White noise through a filter whose gains follow a power law.
 
     Example:
         >>> speech = 0.1 * torch.randn(8000)
