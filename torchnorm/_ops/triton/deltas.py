@@ -73,11 +73,12 @@ def _append_backward(
     """
     strip = find_tile(lengths, frames, TILE)
     t = frames_from(strip.first, TILE)
+    own = read(grad, _block(strip, ORDER - 1, BLOCKS, TILE), t)  # read any later, it makes the assembler spill
     if above is None:
         result = apply_taps_backward(grad, None, _block(strip, ORDER, BLOCKS, TILE), t, SHAPE, TILE)
     else:
         result = apply_taps_backward(above, None, strip, t, SHAPE, TILE)
-    write(below, strip, t, result + read(grad, _block(strip, ORDER - 1, BLOCKS, TILE), t))
+    write(below, strip, t, result + own)
 
 
 def _run(which: object, x: Tensor, settings: DeltaWindows, order: int, y: Tensor, *tensors: Tensor | None) -> None:
