@@ -52,7 +52,7 @@ class Program:
 
     def __init__(self, ptx: str) -> None:
         ptx = re.sub(r"\{ // callseq[^}]*__assertfail[^}]*\}", "", ptx)  # it prints a message, and a trap follows
-        ptx = re.sub(r"//.*|\.loc\s.*|\.pragma.*|\$L__(tmp|func_)\w+:", "", ptx)
+        ptx = re.sub(r"//.*|\.loc\s.*|\.pragma.*|\.maxnreg.*|\$L__(tmp|func_)\w+:", "", ptx)
         found = re.search(r"\.entry (\w+)\((.*?)\)\s*\.reqntid (\d+)\s*\{(.*?)\}\s*\.file", ptx, re.DOTALL)
         if found is None:
             raise Fault("unknown form of kernel")
