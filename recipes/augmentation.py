@@ -39,7 +39,9 @@ RATE = 16000
 _HEARD = ("babble", "boat", "rain", "street_park")
 _UNHEARD = ("street_city", "restaurant", "train", "wind")
 _STRETCHES = {"train": (0.0, 0.5), "dev": (0.5, 0.7), "test": (0.7, 1.0)}
-_NONE, _RECORDED = "none", "recorded"
+_NONE = "none"
+# The chains with recordings: the share of rows in a room, and the SNRs in dB.
+_RECORDED = {"recorded": (0.3, (0, 25)), "recorded_harder": (0.5, (-5, 20))}
 Condition = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -50,15 +52,16 @@ def _noises(data: Path, names: Sequence[str], split: str) -> list[Tensor]:
 
 
 def _augmentation(system: str, data: Path) -> nn.Module:
-    """Any other name than the two is a preset, or the file of a chain."""
+    """A name that is not defined here is a preset, or the file of a chain."""
     if system == _NONE:
         return torchnorm.Sequential()
-    if system != _RECORDED:
+    if system not in _RECORDED:
         return torchnorm.io.load_config(system)
+    in_rooms, snr = _RECORDED[system]
     return torchnorm.Sequential(
         torchnorm.SpeedPerturb(),
-        torchnorm.Reverb(data / "rooms", p=0.3),
-        torchnorm.AddNoise(_noises(data, _HEARD, "train"), (0, 25), p=0.8, level="active"),
+        torchnorm.Reverb(data / "rooms", p=in_rooms),
+        torchnorm.AddNoise(_noises(data, _HEARD, "train"), snr, p=0.8, level="active"),
     )
 
 
@@ -93,7 +96,7 @@ def _error_rate(model: CTCRecognizer, utterances: list[Utterance]) -> float:
 
 
 def _settings(system: str, seed: int, epochs: int) -> dict[str, Any]:
-    chain = None if system in (_NONE, _RECORDED) else torchnorm.io.to_config(torchnorm.io.load_config(system))
+    chain = None if system in (_NONE, *_RECORDED) else torchnorm.io.to_config(torchnorm.io.load_config(system))
     settings = {"system": Path(system).stem, "seed": seed, "epochs": epochs}
     return {"digest": hashlib.sha256(json.dumps([settings, chain]).encode()).hexdigest()[:12], **settings}
 
@@ -138,7 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m recipes.augmentation", description=__doc__.partition("\n")[0])
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--systems", nargs="+", default=[_NONE, _RECORDED, "robust"], help="these, or files of chains")
+    parser.add_argument("--systems", nargs="+", default=[_NONE, "recorded", "robust"], help="these, or files of chains")
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--epochs", type=int, default=64)
     parser.add_argument("--jobs", type=int, default=2)
