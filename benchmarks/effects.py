@@ -44,7 +44,7 @@ EFFECTS = {
     "Clip": Effect({}, ("ClippingDistortion", {})),
     "Distort": Effect({}, ("TanhDistortion", {})),
     "DropChunk": Effect({}, ("TimeMask", {})),
-    "Mix": Effect({}),
+    "Mix": Effect({}, None, ("Mix", {})),
     "Codec": Effect({}),
 }
 

@@ -32,6 +32,7 @@ AUGMENTATIONS = {
     "crop": lambda generator: tn.Crop(20, generator=generator),
     "one_of": lambda generator: tn.OneOf(*(tn.Gain(db) for db in range(40)), generator=generator),
     "colored_noise": lambda generator: tn.ColoredNoise(sample_rate=1000, generator=generator),
+    "mix": lambda generator: tn.Mix(generator=generator),
     "low_pass": lambda generator: tn.LowPass((50, 400), sample_rate=1000, generator=generator),
     "high_pass": lambda generator: tn.HighPass(sample_rate=1000, generator=generator),
     "band_stop": lambda generator: tn.BandStop((50, 400), 50, sample_rate=1000, generator=generator),

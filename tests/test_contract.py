@@ -12,6 +12,9 @@ import torchnorm as tn
 
 FRAMES = [24, 15, 0, 1, 2, 5]
 every_layer = pytest.mark.parametrize("name", CASES)
+every_layer_of_single_rows = pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if not getattr(case.construct(), "mixes_rows", False)]
+)
 slow_in_interpreter = pytest.mark.slow_in_interpreter
 
 
@@ -34,11 +37,11 @@ def repeatability(device):
 
 def test_every_public_layer_is_covered():
     covered = {type(case.build()).__name__ for case in CASES.values()}
-    apart = {"SoundBank", "Augmentation", "Result", "Copies", "Mix"}  # a row of the last two is not what it gives alone
+    apart = {"SoundBank", "Augmentation", "Result", "Copies"}  # the batch of the last one grows
     assert covered >= {name for name in tn.__all__ if name[0].isupper()} - apart
 
 
-@every_layer
+@every_layer_of_single_rows
 @slow_in_interpreter  # test_kernels.py shows that on rows with NaN for padding they equal the definitions
 def test_a_row_is_what_it_gives_alone_and_padding_is_zero(name, device):
     layer, x, lengths = prepared(name, device, torch.float64)
@@ -62,7 +65,7 @@ def test_padding_is_never_read(name, device):
     assert not results[1][poisoned.isnan()].any()
 
 
-@every_layer
+@every_layer_of_single_rows
 def test_nan_stays_in_its_row(name, device):
     layer, x, lengths = prepared(name, device)
     expected = run(layer, x, lengths)

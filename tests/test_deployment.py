@@ -146,7 +146,7 @@ def test_products_are_split_only_when_tf32_is_on(compiled, request):
     assert products("tf32") == 3
 
 
-RANDOM = ("add_noise", "channel", "reverb", "speed", "pitch_shift")
+RANDOM = ("add_noise", "channel", "reverb", "speed")
 TRACED = [name for name in CASES if not name.startswith(RANDOM) and name not in NO_CODE_OF_THEIR_OWN]
 SIZES = ((3, 37), (4, 64), (2, 700))
 
@@ -237,7 +237,7 @@ def test_exports_with_dynamic_batch_and_time(name):
     time = Dim.DYNAMIC if CASES[name].takes == "waveform" or name == "stack" else Dim("time")  # two frames at least
     program = torch.export.export(layer, example(name, 3, 37), dynamic_shapes=({0: rows, 1: time}, {0: rows}))
     needs_torchnorm = "torchnorm" in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
-    assert needs_torchnorm == (name == "tempo")  # in training only, as the manual says
+    assert needs_torchnorm == (name in ("tempo", "pitch_shift"))  # in training only, as the manual says
     for size in (*SIZES, (1, 12)):
         assert_close(run(program.module(), *example(name, *size)), run(layer, *example(name, *size)), 1e-3)
 

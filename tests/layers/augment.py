@@ -13,6 +13,7 @@ CASES = {
     "one_of": Case(lambda: steady(tn.OneOf(tn.Gain(9), tn.Sequential(tn.Gain(-3), tn.Crop(150)))), "waveform"),
     "one_of_on_frames": Case(lambda: steady(tn.OneOf(tn.SpecAugment(0), tn.SpecAugment(1, 2), p=0.9))),
     "colored_noise": Case(lambda: steady(tn.ColoredNoise(**LOW_RATE)), "waveform"),
+    "mix": Case(lambda: steady(tn.Mix()), "waveform"),
     "low_pass": Case(lambda: tn.LowPass(200, **LOW_RATE), "waveform"),
     "high_pass": Case(lambda: tn.HighPass(100, **LOW_RATE), "waveform"),
     "band_stop": Case(lambda: steady(tn.BandStop((100, 400), 50, (1, 3), **LOW_RATE)), "waveform"),
@@ -30,7 +31,7 @@ OF_ALL = {"p": 0.0, "generator": seeded}
 WITH_A_RATE = OF_ALL | {"sample_rate": 2000}
 CHANGES = {
     tn.ColoredNoise: ("colored_noise", LOW_RATE, {"snr": -9, "exponent": (3, 4)} | WITH_A_RATE),
-    tn.Mix: ("gain", {}, {"snr": -9} | OF_ALL),
+    tn.Mix: ("mix", {}, {"snr": -9} | OF_ALL),
     tn.LowPass: ("low_pass", {"cutoff": 200} | LOW_RATE, {"cutoff": (50, 60), "order": 1} | WITH_A_RATE),
     tn.HighPass: ("high_pass", LOW_RATE, {"cutoff": (50, 60), "order": 1} | WITH_A_RATE),
     tn.BandStop: (

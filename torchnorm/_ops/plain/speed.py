@@ -92,7 +92,7 @@ def definition(x: Tensor, lengths: Tensor, settings: Speed) -> Tensor:
     phases = torch.arange(spacing, device=x.device) * steps % spacing
     offsets = torch.arange(1 - reach, reach + 1, device=x.device)
     weights = _weights(phases[:, :, None] - spacing * offsets, settings, x.dtype)
-    periods = torch.arange(settings.width // spacing + 1, device=x.device)
+    periods = torch.arange(settings.width // spacing + 2, device=x.device)  # an export would tie down a size of 1
     outputs = (periods[:, None] * spacing + torch.arange(spacing, device=x.device)).flatten()
     sample_before = (outputs * steps // spacing).clamp_max(x.shape[1] - 1)[:, :, None].expand(-1, -1, _TAPS_AT_ONCE)
     y = x.new_zeros(())
