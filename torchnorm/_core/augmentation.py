@@ -176,6 +176,10 @@ class Augmentation(Layer):
         """One row's draw as ``draws.jsonl`` has it, where a file stands by its name and not by its number."""
         return value
 
+    def _wraps(self) -> bool:
+        """Whether an output from beyond one end of a row comes from the other end."""
+        return False
+
     def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move | None:
         """How ``transform`` has moved time and level on its way from ``x`` to ``y``."""
 
@@ -183,7 +187,7 @@ class Augmentation(Layer):
             return self._transformed(audio, counts, draws)
 
         if (line := self.time_map(lengths, draws)) is not None:
-            return Linear(follow, (x.shape[1], y.shape[1]), lengths, *line)
+            return Linear(follow, (x.shape[1], y.shape[1]), lengths, *line, wraps=self._wraps())
         return OfSpeech(follow) if self.changes_speech else None
 
     def _transformed(self, x: Tensor, lengths: Tensor, draws: Draws) -> Padded:

@@ -174,3 +174,12 @@ def number_or_tensor(name: str, value: Any, low: float = -math.inf, high: float 
 def has_sound(recordings: Tensor) -> bool:
     """Whether no row is digital silence. The values are looked at only where no device has to wait."""
     return not is_readable(recordings) or bool(recordings.detach().any(-1).all())
+
+
+def for_all_or_each_row(
+    name: str, value: Any, rows: int, low: float = -math.inf, high: float = math.inf
+) -> float | Tensor:
+    value = number_or_tensor(name, value, low, high)
+    if isinstance(value, Tensor) and value.numel() != 1 and value.shape != (rows,):
+        raise ValueError(f"{name} must be one number or one for each of the {rows} rows, got {tuple(value.shape)}")
+    return value

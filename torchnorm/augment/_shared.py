@@ -11,7 +11,7 @@ from .._core.augmentation import Augmentation
 from .._core.constants import Constant
 from .._core.internals import is_readable
 from .._core.ranges import pick
-from ..waveform._filters import convolved, design_frequencies, linear_phase
+from ..waveform._filters import design_frequencies
 
 _FILTER_SECONDS = 0.064  # this resolves about 30 Hz
 _PERIODS = (65521, 65537)  # two primes
@@ -26,12 +26,6 @@ class WithRate(Augmentation):
     def _frequencies(self, x: Tensor) -> Tensor:
         """Those at which ``with_gains`` takes its gains."""
         return design_frequencies(self.sample_rate, x, _FILTER_SECONDS)
-
-
-def with_gains(x: Tensor, gains: Tensor) -> Tensor:
-    """Each row through a filter that has its gains, from 0 Hz to half the sample rate, and that delays nothing."""
-    taps = linear_phase(gains)
-    return convolved(x, taps, taps.shape[-1] // 2)
 
 
 def noise_table() -> Constant:

@@ -1,7 +1,7 @@
 """Cutting a stretch of a fixed length out of each row."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.augmentation import Augmentation, drawn_within
 from .._core.batch import Lengths, Padded, as_waveforms, zero_padding
-from .._core.moves import Draws, Move
+from .._core.moves import Draws
 from .._core.precision import to_device_of
 
 _SHORT_ROWS = ("pad", "repeat")
@@ -114,7 +114,5 @@ class Crop(Augmentation):
     def time_map(self, lengths: Tensor, draws: Draws) -> tuple[float, Tensor]:
         return 1.0, -draws["start"]
 
-    def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move:
-        move: Any = super()._move(x, lengths, draws, y)
-        move.wraps = self.short == "repeat"
-        return move
+    def _wraps(self) -> bool:
+        return self.short == "repeat"

@@ -12,7 +12,8 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.moves import Draws
 from .._core.ranges import Count, Range, count_range, ends_of, interval, within
-from ._shared import WithRate, with_gains
+from ..waveform._filters import with_gains
+from ._shared import WithRate
 
 _MEL_CORNER = 700  # Hz
 _OCTAVES = 6  # from the equalizer's lowest band to its highest

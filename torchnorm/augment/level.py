@@ -35,16 +35,8 @@ def gain(x: Tensor, lengths: Lengths = None, *, db: float | Tensor) -> Tensor:
         tensor([ 0.0500, -0.1000])
     """
     batch = as_waveforms(x, lengths)
-    decibels = number_like(checks.number_or_tensor("db", db, -_MOST_DB, _MOST_DB), batch.data)
-    if decibels.numel() != 1 and decibels.shape != batch.lengths.shape:
-        raise ValueError(
-            f"db must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(decibels.shape)}"
-        )
-    return batch.restore(_amplified(batch.masked(), decibels))
-
-
-def _checked_range(name: str, db: Range) -> tuple[float, float]:
-    return interval(name, db, low=-_MOST_DB, high=_MOST_DB)
+    db = checks.for_all_or_each_row("db", db, batch.data.shape[0], -_MOST_DB, _MOST_DB)
+    return batch.restore(_amplified(batch.masked(), number_like(db, batch.data)))
 
 
 class Gain(Augmentation):
@@ -70,7 +62,7 @@ class Gain(Augmentation):
 
     changes_speech = True
     _shown = ("db", "p")
-    _checks: ClassVar[Checks] = {**Augmentation._checks, "db": _checked_range}
+    _checks: ClassVar[Checks] = {**Augmentation._checks, "db": partial(interval, low=-_MOST_DB, high=_MOST_DB)}
 
     def __init__(self, db: Range = (-12.0, 12.0), p: float = 1.0, generator: torch.Generator | None = None) -> None:
         super().__init__(p, generator)

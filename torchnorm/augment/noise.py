@@ -13,7 +13,8 @@ from .._core.moves import Draws
 from .._core.ranges import Range, interval
 from .._ops.plain.draws import amplitude_at, start_within
 from .._ops.plain.mixing import MIXING, Mixing
-from ._shared import WithRate, noise_seeds, noise_table, white_noise, with_gains
+from ..waveform._filters import with_gains
+from ._shared import WithRate, noise_seeds, noise_table, white_noise
 
 _FLAT_BELOW = 50  # Hz; a falling noise would otherwise spend its power where nothing hears it
 

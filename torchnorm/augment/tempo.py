@@ -15,8 +15,8 @@ from .._core.batch import Padded, zero_padding
 from .._core.moves import Draws, Linear, Move, OfSpeech
 from .._core.ranges import Range, interval
 from .._ops.plain.draws import TICKS
-from .._ops.plain.speed import Speed, at_other_speeds
-from ..waveform._with_factors import WithFactors
+from .._ops.plain.speed import Speed, at_other_speeds, new_lengths
+from ..waveform._with_factors import WithFactors, speed_settings
 from ._shared import WithRate
 from ._wsola import hop_for, offsets_for, overlapped
 
@@ -63,8 +63,9 @@ class Tempo(WithFactors):
 
     def _as_heard(self, x: Tensor, speech: Tensor, lengths: Tensor, draws: Draws) -> Padded:
         """``speech``, cut and joined at the places that suit ``x``."""
-        steps, _, _, width = self._speeds(x, draws)
-        counts = (lengths * TICKS + steps - 1) // steps
+        speeds = self._speeds(x, draws)
+        steps, width = speeds.steps, speeds.width
+        counts = new_lengths(lengths, speeds)
         if x.numel() == 0:
             return speech.new_zeros(x.shape[0], width), counts
         hop = hop_for(self.sample_rate)
@@ -130,7 +131,7 @@ class PitchShift(WithRate):
         low, high = (TICKS * 2 ** (end / _OCTAVE) for end in self.semitones)
         smallest, largest = math.floor(low), math.ceil(high)
         steps = (TICKS * 2 ** (semitones / _OCTAVE)).round().long().clamp(smallest, largest)
-        return Speed(steps, TICKS, largest, (x.shape[1] * TICKS + smallest - 1) // smallest)
+        return speed_settings(x, steps, smallest, largest)
 
     def _as_heard(self, x: Tensor, speech: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
         """``speech``, cut and joined at the places that suit ``x``."""
@@ -138,9 +139,9 @@ class PitchShift(WithRate):
         hop = hop_for(self.sample_rate)
         fast, _ = at_other_speeds(x, lengths, speeds)
         offsets = offsets_for(fast, torch.full_like(speeds.steps, TICKS), speeds.steps, x.shape[1], hop)
-        return overlapped(
-            fast if speech is x else at_other_speeds(speech, lengths, speeds)[0], offsets, x.shape[1], hop
-        )
+        if speech is not x:
+            fast, _ = at_other_speeds(speech, lengths, speeds)
+        return overlapped(fast, offsets, x.shape[1], hop)
 
     def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
         return self._as_heard(x, x, lengths, draws)

@@ -1,7 +1,7 @@
 """Moving a row in time, and losing parts of it."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,25 +9,13 @@ from torch import Tensor
 from .._core import checks
 from .._core.arguments import Checks
 from .._core.augmentation import drawn_within
-from .._core.memory import is_untracked, new_empty
-from .._core.moves import Draws, Move
+from .._core.moves import Draws
 from .._core.ranges import Count, Range, count_range, ends_of, interval
 from .._ops.plain.draws import PARTS, Masks, masks_along
+from ..waveform._filters import delayed
 from ._shared import WithRate
 
 _LONGEST_MS = 1e6
-
-
-def _delayed(x: Tensor, delays: Tensor) -> Tensor:
-    """Each row by its own number of samples. Zeros come in."""
-    size = x.shape[1]
-    if is_untracked(x):  # copying takes a tenth of the time of gather, and needs no index
-        y = new_empty(x, x.shape, x.dtype).zero_()
-        for source, target, delay in zip(x, y, delays.clamp(-size, size).tolist(), strict=True):
-            target[max(delay, 0) : size + min(delay, 0)] = source[max(-delay, 0) : size - max(delay, 0)]
-        return y
-    places = torch.arange(size, device=x.device) - delays[:, None]
-    return torch.where((places >= 0) & (places < size), x.gather(1, places.clamp(0, size - 1)), 0)
 
 
 class Shift(WithRate):
@@ -78,17 +66,15 @@ class Shift(WithRate):
 
     def transform(self, x: Tensor, lengths: Tensor, draws: Draws) -> Tensor:
         if not self.wrap:
-            return _delayed(x, draws["samples"])
+            return delayed(x, draws["samples"])
         delays = draws["samples"] % lengths.clamp_min(1)
-        return _delayed(x, delays) + _delayed(x, delays - lengths)
+        return delayed(x, delays) + delayed(x, delays - lengths)
 
     def time_map(self, lengths: Tensor, draws: Draws) -> tuple[float, Tensor]:
         return 1.0, draws["samples"]
 
-    def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move:
-        move: Any = super()._move(x, lengths, draws, y)
-        move.wraps = self.wrap
-        return move
+    def _wraps(self) -> bool:
+        return self.wrap
 
 
 class DropChunk(WithRate):
@@ -140,7 +126,8 @@ class DropChunk(WithRate):
         """``"chunks"`` of ``(batch, count, 2)``: each one's first sample, and the one after its last."""
         fewest, most = ends_of(self.count)
         shortest, longest = (round(ms * self.sample_rate / 1000) for ms in self.ms)
-        masks = Masks(fewest, most, shortest, longest, round(self.share * PARTS), None, False, 2 * most + 1)
+        parts = round(self.share * PARTS)
+        masks = Masks(fewest, most, shortest, longest, parts, total_parts=None, overhang=False, draws=2 * most + 1)
         every_row = torch.ones_like(lengths, dtype=torch.bool)
         return {"chunks": masks_along(self._numbers(masks.draws, x), lengths, masks, every_row)}
 

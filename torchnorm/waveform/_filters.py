@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.batch import is_samples_by_channels, zero_padding
 from .._core.internals import is_tracing
-from .._core.memory import in_groups_of_rows
+from .._core.memory import in_groups_of_rows, is_untracked, new_empty
 from .._ops.plain.fourier import fft_size_for, frames_of, spectra_of
 
 _FILTER_SECONDS = 0.032
@@ -89,6 +89,24 @@ def convolved(x: Tensor, taps: Tensor, delay: int) -> Tensor:
         return blocks[:, :, overlap:].flatten(1)[:, : rows.shape[1]]
 
     return in_groups_of_rows(in_blocks, x, torch.fft.rfft(torch.atleast_2d(taps), size))
+
+
+def with_gains(x: Tensor, gains: Tensor) -> Tensor:
+    """Each row through a filter that has its gains, from 0 Hz to half the sample rate, and that delays nothing."""
+    taps = linear_phase(gains)
+    return convolved(x, taps, taps.shape[-1] // 2)
+
+
+def delayed(x: Tensor, delays: Tensor) -> Tensor:
+    """Each row by its own number of samples. Zeros come in."""
+    size = x.shape[1]
+    if is_untracked(x):  # copying takes a tenth of the time of gather, and needs no index
+        y = new_empty(x, x.shape, x.dtype).zero_()
+        for source, target, delay in zip(x, y, delays.clamp(-size, size).tolist(), strict=True):
+            target[max(delay, 0) : size + min(delay, 0)] = source[max(-delay, 0) : size - max(delay, 0)]
+        return y
+    places = torch.arange(size, device=x.device) - delays[:, None]
+    return torch.where((places >= 0) & (places < size), x.gather(1, places.clamp(0, size - 1)), 0)
 
 
 def filtered(x: Tensor, lengths: Tensor, taps: Tensor, delay: int) -> Tensor:

@@ -36,11 +36,7 @@ class _Options(NamedTuple):
 
 
 def _for_each_row(snr: Any, batch: Batch) -> Tensor:
-    snr = checks.number_or_tensor("snr", snr)
-    if isinstance(snr, Tensor) and snr.numel() != 1 and snr.shape != batch.lengths.shape:
-        raise ValueError(
-            f"snr must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(snr.shape)}"
-        )
+    snr = checks.for_all_or_each_row("snr", snr, batch.data.shape[0])
     return number_like(snr, batch.data).flatten().expand_as(batch.lengths)
 
 

@@ -21,11 +21,12 @@ from .._core.ranges import interval, pick, within
 from ._filters import (
     checked_responses,
     convolved,
+    delayed,
     design_frequencies,
     filtered,
-    linear_phase,
     telephone_gains,
     tilt_gains,
+    with_gains,
 )
 
 _KINDS = ("telephone", "mirs", "random")
@@ -48,14 +49,10 @@ def _as_strongest_tap(taps: Tensor, x: Tensor, lengths: Tensor, y: Tensor) -> Mo
     """The speech comes at the time of that tap, and with the gain by which ``x`` at that time is closest to ``y``."""
     delays = taps.abs().argmax(1)
 
-    def delayed(audio: Tensor) -> Tensor:
-        places = torch.arange(audio.shape[1], device=audio.device) - delays[:, None]
-        return zero_padding(torch.where(places >= 0, audio.gather(1, places.clamp_min(0)), 0), lengths)
-
     def follow(audio: Tensor, counts: Tensor, room: str) -> Padded:
-        moved = delayed(x)
+        moved = zero_padding(delayed(x, delays), lengths)
         gains = (moved * y).sum(1) / moved.square().sum(1).clamp_min(TINY)
-        return delayed(audio) * gains[:, None], counts
+        return zero_padding(delayed(audio, delays), lengths) * gains[:, None], counts
 
     return Linear(follow, (x.shape[1], x.shape[1]), lengths, offset=delays)
 
@@ -181,8 +178,7 @@ class Channel(Augmentation):
         else:
             drawn_within("kind", draws["kind"], _KINDS.index(self.kind), _KINDS.index(self.kind))
             gains = telephone_gains(frequencies) * tilt_gains(frequencies, _MIRS_TILT if self.kind == "mirs" else 0.0)
-        taps = linear_phase(gains)
-        return convolved(x, taps, taps.shape[-1] // 2)
+        return with_gains(x, gains)
 
     def _move(self, x: Tensor, lengths: Tensor, draws: Draws, y: Tensor) -> Move | None:
         if self._responses is not None:

@@ -18,13 +18,9 @@ from ._with_factors import FASTEST, SLOWEST, WithFactors, speed_settings, ticks_
 
 def _given_steps(factor: Any, batch: Batch) -> tuple[Tensor, int, int]:
     """Each row's speed in ticks, and the least and the most that it can be."""
-    factor = checks.number_or_tensor("factor", factor, SLOWEST, FASTEST)
+    factor = checks.for_all_or_each_row("factor", factor, batch.data.shape[0], SLOWEST, FASTEST)
     if not isinstance(factor, Tensor):
         return torch.full_like(batch.lengths, ticks_of(factor)), ticks_of(factor), ticks_of(factor)
-    if factor.numel() != 1 and factor.shape != batch.lengths.shape:
-        raise ValueError(
-            f"factor must be one number or one for each of the {len(batch.lengths)} rows, got {tuple(factor.shape)}"
-        )
     smallest = ticks_of(SLOWEST)
     largest = ticks_of(FASTEST)
     steps = (factor.detach().float().flatten() * TICKS).round().long().clamp(smallest, largest)
