@@ -5,7 +5,6 @@ each module does, and ``run`` is then a plain loop.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -125,7 +124,7 @@ def _opened(modules: Iterable[nn.Module | None]) -> Iterator[nn.Module]:
 
 
 def _leaves_zeros(steps: list[Any]) -> bool:
-    return bool(steps) and not isinstance(steps[-1], _WithLengths)
+    return len(steps) > 0 and not isinstance(steps[-1], _WithLengths)
 
 
 def steps_for(modules: Iterable[nn.Module | None], flow: Flow) -> list[Step]:
@@ -156,17 +155,13 @@ def run(steps: list[Step], x: Tensor, lengths: Lengths) -> Result:
     return x, lengths, returns_lengths
 
 
-@dataclass(frozen=True)
 class Slot:
     """A place for a module that works on frames and keeps their number."""
 
-    name: str
-    steps: list[Step]
-
-    @staticmethod
-    def holding(name: str, module: nn.Module | None) -> "Slot":
+    def __init__(self, name: str, module: nn.Module | None) -> None:
         """Its owner checks that the module fits."""
-        return Slot(name, steps_for([module], Flow(Domain.SPECTRA, name)))
+        self.name = name
+        self.steps = steps_for([module], Flow(Domain.SPECTRA, name))
 
     def __call__(self, x: Tensor, lengths: Lengths) -> Tensor:
         if not self.steps:

@@ -49,7 +49,9 @@ def _images(size: Tensor, source: Tensor, microphone: Tensor, shortest: Sequence
 
 def _pulses(seconds: Tensor, gains: Tensor, rate: float) -> Tensor:
     """The sum of band-limited pulses. They are put on a finer grid, which an FFT then brings down to the rate."""
-    count = 1 << math.ceil(math.log2(1.5 * _LAST_IMAGE_SECONDS * rate))  # with room for the high pass to ring
+    count = 1
+    while count < 1.5 * _LAST_IMAGE_SECONDS * rate:  # with room for the high pass to ring
+        count *= 2
     places = seconds.clamp_max(_LAST_IMAGE_SECONDS) * (rate * _OVERSAMPLING)
     before = places.long()
     later = gains * (places - before)

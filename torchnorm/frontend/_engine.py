@@ -124,7 +124,7 @@ class Engine(Layer):
     def _new_slots(self) -> dict[str, Slot]:
         self._check_that_arguments_agree()
         Flow().through(self._links())
-        return {name: Slot.holding(name, getattr(self, name)) for name in (*SLOTS, "_cmn")}
+        return {name: Slot(name, getattr(self, name)) for name in (*SLOTS, "_cmn")}
 
     def _slots(self) -> dict[str, Slot]:
         """How to call the module in each slot. It raises if one does not fit its place."""

@@ -146,7 +146,7 @@ class Denoise(Layer):
     def _slot(self) -> Slot:
         resynthesis = Link("the resynthesis", Declaration(Domain.SPECTRA))
         Flow(Domain.SPECTRA, "Denoise").through([*links_of(self.spectral_layer), resynthesis])
-        return Slot.holding("spectral_layer", self.spectral_layer)
+        return Slot("spectral_layer", self.spectral_layer)
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         return denoise(
