@@ -2,59 +2,94 @@
 
 import json
 import sys
+import threading
+import warnings
+from functools import partial
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 import torch
 import transformers
-from kit import DATA, assert_close, noise
-from torch.nn.utils.rnn import pad_sequence
+from extractors import CHANGED, ROWS, SPEECH, TOLERANCE, called, every_extractor, padded, saved, written
+from kit import DATA, assert_close, noise, run
 
 import torchnorm as tn
+from torchnorm._formats.models.huggingface.reading import EXTRACTORS
 from torchnorm.cli import main
 from torchnorm.io import FileFormatError, from_pretrained, load_config, read_audio, write_audio
 
-SPEECH = read_audio(DATA / "julius" / "b.wav")[0]
-ROWS = [SPEECH[3000:10037], SPEECH[9000:24999], 0.01 * SPEECH[20000:22400]]
-TOLERANCE = 2e-3
-EXTRACTORS = [
-    ("Whisper", {}),
-    ("Whisper", {"feature_size": 128, "chunk_length": 1}),
-    ("Whisper", {"sampling_rate": 24000, "n_fft": 512, "hop_length": 100, "chunk_length": 2, "feature_size": 40}),
-    ("Parakeet", {}),
-    ("Parakeet", {"feature_size": 128, "preemphasis": None}),
-    ("Parakeet", {"sampling_rate": 8000, "n_fft": 256, "win_length": 200, "hop_length": 80, "feature_size": 40}),
-    ("Speech2Text", {}),
-    ("Speech2Text", {"num_mel_bins": 40, "feature_size": 40, "sampling_rate": 8000, "normalize_vars": False}),
-    ("Speech2Text", {"normalize_means": False}),
-    ("Speech2Text", {"do_ceptral_normalize": False}),
-    ("SeamlessM4T", {"padding_value": 1}),
-    ("SeamlessM4T", {"num_mel_bins": 40, "feature_size": 40, "stride": 3, "sampling_rate": 22050}),
-    ("Wav2Vec2", {}),
-    ("Wav2Vec2", {"do_normalize": False, "sampling_rate": 8000}),
-]
-
-
-def padded(rows):
-    return pad_sequence(rows, batch_first=True, padding_value=torch.nan), [len(row) for row in rows]
+TIME_LAST = ("Clvp", "Dots3Note", "MossTranscribeDiarize", "OmniASR", "Qwen3ASR", "VoxtralRealtime", "Whisper")
+MASKED_AT_THE_END = ("CohereAsr", "NemotronAsrStreaming", "Parakeet")
+PADS_TO_A_MULTIPLE = ("Gemma3nAudio", "Gemma4Audio", "SeamlessM4T")
 
 
 def by_transformers(extractor, row):
     """Of the row alone, and without the frames that it masks."""
-    name = type(extractor).__name__
-    options = {"pad_to_multiple_of": None} if name.startswith("Seamless") else {}
-    found = extractor(row.numpy(), sampling_rate=extractor.sampling_rate, return_tensors="pt", **options)
+    name = type(extractor).__name__.removesuffix("FeatureExtractor")
+    options = (
+        {"pad_to_multiple_of": None} if name in PADS_TO_A_MULTIPLE else {"n_window": 0} if name == "Qwen3ASR" else {}
+    )
+    found = called(extractor, [row], **options)
     x = found[extractor.model_input_names[0]][0]
-    return x.T if name.startswith("Whisper") else x[found["attention_mask"][0]] if name.startswith("Para") else x
+    return x.T.squeeze(1) if name in TIME_LAST else x[found["attention_mask"][0]] if name in MASKED_AT_THE_END else x
 
 
-@pytest.mark.parametrize(("name", "options"), EXTRACTORS)
-def test_each_extractor(tmp_path, name, options):
-    extractor = getattr(transformers, f"{name}FeatureExtractor")(**options)
-    extractor.save_pretrained(tmp_path)
-    result = from_pretrained(tmp_path)(*padded(ROWS))
-    y, counts = result if isinstance(result, tuple) else (result, padded(ROWS)[1])
+def test_all_extractors_are_tested():
+    assert set(CHANGED) == set(EXTRACTORS) and len(CHANGED) == 23
+
+
+@every_extractor
+def test_each_extractor(tmp_path, name, options, ran):
+    extractor = saved(tmp_path, name, **options)
+    with warnings.catch_warnings(action="error"):
+        layer = from_pretrained(tmp_path)
+    rows = (
+        [row[:-1] for row in ROWS] if name == "GraniteSpeech5" else ROWS
+    )  # it can add a zero to a whole number of steps
+    result = layer(*padded(rows))
+    y, counts = result if isinstance(result, tuple) else (result, padded(rows)[1])
+    for row, own, count in zip(rows, y, counts, strict=True):
+        expected = by_transformers(extractor, row)
+        # Dots3Note pads to its chunk as Whisper does, and then keeps only the frames of whole tokens.
+        assert_close(own[: len(expected) if name == "Dots3Note" else count], expected, TOLERANCE)
+        assert not own[count:].any()
+    # Inkling's floor lies between the FFT and the filters.
+    assert (("features", "cpu", "forward") in ran) == (y.ndim == 3 and name != "Inkling")
+    assert torch.equal(run(load_config(tn.io.to_config(layer)).eval(), *padded(rows)), y)
+
+
+@pytest.mark.parametrize("name", ["Gemma4Audio", "Lasr", "Phi4Multimodal"])
+def test_the_new_settings_in_tritons_kernel(tmp_path, name, triton_device, ran):
+    extractor = saved(tmp_path, name)
+    rows = [row[:1500] for row in ROWS[:2]]
+    x, lengths = padded([rows[0], rows[1][:960]])
+    y, counts = from_pretrained(tmp_path).to(triton_device)(x.to(triton_device), lengths)
+    assert_close(y[1, : counts[1]], by_transformers(extractor, rows[1][:960]), TOLERANCE)
+    assert ran == {("features", "triton", "forward")}
+
+
+def test_inklings_floor_holds_for_digital_silence(tmp_path):
+    row = torch.cat([ROWS[0], torch.zeros(4000), 1e-4 * ROWS[2]])
+    extractor = saved(tmp_path, "Inkling")
+    assert_close(from_pretrained(tmp_path)(row)[0], by_transformers(extractor, row), TOLERANCE)
+
+
+@pytest.mark.parametrize("options", [{}, {"win_length": 50, "hop_length": 12, "win_function": "hamming_window"}])
+def test_the_targets_of_speecht5(tmp_path, options):
+    extractor = saved(tmp_path, "SpeechT5", **options)
+    y, counts = from_pretrained(tmp_path, audio_target=True)(*padded(ROWS))
     for row, own, count in zip(ROWS, y, counts, strict=True):
-        assert_close(own[:count], by_transformers(extractor, row), TOLERANCE)
+        assert_close(own[:count], extractor(audio_target=row.numpy(), sampling_rate=16000).input_values[0], TOLERANCE)
+    with pytest.raises(FileFormatError, match="only SpeechT5"):
+        load_config(written(tmp_path, "Whisper"), audio_target=True)
+
+
+def test_a_model_without_normalization_gets_a_layer_that_keeps_the_contract(tmp_path):
+    layer = load_config(written(tmp_path, "Wav2Vec2", do_normalize=False, sampling_rate=8000))
+    x = torch.tensor([[16384, -8192, 77]], dtype=torch.int16)
+    assert layer(x, [2]).tolist() == [[0.5, -0.25, 0]]
+    with pytest.raises(ValueError, match="8000 Hz"):
+        tn.Sequential(tn.LowPass(), layer)(x)
 
 
 def test_each_layout_of_the_files(tmp_path):
@@ -71,7 +106,16 @@ def test_each_layout_of_the_files(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"feature_extractor_type": "ASTFeatureExtractor"}, "ASTFeatureExtractor.*the known ones are"),
+        ({"feature_extractor_type": "DacFeatureExtractor"}, "DacFeatureExtractor.*the known ones are"),
+        ({"n_fft": 401}, "n_fft is 401"),
+        ({"sampling_rate": 11025}, "sampling_rate is 11025"),
+        ({"feature_extractor_type": "Gemma4AudioFeatureExtractor", "preemphasis_htk_flavor": False}, "htk_flavor is"),
+        ({"feature_extractor_type": "Gemma3nAudioFeatureExtractor", "per_bin_stddev": [0]}, "wrong kind of value"),
+        ({"feature_extractor_type": "InklingFeatureExtractor", "window_size_multiplier": 0.5}, "multiplier is 0.5"),
+        ({"feature_extractor_type": "LasrFeatureExtractor", "n_fft": 1024}, "n_fft is 1024"),
+        ({"feature_extractor_type": "LasrFeatureExtractor", "sampling_rate": 8000}, "sampling_rate is 8000"),
+        ({"feature_extractor_type": "Phi4MultimodalFeatureExtractor", "sampling_rate": 8000}, "mel_max_frequency is"),
+        ({"feature_extractor_type": "NemotronAsrStreamingFeatureExtractor", "mel_filters_dtype": "bfloat16"}, "dtype"),
         ({"dither": 0.0001}, "dither is 0.0001"),
         ({"padding_value": 1.0}, "padding_value is 1.0"),
         ({"padding_side": "left"}, "padding_side is 'left'"),
@@ -98,6 +142,32 @@ def test_the_errors_say_what_to_do(tmp_path, monkeypatch, capsys):
     with pytest.raises(ImportError, match="pip install huggingface_hub"):
         from_pretrained("openai/whisper-tiny")
     assert isinstance(from_pretrained(tmp_path), tn.Standardize)
+
+
+@pytest.mark.parametrize(
+    ("status", "code", "reason"),
+    [(403, "GatedRepo", "Access to model a/b is restricted"), (404, "RevisionNotFound", "Invalid rev id: v9")],
+)
+def test_the_hubs_reason_is_shown(monkeypatch, status, code, reason):
+    from huggingface_hub import constants
+
+    class Hub(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(status)
+            self.send_header("X-Error-Code", code)
+            self.send_header("X-Error-Message", reason)
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Hub) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setattr(constants, "ENDPOINT", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+        try:
+            with pytest.raises(OSError, match=reason):
+                from_pretrained("a/b", revision="v9")
+        finally:
+            server.shutdown()
 
 
 @pytest.mark.parametrize("length", [0, 1, 150, 201, 15280, 15599, 15801, 15999, 16000])
@@ -131,6 +201,40 @@ def test_with_pad_to_the_slots_see_only_the_rows_own_frames():
         assert torch.equal(own[count:], whispers[count:])
     with pytest.raises(ValueError, match="with pad_to, normalize must keep the number of columns"):
         load_config("whisper", pad_to=32000, normalize=tn.Deltas())(ROWS[0])
+
+
+PLACES = {
+    "after": lambda load, masks: tn.Sequential(load(), masks),
+    "in nested chains": lambda load, masks: tn.Sequential(tn.Sequential(load(), tn.Affine()), tn.Sequential(masks)),
+    "in a choice": lambda load, masks: tn.Sequential(load(), tn.OneOf(masks)),
+    "in copies": lambda load, masks: tn.Sequential(load(), tn.Copies(masks, keep_original=False)),
+    "by hand": lambda load, masks: lambda x, lengths: masks(*load()(x, lengths)),
+    "compiled": lambda load, masks: torch.compile(tn.Sequential(load(), masks), backend="eager", fullgraph=True),
+    "in the slot": lambda load, masks: tn.Sequential(load(normalize=masks)),
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("name", ["Whisper", "AST"])
+def test_masks_fall_in_the_speech_and_the_padding_stays(tmp_path, name, place):
+    load = partial(load_config, written(tmp_path, name, do_normalize=False))
+    masks = tn.SpecAugment(freq_masks=1, freq_width=(3, 3), time_masks=1, time_width=(9, 9), time_share=1, fill=77)
+    x, lengths = padded([ROWS[1]] * 7 + [ROWS[1][:8000]])
+    plain = load()(x, lengths)[0]
+    y = run(PLACES[place](load, masks), x, torch.tensor(lengths))
+    assert (y == 77).all(2).sum(1).tolist() == [9] * 8
+    assert torch.equal(y[:, 99:], plain[:, 99:]) and torch.equal(y[7, 50:], plain[7, 50:])
+
+
+def test_copies_of_filled_rows_keep_their_counts():
+    chain = tn.Sequential(load_config("whisper", pad_to=32000), tn.Copies(tn.SpecAugment()), tn.SpecAugment(fill=77))
+    y, counts = chain(*padded(ROWS))
+    assert counts.tolist() == [200] * 6 and not (y[:, 99:] == 77).any() and not (y[5, 15:] == 77).any()
+
+
+def test_a_given_layer_keeps_its_mode_and_the_models_own_do_not_dither(tmp_path):
+    front = load_config(written(tmp_path, "Speech2Text", dither=1.0), normalize={"class_path": "SpecAugment"})
+    assert front.normalize.training and not front.training
 
 
 def test_longer_audio_is_never_cropped(tmp_path, capsys):

@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import sys
+import tarfile
 
 import numpy as np
 import pytest
@@ -62,8 +63,9 @@ def test_statistics_are_found_where_published_models_have_them(tmp_path, monkeyp
     assert_close(features_of(from_pretrained(tmp_path / "espnet")), expected["espnet_global"], TOLERANCE)
 
     config = written(tmp_path, (TOOLKITS / "funasr_stacked.yaml").read_text().replace("stacked.mvn", "null"))
-    with pytest.warns(UserWarning, match="nothing is normalized"):
+    with pytest.raises(FileFormatError, match=r"has no am\.mvn beside it.*normalize=None"):
         load_config(config)
+    assert len(load_config(config, normalize=None)) == 2
     shutil.copy(TOOLKITS / "stacked.mvn", tmp_path / "am.mvn")
     assert_close(features_of(from_pretrained(tmp_path)), expected["funasr_stacked"], TOLERANCE)
 
@@ -73,9 +75,11 @@ def test_statistics_are_found_where_published_models_have_them(tmp_path, monkeyp
     assert_close(read_features("out/a.npy"), expected["funasr_stacked"], TOLERANCE)
 
 
-def test_an_espnet_recipe_says_what_its_scripts_would_add(tmp_path):
-    with pytest.warns(UserWarning, match="utterance_mvn, is used"):
-        layer = load_config(written(tmp_path, "encoder_conf: {output_size: 256}\nencoder_conf: {num_blocks: 12}"))
+def test_what_espnets_scripts_would_add_to_a_recipe_is_not_guessed(tmp_path):
+    recipe = written(tmp_path, "encoder_conf: {output_size: 256}\nencoder_conf: {num_blocks: 12}")
+    with pytest.raises(FileFormatError, match="it names no normalize"):
+        load_config(recipe)
+    layer = load_config(recipe, normalize=tn.CMVN(norm_vars=False))
     assert torch.equal(features_of(layer), features_of(load_config("espnet", normalize=tn.CMVN(norm_vars=False))))
     layer = load_config(written(tmp_path, "frontend_conf: {fs: 44.1k}\nnormalize: global_mvn"))
     assert layer.sample_rate == 44100
@@ -179,6 +183,129 @@ def test_speechbrain(tmp_path, name, forget_speechbrain):
     assert_close(features_of(from_pretrained(tmp_path)), expected, TOLERANCE)
 
 
+RECIPE = f"""
+n_mels: 24
+folder: !PLACEHOLDER
+{FBANK}    n_mels: !ref <n_mels>
+normalize: {NORMALIZATION}
+    norm_type: global
+modules: {{compute_features: !ref <compute_features>, normalize: !ref <normalize>}}
+checkpointer: !new:speechbrain.utils.checkpoints.Checkpointer
+    checkpoints_dir: !ref <folder>/save
+    recoverables: {{normalizer: !ref <normalize>}}
+"""
+
+
+def test_the_folder_that_speechbrains_training_saves(tmp_path, forget_speechbrain, monkeypatch):
+    import speechbrain
+    from hyperpyyaml import load_hyperpyyaml
+
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
+    monkeypatch.setattr(speechbrain.utils.logger, "setup_logging", lambda *arguments: None)
+    results = tmp_path / "results"
+    overrides = {"folder": str(results)}
+    speechbrain.create_experiment_directory(results, written(tmp_path, RECIPE), overrides, save_env_desc=False)
+    assert "*id00" in (results / "hyperparams.yaml").read_text()
+    with pytest.raises(RuntimeError, match="not fitted"):
+        features_of(from_pretrained(results))
+    theirs = load_hyperpyyaml(RECIPE, overrides)
+
+    def trained_on(audio):
+        theirs["normalize"].train()(theirs["compute_features"](audio[None]))
+        return theirs["normalize"].eval()(theirs["compute_features"](AUDIO[None]))[0]
+
+    expected = trained_on(AUDIO.flip(0) / 3)
+    first, _ = (theirs["checkpointer"].save_checkpoint().path for _ in range(2))
+    assert_close(features_of(from_pretrained(results)), expected, TOLERANCE)
+    later = trained_on(AUDIO * 2)
+    last = theirs["checkpointer"].save_checkpoint().path
+    with pytest.raises(FileFormatError, match="3 checkpoints have different statistics: give from_pretrained"):
+        from_pretrained(results)
+    assert_close(features_of(from_pretrained(first)), expected, TOLERANCE)
+    assert_close(features_of(from_pretrained(last)), later, TOLERANCE)
+    shutil.copy(last / "normalizer.ckpt", results)
+    assert_close(features_of(from_pretrained(results)), later, TOLERANCE)
+
+
+def test_audio_is_taken_at_the_recipes_rate_even_where_its_fbank_has_another(tmp_path, forget_speechbrain):
+    from hyperpyyaml import load_hyperpyyaml
+
+    text = f"sample_rate: 8000\n{FBANK}"
+    layer = load_config(written(tmp_path, text))
+    assert layer.sample_rate == 8000
+    assert_close(features_of(layer), load_hyperpyyaml(text)["compute_features"](AUDIO[None])[0], TOLERANCE)
+
+
+@pytest.mark.parametrize("mode", ["w", "w:gz"])
+def test_a_nemo_archive(tmp_path, mode, monkeypatch):
+    config = next(TOOLKITS.glob("nemo*.yaml"))
+    expected = np.load(TOOLKITS / "features.npz")[config.stem]
+    path = tmp_path / "model.nemo"
+    with tarfile.open(path, mode) as archive:
+        archive.add(TOOLKITS / "features.npz", "./model_weights.ckpt")
+        archive.add(config, "./model_config.yaml")
+
+    def snapshot_download(name, revision, allow_patterns):
+        return tmp_path if "*.nemo" in allow_patterns else tmp_path / "nothing"
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", snapshot_download)
+    for layer in (load_config(path), *map(from_pretrained, (path, tmp_path, "on/the-hub"))):
+        assert_close(features_of(layer), expected, TOLERANCE)
+    flags = ["--config", str(path), "--out", str(tmp_path / "out")]
+    assert main(["extract", str(DATA / "julius" / "a.wav"), *flags]) == 0
+    for content in (path.read_bytes()[:5000], b"version https://git-lfs.github.com/spec/v1"):
+        path.write_bytes(content)
+        with pytest.raises(FileFormatError, match=r"model\.nemo: it is truncated, or no tar"):
+            load_config(path)
+    with tarfile.open(path, mode) as archive:
+        archive.add(config, "other.yaml")
+    with pytest.raises(FileFormatError, match="holds no model_config"):
+        load_config(path)
+
+
+def test_wespeaker(tmp_path):
+    fbank = {"num_mel_bins": 40, "frame_shift": 8, "frame_length": 25, "dither": 1.0}
+    dataset = {"resample_rate": 8000, "num_frms": 200, "fbank_args": fbank, "spec_aug": False}
+    x = as_wenet_does("fbank", num_mel_bins=40, frame_shift=8, sample_frequency=8000, window_type="hamming")
+    centred = x - x.mean(0)
+    cases = [({}, centred), ({"cmvn": False}, x), ({"cmvn_args": {"norm_var": True}}, centred / x.std(0))]
+    for more, expected in cases:
+        written(tmp_path, {"model": "CAMPPlus", "data_type": "shard", "dataset_args": dataset | more})
+        assert_close(features_of(from_pretrained(tmp_path)), expected, TOLERANCE)
+
+
+def test_funasrs_cam_plus_plus_does_not_use_the_front_end_that_it_names(tmp_path):
+    x = torchaudio.compliance.kaldi.fbank(AUDIO[None], num_mel_bins=80)
+    written(tmp_path, "model: CAMPPlus\nfrontend: WavFrontend\nfrontend_conf: {fs: 16000}")
+    assert_close(features_of(from_pretrained(tmp_path)), x - x.mean(0), TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "class_path: strangers_module.Layer",
+        "class_path: Sequential\ninit_args: {layers: [{class_path: strangers_module.Layer, name: a}]}",
+        "class_path: LogMel\ninit_args: {normalize: {class_path: strangers_module.Layer}}",
+        "normalize: null\nfrontend_conf: {window: {class_path: strangers_module.Layer}}",
+        '{"feature_extractor_type": "FunAsrNanoFeatureExtractor", "window": [{"class_path": "strangers_module.A"}]}',
+    ],
+)
+def test_a_models_files_import_nothing(tmp_path, monkeypatch, text):
+    monkeypatch.syspath_prepend(tmp_path)
+    written(tmp_path, "raise SystemExit", "strangers_module.py")
+    path = written(tmp_path, text)
+    calls = [lambda: from_pretrained(tmp_path, sample_rate=8000), lambda: tn.io.model_inputs(path)]
+    for call in calls if text.startswith("class_path") else [*calls, lambda: load_config(path)]:
+        with pytest.raises(FileFormatError, match=r"it names strangers_module\..*only torchnorm's layers"):
+            call()
+
+
+def test_a_folder_may_hold_our_own_configuration(tmp_path):
+    chain = tn.Sequential(tn.LogMel(normalize=tn.CMVN()), torch.nn.Identity())
+    tn.io.save_config(tmp_path / "config.yaml", chain)
+    assert torch.equal(features_of(from_pretrained(tmp_path)), features_of(chain))
+
+
 def test_tags_are_data(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     written(tmp_path, "", "users_module.py")
@@ -223,6 +350,9 @@ REFUSED = {
     f"{FBANK}norm: !new:speechbrain.processing.features.GlobalNorm": "GlobalNorm",
     "compute_features: !new:speechbrain.lobes.features.MFCC": "MFCC",
     "model: !new:speechbrain.lobes.models.Wav2Vec2": "must have one speechbrain.lobes.features.Fbank",
+    "dataset_args: {frontend: s3prl}": "dataset_args.frontend is 's3prl'",
+    "dataset_args: {aug_prob: 0.6}": "dataset_args.fbank_args is None",
+    "dataset_args: {fbank_args: {}}\ndata_type: feat": "data_type is 'feat'",
     "epochs: 3": "describes neither a layer",
 }
 

@@ -47,7 +47,9 @@ def test_the_short_cuts_for_one_frame_equal_offline(name):
     assert_close(streamed(layer, x, range(1, 60)), expected, 1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in STREAMING if name not in ("stack", "kaldi", "log_mel", "resample")])
+@pytest.mark.parametrize(
+    "name", [name for name in STREAMING if not name.startswith(("stack", "kaldi", "log_mel", "resample"))]
+)
 def test_frame_by_frame_the_delay_is_the_lookahead_and_the_state_is_bounded(name):
     case = CASES[name]
     layer, x = case.build(), case.input(1, 330)[0]

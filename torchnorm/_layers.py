@@ -25,6 +25,7 @@ from .augment.timing import Shift as Shift
 from .frontend.frontend import FrontEnd as FrontEnd
 from .frontend.kaldi import KaldiFrontEnd as KaldiFrontEnd
 from .frontend.log_mel import LogMel as LogMel
+from .moments.affine import Affine as Affine
 from .moments.cmvn import CMVN as CMVN
 from .moments.global_cmvn import GlobalCMVN as GlobalCMVN
 from .moments.heq import HEQ as HEQ
@@ -40,6 +41,7 @@ from .spectral.subtraction import SpectralSubtraction as SpectralSubtraction
 from .temporal.arma import ARMA as ARMA
 from .temporal.deltas import Deltas as Deltas
 from .temporal.fir import TemporalFilter as TemporalFilter
+from .temporal.fit_frames import FitFrames as FitFrames
 from .temporal.rasta import RASTA as RASTA
 from .temporal.stack import Stack as Stack
 from .waveform.add_noise import AddNoise as AddNoise

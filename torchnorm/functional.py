@@ -11,6 +11,7 @@ from .augment.rooms import simulate_rooms as simulate_rooms
 from .frontend.functional import front_end as front_end
 from .frontend.functional import kaldi_front_end as kaldi_front_end
 from .frontend.functional import log_mel as log_mel
+from .moments.affine import affine as affine
 from .moments.cmvn import cmvn as cmvn
 from .moments.global_cmvn import global_cmvn as global_cmvn
 from .moments.heq import heq as heq
@@ -26,6 +27,7 @@ from .spectral.subtraction import spectral_subtraction as spectral_subtraction
 from .temporal.arma import arma as arma
 from .temporal.deltas import deltas as deltas
 from .temporal.fir import temporal_filter as temporal_filter
+from .temporal.fit_frames import fit_frames as fit_frames
 from .temporal.rasta import rasta as rasta
 from .temporal.stack import stack as stack
 from .waveform.add_noise import add_noise as add_noise

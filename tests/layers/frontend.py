@@ -41,6 +41,9 @@ CASES = {
     "kaldi": Case(lambda: kaldi(kind="mfcc", num_ceps=3, use_energy=True, snip_edges=False), "waveform"),
     "log_mel": Case(lambda: log_mel(preemphasis=0.9, log_offset=1e-3, log="db"), "waveform"),
     "log_mel_ranged": Case(lambda: log_mel(pad_mode="constant", drop_last_frame=True, top_db=9, scale=0.3), "waveform"),
+    "log_mel_short_frames": Case(
+        lambda: log_mel(frame_length=13, padding=(6, -1), pad_mode="constant", power=1, magnitude_floor=0.1), "waveform"
+    ),
     "front_end_pca": Case(lambda: front_end("FBANK", filterbank="pca"), "waveform", fit=fit_filterbank),
     "front_end_slots": Case(
         lambda: front_end(
@@ -66,6 +69,7 @@ CHANGES = {
         | {"remove_dc_offset": False, "round_to_power_of_two": False, "snip_edges": False, "subtract_mean": True}
         | {"use_energy": True, "use_log_fbank": False, "use_power": False, "vtln_high": 7000, "vtln_low": 50}
         | {"vtln_warp": 0.9, "window_type": "hamming", "sample_frequency": 8000, "generator": seeded, "scale": 1}
+        | {"floor": 1e9}
         | SLOTS,
     ),
     tn.LogMel: (
@@ -75,6 +79,7 @@ CHANGES = {
         | {"window": "hamming", "periodic": False, "center": False, "pad_mode": "constant", "drop_last_frame": True}
         | {"preemphasis": 0.5, "power": 1, "mel_scale": "slaney", "norm": "slaney", "symmetric_filters": True}
         | {"log": None, "log_offset": 1, "floor": 0.1, "top_db": 3, "scale": 2, "offset": 2, "pad_to": 300}
+        | {"frame_length": 21, "padding": (3, -1), "magnitude_floor": 1, "filter_rate": 8000, "fixed_dither": 0.1}
         | SLOTS,
     ),
     tn.FrontEnd: (

@@ -38,6 +38,7 @@ def online(x, lengths, scaled):
 
 
 CASES = {
+    "affine": Case(lambda: tn.Affine([1, 2, 3, -1, 0.5], -2)),
     "cmvn": normalizer(tn.CMVN),
     "cmn_partial": Case(lambda: tn.CMVN(norm_vars=False, mean_dims=2)),
     "sliding": normalizer(lambda: tn.SlidingCMVN(9, 4)),
@@ -55,6 +56,7 @@ CASES = {
     "heq_windowed": normalizer(lambda: tn.HEQ(8)),
 }
 CHANGES = {
+    tn.Affine: ("affine", {}, {"scale": 3, "offset": [1, 2, 3, 4, 5]}),
     tn.CMVN: ("cmvn", {}, {"norm_vars": False, "mean_dims": 2, "eps": 50.0, "correction": 1}),
     tn.SlidingCMVN: (
         "sliding",
@@ -88,6 +90,7 @@ CHANGES = {
     tn.HEQ: ("heq", {}, {"window": 6}),
 }
 FUNCTIONS = {
+    tn.Affine: (F.affine, {}),
     tn.CMVN: (F.cmvn, {}),
     tn.SlidingCMVN: (F.sliding_cmvn, {}),
     tn.GlobalCMVN: (F.global_cmvn, {"mean": ONES}),

@@ -15,6 +15,7 @@ CASES = {
     "fir": Case(lambda: tn.TemporalFilter(WIDTH, 7), fit=fit_pca),
     "fir_learnable": Case(lambda: tn.TemporalFilter(WIDTH, 5, learnable=True), fit=fit_pca),
     "stack": Case(lambda: tn.Stack(5, 2)),
+    "fit_frames": Case(lambda: tn.FitFrames(multiple_of=2)),
     "sequential": normalizer(lambda: tn.Sequential(tn.SlidingCMVN(8, 3), tn.ARMA(1), tn.Deltas(1))),
 }
 CHANGES = {
@@ -22,6 +23,7 @@ CHANGES = {
     tn.ARMA: ("arma", {}, {"order": 1}),
     tn.Deltas: ("deltas", {}, {"order": 1, "window": (3, 1), "edges": "kaldi"}),
     tn.TemporalFilter: ("fir", {"num_features": WIDTH}, {"num_features": 3, "length": 5, "learnable": True}),
+    tn.FitFrames: ("fit_frames", {"pad_to": 50}, {"pad_to": 41, "multiple_of": 7, "value": 2}),
     tn.Stack: ("stack", {"frames": 3}, {"frames": 4, "stride": 2, "before": 0, "drop_last": True}),
 }
 FUNCTIONS = {
@@ -29,6 +31,7 @@ FUNCTIONS = {
     tn.ARMA: (F.arma, {}),
     tn.Deltas: (F.deltas, {}),
     tn.TemporalFilter: (F.temporal_filter, {"taps": torch.ones(WIDTH, 3)}),
+    tn.FitFrames: (F.fit_frames, {}),
     tn.Stack: (F.stack, {}),
 }
 CALLS = {

@@ -20,6 +20,7 @@ def speed(x, lengths, width):
 CASES = {
     "remove_dc": Case(tn.RemoveDC, "waveform", True),
     "remove_dc_leading": Case(lambda: tn.RemoveDC(20), "waveform", True),
+    "standardize_off": Case(lambda: tn.Standardize(normalize=False), "waveform"),
     "standardize": Case(tn.Standardize, "waveform", True),
     "denoise": Case(lambda: tn.Denoise(tn.SpectralSubtraction(noise_frames=4), 1000, 16, 6), "waveform"),
     "channel": Case(lambda: tn.Channel("random", 1000, tilt=2, gain=-3), "waveform"),
@@ -32,7 +33,7 @@ CASES = {
     "resample": Case(lambda: tn.Resample(1000, 1500), "waveform"),
 }
 CHANGES = {
-    tn.Standardize: ("standardize", {}, {"eps": 0.1, "sample_rate": 8000}),
+    tn.Standardize: ("standardize", {}, {"eps": 0.1, "sample_rate": 8000, "normalize": False}),
     tn.RemoveDC: ("remove_dc", {}, {"max_samples": 9}),
     tn.Denoise: (
         "denoise",

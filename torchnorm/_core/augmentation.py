@@ -13,6 +13,7 @@ from .batch import Batch, Lengths, Padded, frames_for_kernels, waveforms_for_ker
 from .branches import one_for_each_row, selections_of, unchanged
 from .context import context
 from .declaration import Declaration, Domain
+from .fixed_length import own_counts_of, with_filling_of, with_own_counts
 from .internals import asserted, is_readable
 from .layer import Layer
 from .moves import Draws, Linear, Move, OfSpeech
@@ -278,7 +279,24 @@ class Augmentation(Layer):
             return self._in_form_of(batch, *self._in_few_launches(batch))
         return self._in_form_of(batch, *self._augmented(batch, given))
 
+    def _on_own_frames(self, x: Tensor, lengths: Lengths, own_counts: Tensor) -> Any:
+        """Behind a layer that fills rows up to a fixed length. What that one added stays as it is."""
+        before = self._batch(x, lengths).checked()
+        result = self._forward(self._batch(x, own_counts))
+        after = self._batch(*result) if isinstance(result, tuple) else self._batch(result, own_counts)
+        if after.data.shape[1:] != before.data.shape[1:]:
+            raise ValueError(f"{type(self).__name__} changes the frames' number: put it before they are filled up")
+        copies = self._declaration().copies if self._returns_lengths() else 1
+        y = with_filling_of(before.data.repeat(copies, 1, 1), after.data, after.lengths)
+        if not isinstance(result, tuple):
+            return after.restore(y)
+        counts = before.lengths.repeat(copies)
+        return after.restore(y), with_own_counts(counts[0] if after.single else counts, result[1])
+
     def forward(self, x: Tensor, lengths: Lengths = None) -> Any:
+        own_counts = own_counts_of(lengths)
+        if own_counts is not None and self.training:
+            return self._on_own_frames(x, lengths, own_counts)
         return self._forward(self._batch(x, lengths))
 
 

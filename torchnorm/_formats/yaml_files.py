@@ -66,8 +66,8 @@ def _check_size(root: yaml.Node, path: PathLike) -> None:
         raise FileFormatError(path, f"it is over the limit of {_MAX_VALUES} values, nested at most {_MAX_DEPTH} deep")
 
 
-def _read(path: PathLike, loader_class: type[yaml.SafeLoader]) -> Any:
-    lines = re.sub(r"(?m)(^|[ \t])#.*[\udc80-\udcff].*$", "", read_text(path))  # comments may be in any code page
+def _parsed(text: str, path: PathLike, loader_class: type[yaml.SafeLoader]) -> Any:
+    lines = re.sub(r"(?m)(^|[ \t])#.*[\udc80-\udcff].*$", "", text)  # comments may be in any code page
     require_unicode(lines, path)
     if len(set("".join(re.findall(r"(?m)^[ \t]+(?=[^\s#])", lines)))) > 1:
         raise FileFormatError(path, "it is indented with both tabs and spaces, which is ambiguous: use spaces")
@@ -92,9 +92,9 @@ def read_yaml(path: PathLike) -> Any:
     Args:
         path: The file, of at most 1 MiB.
     """
-    return _read(path, _Loader)
+    return _parsed(read_text(path), path, _Loader)
 
 
-def read_foreign_yaml(path: PathLike) -> Any:
+def parse_foreign_yaml(text: str, path: PathLike) -> Any:
     """Tags become records, and of two equal keys the last counts."""
-    return _read(path, _ForeignLoader)
+    return _parsed(text, path, _ForeignLoader)

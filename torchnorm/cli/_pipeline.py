@@ -33,7 +33,7 @@ _USUAL_RATE = 16000
 
 
 def _is_yaml(path: Path) -> bool:
-    return path.suffix.lower() in (".yaml", ".yml", ".json") or "class_path" in read_text(path)
+    return path.suffix.lower() in (".yaml", ".yml", ".json", ".nemo") or "class_path" in read_text(path)
 
 
 def _from_htk(path: Path) -> FrontEnd:

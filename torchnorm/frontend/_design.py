@@ -55,10 +55,13 @@ class Design(NamedTuple):
     """The window holds the scale of the samples, but a raw energy is measured before it, on the 16-bit scale."""
     loudest: float = SUSPICIOUS_PEAK
     """A float sample above this is refused."""
+    magnitude_floor: float = 0.0
+    """The least magnitude of a bin, before the filters."""
+    dithers_by_length: bool = False
 
     @property
     def needs_whole_rows(self) -> bool:
-        if self.pad_to or (self.edges.mode == "circular" and self.edges.left):
+        if self.pad_to or self.dithers_by_length or (self.edges.mode == "circular" and self.edges.left):
             return True
         return bool(self.least_samples) or self.lowest_share is not None or self.statics.energy_scale is not None
 
@@ -84,7 +87,7 @@ class Design(NamedTuple):
             pad_to=self.pad_to,
             loudest=self.loudest,
         )
-        if self.power not in (1, 2) or self.least_samples or self.edges.mode not in EDGE_MODES:
+        if self.power not in (1, 2) or self.least_samples or self.magnitude_floor or self.edges.mode not in EDGE_MODES:
             return None
         has_plain_energy = self.statics.energy_scale is None and self.raw_energy_gain == 1
         keeps_order = self.lowest_share is None or self.statics.gain > 0  # top_db is applied after the logarithm

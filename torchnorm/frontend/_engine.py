@@ -14,6 +14,7 @@ from .._core.chain import Flow, Link, combined, links_of
 from .._core.constants import Constant, host_copy
 from .._core.context import context
 from .._core.declaration import Declaration, Domain, fixed_width
+from .._core.fixed_length import with_own_counts
 from .._core.internals import is_compiling
 from .._core.layer import Layer
 from .._core.moves import Linear
@@ -192,12 +193,8 @@ class Engine(Layer):
     def _drawn_warp(self, samples: Tensor) -> Tensor | None:
         return None
 
-    def _dithered(self, samples: Tensor) -> Tensor:
-        return samples
-
-    def _with_dither(self, batch: Batch) -> Batch:
-        dithered = self._dithered(batch.data)
-        return batch if dithered is batch.data else batch._replace(data=dithered)
+    def _dithered(self, batch: Batch) -> Batch:
+        return batch
 
     def _checked(self, waveform: Tensor, lengths: Lengths, checks_level: bool = True) -> Batch:
         batch = waveforms_for_kernels(waveform, lengths)
@@ -223,10 +220,12 @@ class Engine(Layer):
         """The channels after the first three slots, and each frame's energy in one more column."""
         power = self._design.power
         weights = self._weights(samples, warp)
-        if self.spectral is None and power in (1, 2):
+        floor = self._design.magnitude_floor
+        if self.spectral is None and power in (1, 2) and not floor:
             return self._after_the_bank(self._analyse(samples, counts, power == 2, weights), apply, match_energy)
         x, energy = _split_energy(self._analyse(samples, counts, False, None))
-        x = apply_bank(_raised(apply("spectral", x), power), weights)
+        x = apply("spectral", x)
+        x = apply_bank(_raised(x.clamp_min(floor) if floor else x, power), weights)
         return self._through_slots(x, energy, apply, match_energy)
 
     def _after_the_bank(self, both: Tensor, apply: _Apply, match_energy: _MatchEnergy) -> Tensor:
@@ -304,14 +303,15 @@ class Engine(Layer):
         plan = self._fused_plan(self._plan, batch, warp)
         if plan is None:
             check_level(batch.data, batch.lengths, design.loudest)  # the fused operation sees that on its way
-            heard = batch.checked() if design.pad_to is None else with_some_silence(batch.checked(), design)
-            samples, counts = self._signal_and_counts(self._dithered(heard.data), heard.lengths)
+            heard = self._dithered(batch.checked())
+            heard = heard if design.pad_to is None else with_some_silence(heard, design)
+            samples, counts = self._signal_and_counts(heard.data, heard.lengths)
             x = self._statics(self._channels_and_energy(samples, counts, warp, apply, _undelayed), counts, dtype)
         elif plan.stops_at_channels:
-            both, counts = self._fused(self._with_dither(batch), plan, computing_dtype(batch.dtype))
+            both, counts = self._fused(self._dithered(batch), plan, computing_dtype(batch.dtype))
             x = self._statics(self._after_the_bank(both, apply, _undelayed), counts, dtype)
         else:
-            x, counts = self._fused(self._with_dither(batch), plan, dtype)
+            x, counts = self._fused(self._dithered(batch), plan, dtype)
         x = apply("_cmn", apply("static", x))
         if self._deltas is not None:
             windows = DeltaWindows(self._design.delta_halves, dropped=int(self._design.drops_energy))
@@ -321,7 +321,10 @@ class Engine(Layer):
             x, counts = with_all_silence(x, counts, design)
         if record is not None:  # what the slots did, they did to the frames
             record.moves.insert(moves_before, self._framing_as_a_move(batch, x.shape[1]))
-        return batch.restore(x), counts[0] if batch.single else counts
+        counts = counts[0] if batch.single else counts
+        if design.pad_to is not None:
+            counts = with_own_counts(counts, design.frame_counts(batch.lengths))
+        return batch.restore(x), counts
 
     def spectrum(self, waveform: Tensor, lengths: Lengths = None, mel: bool = False) -> tuple[Tensor, Tensor]:
         """The FFT magnitudes, or with ``mel`` the channels' amplitudes, without any slot; and the frame counts."""

@@ -3,27 +3,18 @@
 import torch
 from torch import Tensor, nn
 
-from .._core.batch import Batch, take_frames, valid_mask
+from .._core.batch import Batch, take_frames
 from .._core.calling import Slot
-from .._core.internals import asserted, is_readable
+from .._core.fixed_length import with_filling_of, within_limit
 from ._design import Design
-
-
-def _within_pad_to(lengths: Tensor, pad_to: int) -> Tensor:
-    if not is_readable(lengths):
-        return asserted(lengths, lengths <= pad_to, "a row is longer than pad_to")
-    if (lengths > pad_to).any():
-        raise ValueError(
-            f"a row has {int(lengths.max())} samples, more than pad_to={pad_to}, and it is not cropped: "
-            "split the recording, or set pad_to=None for the features of its whole length"
-        )
-    return lengths
 
 
 def with_some_silence(batch: Batch, design: Design) -> Batch:
     """Each row with enough zeros that its last frame holds nothing else, unless it reaches ``pad_to`` first."""
     assert design.pad_to is not None
-    lengths = _within_pad_to(batch.lengths, design.pad_to)
+    remedy = "split the recording, or set pad_to=None for the features of its whole length"
+    refusal = f"pad_to={design.pad_to}, and it is not cropped: {remedy}"
+    lengths = within_limit(batch.lengths, design.pad_to, "samples", refusal)
     silence = design.framing.silence
     data = nn.functional.pad(batch.masked(), (0, silence))
     return batch._replace(data=data, lengths=(lengths + silence).clamp_max(design.pad_to))
@@ -34,7 +25,7 @@ def call_on_own_frames(slot: Slot, x: Tensor, own_counts: Tensor) -> Tensor:
     y = slot(x, own_counts)
     if y.shape != x.shape:
         raise ValueError(f"with pad_to, {slot.name} must keep the number of columns: put it after the front end")
-    return torch.where(valid_mask(x, own_counts), y, x)
+    return with_filling_of(x, y, own_counts)
 
 
 def with_all_silence(x: Tensor, counts: Tensor, design: Design) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ from ._design import Design, checked_channels, checked_warp
 from ._filterbank import HTK_MEL_FACTOR, HTK_MEL_KNEE, cepstral_basis, from_htk_mel, htk_mel, triangles
 from ._windows import WINDOWS, window_of
 
-_FLOOR = torch.finfo(torch.float32).eps  # under every logarithm
+FLOOR = torch.finfo(torch.float32).eps  # Kaldi has it under every logarithm
 CHECKS: Checks = {
     "kind": partial(checks.choice, allowed=("fbank", "mfcc")),
     "window_type": partial(checks.choice, allowed=WINDOWS),
@@ -30,6 +30,7 @@ CHECKS: Checks = {
     "preemphasis_coefficient": checks.fraction,
     "vtln_warp": checked_warp,
     "scale": checks.positive,
+    "floor": checks.epsilon,
     **dict.fromkeys(("blackman_coeff", "high_freq", "vtln_high", "vtln_low"), checks.number),
     **dict.fromkeys(("cepstral_lifter", "dither", "energy_floor", "low_freq", "min_duration"), checks.not_negative),
     **dict.fromkeys(("frame_length", "frame_shift"), partial(checks.number, low=0, high=1000, ends="(]")),
@@ -131,9 +132,9 @@ def kaldi_design(front: Any) -> Design:
         triangles=Constant("triangles", bank.weights(host_copy([front.vtln_warp]), warped=front.vtln_warp != 1)),
         statics=Cepstra(
             logarithm=front.use_log_fbank,
-            floor=_FLOOR,
+            floor=front.floor,
             energy=front.use_energy,
-            energy_floor=max(float(front.energy_floor), _FLOOR),
+            energy_floor=max(float(front.energy_floor), FLOOR),
         ),
         least_samples=math.ceil(front.min_duration * front.sample_rate),
         edges=_edges(front, framing),

@@ -69,7 +69,8 @@ class StreamingEngine(Engine):
     def _advance(self, chunk: Piece, call: Call, warp: Warp = None) -> Piece:
         design = self._design
         warp = self._warp_of_the_stream(chunk, call) if warp is None else warp
-        signal = design.edges.advance(chunk.with_data(self._dithered(chunk.data)), call.part("edges"))
+        heard = self._dithered(Batch(chunk.data, chunk.lengths, chunk.data.dtype, single=False))
+        signal = design.edges.advance(chunk.with_data(heard.data), call.part("edges"))
         samples, frames = design.framing.advance(signal, call)
         counts: Any = frames  # of what has come out of the slots so far
 

@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.arguments import Checks, KeptAs
+from .._core.batch import Batch
 from .._core.precision import widen
 from .._core.random import GENERATOR, RandomSource, generator_of
 from .._formats.files import FileFormatError, PathLike
 from .._formats.kaldi.options import kaldi_defaults, kind_of, read_options
 from ._design import Design
 from ._engine import Engine
-from ._kaldi_design import CHECKS, kaldi_design
+from ._kaldi_design import CHECKS, FLOOR, kaldi_design
 from ._streaming import StreamingEngine
 
 _USUAL_RATE = 16000
@@ -54,6 +55,7 @@ class KaldiFrontEnd(StreamingEngine):
         spectral: A slot, as in :class:`FrontEnd`; so are ``mel``, ``log_mel``, ``static`` and ``normalize``.
         scale: The factor on float samples. Lhotse and icefall have 1, which lowers the features and so reaches the
             floor under the logarithm sooner.
+        floor: The least value of a channel before its logarithm. Kaldi's is the precision of float32.
 
     Shape:
         ``(batch, samples)`` in; ``(batch, time, num_features)`` and ``(batch,)`` frame counts out. Neither has a batch
@@ -120,6 +122,7 @@ class KaldiFrontEnd(StreamingEngine):
         static: nn.Module | None = None,
         normalize: nn.Module | None = None,
         scale: float = 32768,
+        floor: float = FLOOR,
     ) -> None:
         if sample_frequency is not None and sample_rate not in (_USUAL_RATE, sample_frequency):
             raise ValueError(
@@ -140,14 +143,15 @@ class KaldiFrontEnd(StreamingEngine):
     def _follows_its_design(self) -> bool:
         return not (self.dither and self.training)
 
-    def _dithered(self, samples: Tensor) -> Tensor:
+    def _dithered(self, batch: Batch) -> Batch:
         if not (self.dither and self.training):
-            return samples
+            return batch
+        samples = batch.data
 
         def draw() -> Tensor:
             return self._source.normal(samples.shape[1], samples) * (self.dither / self.scale)
 
-        return widen(samples) + self._recorded_draw(self._source, "dither", samples, draw)
+        return batch._replace(data=widen(samples) + self._recorded_draw(self._source, "dither", samples, draw))
 
     @property
     def sample_frequency(self) -> float:

@@ -3,15 +3,31 @@
 from collections.abc import Callable
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from .._core.arguments import Checks
+from .._core.batch import Batch
+from .._core.precision import widen
 from ._design import Design
 from ._engine import Engine
 from ._stft_design import CHECKS, stft_design
 from ._streaming import StreamingEngine
 
 _USUAL_FLOOR = 1e-10
+
+
+@torch.library.custom_op("torchnorm::noise_of_lengths", mutates_args=())
+def _noise_of_lengths(lengths: Tensor, samples: int) -> Tensor:
+    noise = torch.zeros(len(lengths), samples, dtype=torch.float32, device="cpu")
+    for row, length in zip(noise, lengths.tolist(), strict=True):
+        row[:length].normal_(generator=torch.Generator().manual_seed(length))
+    return noise.to(lengths.device)
+
+
+@_noise_of_lengths.register_fake
+def _(lengths: Tensor, samples: int) -> Tensor:
+    return lengths.new_empty(lengths.shape[0], samples, dtype=torch.float32)
 
 
 class LogMel(StreamingEngine):
@@ -25,12 +41,12 @@ class LogMel(StreamingEngine):
         sample_rate: The sample rate of the waveforms, in Hz.
         n_fft: The size of a frame and of its FFT, in samples.
         hop_length: The step between frames. None is half the window, as in torchaudio.
-        win_length: A window shorter than ``n_fft``, in the middle of the frame.
+        win_length: A window shorter than the frame, in the middle of it.
         n_mels: The number of filters, from ``f_min`` to ``f_max``; None is half the sample rate.
         window: ``"hann"``, ``"hamming"``, ``"blackman"`` or ``"bartlett"``, or PyTorch's function for one of
             these; or ``"povey"``, ``"sine"`` or ``"boxcar"``.
         periodic: A periodic window, as in PyTorch and librosa, or else a symmetric one.
-        center: Pad ``n_fft // 2`` samples at either end, so that frame t is centred on sample ``t * hop_length``.
+        center: Pad half a frame at either end, so that frame t is centred on sample ``t * hop_length``.
         pad_mode: ``"reflect"``, ``"symmetric"``, ``"replicate"``, ``"circular"``, or ``"constant"`` for zeros.
         drop_last_frame: Leave out each row's last frame, as Whisper and NeMo do.
         preemphasis: The coefficient, applied over the whole signal before it is padded.
@@ -43,7 +59,15 @@ class LogMel(StreamingEngine):
         top_db: Raise what is more than this many decibels under the row's highest value. The layer then cannot stream.
         spectral: A slot, as in :class:`FrontEnd`; so are ``mel``, ``log_mel``, ``static`` and ``normalize``.
         pad_to: Add zeros to each row up to so many samples, as Whisper does with 480000. All frames then count as
-            valid. The slots see only the frames that the row has without them. A longer row is an error.
+            valid. The slots, and any augmentation after the layer, see only the frames that the row has without them.
+            A longer row is an error.
+        frame_length: A frame of fewer samples than ``n_fft``, with zeros after it, as in TensorFlow.
+        padding: The samples to add ``(before, after)`` each row, in place of those of ``center``. A negative number
+            after it leaves so many out.
+        magnitude_floor: The least magnitude of an FFT bin.
+        filter_rate: Design the filters as if the audio had this rate, for a model that was trained so.
+        fixed_dither: The deviation of a noise whose seed is the row's length, as Cohere's models have it. It is added
+            in ``eval()`` too. It is drawn on the host, which must wait for a GPU.
 
     Shape:
         ``(batch, samples)`` in; ``(batch, time, n_mels)`` and ``(batch,)`` frame counts out. Neither has a batch
@@ -58,9 +82,10 @@ class LogMel(StreamingEngine):
         (torch.Size([2, 101, 80]), tensor([101,  51]))
     """
 
-    _streaming_hint = "drop top_db and pad_to, and use a pad_mode other than 'circular'"
+    _streaming_hint = "drop top_db, pad_to and fixed_dither, and use a pad_mode other than 'circular'"
     _shown = ("sample_rate", "n_fft", "hop_length", "n_mels")
     _checks: ClassVar[Checks] = {**Engine._checks, **CHECKS}
+    fixed_dither: float
 
     def __init__(
         self,
@@ -94,12 +119,23 @@ class LogMel(StreamingEngine):
         static: nn.Module | None = None,
         normalize: nn.Module | None = None,
         pad_to: int | None = None,
+        frame_length: int | None = None,
+        padding: tuple[int, int] | None = None,
+        magnitude_floor: float = 0.0,
+        filter_rate: float | None = None,
+        fixed_dither: float = 0.0,
     ) -> None:
         super().__init__()
         self._set_arguments(locals())
 
     def _new_design(self) -> Design:
         return stft_design(self)
+
+    def _dithered(self, batch: Batch) -> Batch:
+        if not self.fixed_dither:
+            return batch
+        noise = _noise_of_lengths(batch.checked().lengths, batch.data.shape[1])
+        return batch._replace(data=widen(batch.data) + self.fixed_dither * noise)
 
     def _check_that_arguments_agree(self) -> None:
         if self.log is None and self.floor != _USUAL_FLOOR:

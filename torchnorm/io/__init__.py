@@ -31,6 +31,7 @@ from ._helpers import locate as locate
 from ._helpers import read_text as read_text
 from ._helpers import replacing as replacing
 from ._helpers import resample as resample
+from ._model_inputs import model_inputs as model_inputs
 from ._pretrained import from_pretrained as from_pretrained
 
 if not _TYPE_CHECKING:

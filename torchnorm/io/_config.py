@@ -4,6 +4,7 @@ import importlib
 import inspect
 import os
 import sys
+import warnings
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ from torch import nn
 from .._core.sequential import Sequential
 from .._formats.entries import locate
 from .._formats.files import FileFormatError, PathLike
-from .._formats.models.reading import as_config, is_models_file, read_document
+from .._formats.models.huggingface.extractor import Packing
+from .._formats.models.model_file import ModelFile
+from .._formats.models.reading import is_models_file, read_document, read_model
 from .._formats.yaml_files import read_yaml
 from ..frontend._engine import Engine
 from ..waveform.sound_bank import SoundBank, is_sources
@@ -133,15 +136,62 @@ def _overridden(spec: dict[str, Any], overrides: dict[str, Any]) -> dict[str, An
     return spec | {"init_args": arguments | overrides}
 
 
+def _refuse_other_classes(spec: Any, path: PathLike) -> None:
+    """Importing a module runs it, and a model's files come from strangers. Any of their values may be a mapping."""
+    if isinstance(spec, dict) and "class_path" in spec:
+        name = str(spec["class_path"])
+        is_ours = name.rpartition(".")[0] in ("", "torchnorm", "torchnorm.adaptation")
+        if not is_ours and name != "torch.nn.Identity":
+            remedy = "if you trust the file and that class, build its own configuration with load_config"
+            raise FileFormatError(
+                path, f"it names {name[:100]}, but a model's files may name only torchnorm's layers: {remedy}"
+            )
+    for part in spec.values() if isinstance(spec, dict) else spec if isinstance(spec, list) else ():
+        _refuse_other_classes(part, path)
+
+
+def _of_a_model(file: ModelFile, overrides: dict[str, Any]) -> tuple[nn.Module, Packing]:
+    given = {name: build(value, file.path) for name, value in overrides.items()}
+    spec, packing = read_model(file, given)
+    _refuse_other_classes(spec, file.path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* has empty mel filters")  # the model was trained with them
+        layer = _layer(spec, file.path)
+    callers = {part for value in given.values() if isinstance(value, nn.Module) for part in value.modules()}
+    for part in set(layer.modules()) - callers:  # eval() would also turn the caller's augmentations off
+        part.training = False
+    return layer, packing
+
+
+def load_file(
+    path: Path, overrides: dict[str, Any], is_trusted: bool, checkpoint: Path | None = None
+) -> tuple[nn.Module, Packing]:
+    """The layer, and how a model takes its result."""
+    document = read_document(path)
+    try:
+        if is_models_file(document):
+            return _of_a_model(ModelFile(path, document, checkpoint), overrides)
+        if not isinstance(spec := read_yaml(path), dict):
+            raise FileFormatError(path, "it must describe one layer, by class_path and init_args")
+        if not is_trusted:
+            _refuse_other_classes(spec, path)
+        return _layer(_overridden(spec, overrides), path), Packing()
+    except ValueError as error:
+        if isinstance(error, FileFormatError) and error.path == path:
+            raise
+        raise FileFormatError(path, str(error)) from None
+
+
 def load_config(config: PathLike | dict[str, Any], **overrides: Any) -> nn.Module:
     """Build the layer that a configuration describes, or the features that a trained model takes.
 
     Only modules and sound banks are built. From a model's file, only torchnorm's own layers are, with the statistics
-    that it names, and they come in ``eval()`` mode.
+    that it names, and they come in ``eval()`` mode. A layer that you give keeps its own mode.
 
     Args:
         config: A preset's name, a YAML file or a dict with ``class_path`` and ``init_args``, or a model's own file:
-            Hugging Face's ``preprocessor_config.json``, or the YAML of ESPnet, WeNet, NeMo, FunASR or SpeechBrain.
+            Hugging Face's ``preprocessor_config.json``, a ``.nemo`` archive, or the YAML of ESPnet, WeNet, WeSpeaker,
+            NeMo, FunASR or SpeechBrain.
         **overrides: Arguments of the outermost layer. A chain passes them on to its front end, and one without a
             front end gives a ``sample_rate`` to all its layers. For a model's file, ``normalize`` replaces the model's
             normalization.
@@ -154,13 +204,4 @@ def load_config(config: PathLike | dict[str, Any], **overrides: Any) -> nn.Modul
     """
     if isinstance(config, dict):
         return _layer(_overridden(config, overrides), "")
-    path = find_config(config)
-    document = read_document(path)
-    is_models = is_models_file(document)
-    spec = as_config(path, document, overrides) if is_models else read_yaml(path)
-    if not isinstance(spec, dict):
-        raise FileFormatError(path, "it must describe one layer, by class_path and init_args")
-    try:
-        return _layer(spec, path).eval() if is_models else _layer(_overridden(spec, overrides), path)
-    except ValueError as error:
-        raise FileFormatError(path, str(error)) from None
+    return load_file(find_config(config), overrides, is_trusted=True)[0]

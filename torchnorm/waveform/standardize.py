@@ -6,12 +6,18 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_waveforms, zero_padding
+from .._core.batch import Batch, Lengths, as_waveforms, check_level, zero_padding
 from .._core.context import context
 from .._core.declaration import ON_WAVEFORMS, Declaration
 from .._core.layer import Layer
+from .._core.pieces import Piece
+from .._core.streaming import Call
 from .._ops.plain.cmvn import overflow_guard
 from .remove_dc import remove_dc
+
+
+def _with_float_result(batch: Batch) -> Batch:
+    return batch if batch.dtype.is_floating_point else batch._replace(dtype=batch.data.dtype)
 
 
 def standardize(x: Tensor, lengths: Lengths = None, eps: float = 1e-7) -> Tensor:
@@ -42,7 +48,7 @@ def standardize(x: Tensor, lengths: Lengths = None, eps: float = 1e-7) -> Tensor
         y = zero_padding(y * gain, batch.lengths)
         if context.record is not None:
             context.record.add_gain(gain / guard)
-    return batch._replace(dtype=x.dtype if x.is_floating_point() else y.dtype).restore(y)
+    return _with_float_result(batch).restore(y)
 
 
 class Standardize(Layer):
@@ -51,6 +57,8 @@ class Standardize(Layer):
     Args:
         eps: What is added to the variance, so that silence is not divided by 0.
         sample_rate: The rate that the model takes, in Hz. It changes nothing, but a chain checks it.
+        normalize: False leaves the samples as they are, for a model that takes them so. They still become floats, with
+            zeros in the padding.
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
@@ -64,16 +72,31 @@ class Standardize(Layer):
     """
 
     _streaming_hint = "standardize each finished segment"
-    _shown = ("eps", "sample_rate")
-    _checks: ClassVar[Checks] = {"eps": checks.epsilon, "sample_rate": checks.optional(checks.sample_rate)}
+    _shown = ("eps", "sample_rate", "normalize")
+    _checks: ClassVar[Checks] = {
+        "eps": checks.epsilon,
+        "sample_rate": checks.optional(checks.sample_rate),
+        "normalize": checks.flag,
+    }
 
-    def __init__(self, eps: float = 1e-7, sample_rate: float | None = None) -> None:
+    def __init__(self, eps: float = 1e-7, sample_rate: float | None = None, normalize: bool = True) -> None:
         super().__init__()
         self.eps = eps
         self.sample_rate = sample_rate
+        self.normalize = normalize
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        return standardize(x, lengths, self.eps)
+        if self.normalize:
+            return standardize(x, lengths, self.eps)
+        batch = as_waveforms(x, lengths)
+        check_level(batch.data, batch.lengths)
+        return _with_float_result(batch).restore(batch.masked())
 
     def _declaration(self) -> Declaration:
-        return ON_WAVEFORMS._replace(sample_rate=self.sample_rate)
+        return ON_WAVEFORMS._replace(sample_rate=self.sample_rate, delay=None if self.normalize else 0)
+
+    def _checked_chunk(self, chunk: Tensor, lengths: Lengths) -> Batch:
+        return _with_float_result(super()._checked_chunk(chunk, lengths))
+
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        return chunk.with_data(self.forward(chunk.data, chunk.lengths))

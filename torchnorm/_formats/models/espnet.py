@@ -4,9 +4,9 @@ import re
 from functools import partial
 from typing import Any
 
-from ..._core.checks import warn
-from .huggingface import whisper_front
-from .model_file import Features, ModelFile, Spec, layer
+from ..files import FileFormatError
+from .huggingface.whisper import whisper_front
+from .model_file import Layers, ModelFile, Normalization, Spec, layer
 
 _STFT = {"fs": "16k", "n_fft": 512, "win_length": None, "hop_length": 128, "window": "hann", "center": True}
 _MEL = {"n_mels": 80, "fmin": None, "fmax": None, "htk": False}
@@ -36,7 +36,7 @@ def _normalization(file: ModelFile, top: Any, width: int) -> Spec | None:
     return file.statistics(s.stats_file, width, **options) if kind == "globalmvn" else layer("CMVN", **options)
 
 
-def _log_mel(file: ModelFile, top: Any) -> Features:
+def _log_mel(file: ModelFile, top: Any) -> Layers:
     s = file.settings(top.frontend_conf, "frontend_conf", _STFT | _MEL | {"frontend_conf": None}, _ONLY_FOR_STFT)
     enhancement = {"use_wpe": False, "use_beamformer": False}
     file.settings(s.frontend_conf, "frontend_conf.frontend_conf", {}, enhancement, ignored=None)
@@ -57,14 +57,14 @@ def _log_mel(file: ModelFile, top: Any) -> Features:
 
     def normalize() -> Spec | None:
         if top.normalize == _NOT_GIVEN and top.frontend == "default":
-            warn(
-                f"{file.path} names no normalize, so ESPnet's default, utterance_mvn, is used. Its scripts usually set "
-                "global_mvn, and the sample rate too: the config.yaml beside the trained model has what was used"
+            raise FileFormatError(
+                file.path,
+                "it names no normalize, which ESPnet's scripts set only when they train: give the config.yaml beside "
+                "the trained model, add normalize to this file, or give load_config one",
             )
-            return layer("CMVN", norm_vars=False)
         return _normalization(file, top, s.n_mels)
 
-    return Features(front, normalize)
+    return [front, Normalization(normalize)]
 
 
 def _funasr_normalization(file: ModelFile, top: Any, named: str | None, width: int) -> Spec | None:
@@ -74,11 +74,12 @@ def _funasr_normalization(file: ModelFile, top: Any, named: str | None, width: i
     if later := _normalization(file, top, width):
         steps.append(later)
     if not steps:
-        warn(f"{file.path} names no cmvn_file and has no {_FUNASR_STATISTICS} beside it, so nothing is normalized")
-    return layer("Sequential", layers=steps) if len(steps) > 1 else next(iter(steps), None)
+        remedy = "put that file there, or give load_config normalize=None if the model was trained without one"
+        raise FileFormatError(file.path, f"it names no cmvn_file and has no {_FUNASR_STATISTICS} beside it: {remedy}")
+    return layer("Sequential", layers=steps) if len(steps) > 1 else steps[0]
 
 
-def _filter_bank(file: ModelFile, top: Any) -> Features:
+def _filter_bank(file: ModelFile, top: Any) -> Layers:
     s = file.settings(
         top.frontend_conf, "frontend_conf", _KALDI | _FUNASR, {}, ("filter_length_min", "filter_length_max")
     )
@@ -95,16 +96,22 @@ def _filter_bank(file: ModelFile, top: Any) -> Features:
         scale=32768 if s.upsacle_samples or is_online else 1,
     )
     normalize = partial(_funasr_normalization, file, top, s.cmvn_file, s.n_mels * s.lfr_m)
-    stack = None if s.lfr_m == s.lfr_n == 1 else layer("Stack", frames=s.lfr_m, stride=s.lfr_n)
-    return Features(front, normalize, stack, normalizes_stacks=True)
+    stack = [] if s.lfr_m == s.lfr_n == 1 else [layer("Stack", frames=s.lfr_m, stride=s.lfr_n)]
+    return [front, *stack, Normalization(normalize)]
 
 
-def _whisper(file: ModelFile, top: Any) -> Features:
+def _whisper(file: ModelFile, top: Any) -> Layers:
     defaults = {"n_mels": 80, "whisper_model": None, "do_pad_trim": True}
     s = file.settings(top.frontend_conf, "frontend_conf", defaults, {"fs": 16000}, ("permute", "filters_path"))
     n_mels = 128 if s.whisper_model in ("large", "large-v3") else s.n_mels
     front = whisper_front(16000, 400, 160, n_mels, pad_to=_WHISPER_SAMPLES if s.do_pad_trim else None)
-    return Features(front, lambda: _normalization(file, top, n_mels))
+    return [front, Normalization(lambda: _normalization(file, top, n_mels))]
+
+
+def _cam_plus_plus() -> Layers:
+    """This model computes its own features, whatever front end its file names."""
+    front = layer("KaldiFrontEnd", num_mel_bins=80, scale=1)
+    return [front, Normalization(lambda: layer("CMVN", norm_vars=False))]
 
 
 _FRONT_ENDS = {
@@ -114,7 +121,9 @@ _FRONT_ENDS = {
 }
 
 
-def read(file: ModelFile, section: dict[str, Any]) -> Features:
+def read(file: ModelFile, section: dict[str, Any]) -> Layers:
+    if file.document.get("model") == "CAMPPlus":
+        return _cam_plus_plus()
     defaults = {"frontend": "default", "frontend_conf": None, "normalize": _NOT_GIVEN, "normalize_conf": None}
     top = file.settings(section, "", defaults, ignored=None)
     if top.frontend not in _FRONT_ENDS:

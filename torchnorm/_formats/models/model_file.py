@@ -14,6 +14,8 @@ from ..yaml_files import Tagged
 Spec = dict[str, Any]
 """A layer's ``class_path`` and ``init_args``."""
 
+SLANEY = {"mel_scale": "slaney", "norm": "slaney"}
+
 _OMEGACONF_REFERENCE = re.compile(r"\$\{([^{}]*)\}")
 _HYPERPYYAML_REFERENCE = re.compile(r"<([^<>]*)>")
 _MOST_REFERENCES = 200  # for one file; they could go in a circle
@@ -31,12 +33,15 @@ def layer(name: str, **arguments: Any) -> Spec:
     return {"class_path": f"torchnorm.{name}", "init_args": arguments}
 
 
-class Features(NamedTuple):
-    front: Spec
-    normalize: Callable[[], Spec | None] = lambda: None
+class Normalization(NamedTuple):
+    """The place of a model's normalization among its layers."""
+
+    build: Callable[[], Spec | None]
     """It is not called if the user gives another normalization, so its statistics may then be missing."""
-    stack: Spec | None = None
-    normalizes_stacks: bool = False
+
+
+Layers = list[Spec | Normalization]
+"""What a reader returns. The first is the front end."""
 
 
 def _value_of_arithmetic(node: ast.expr) -> float:
@@ -48,8 +53,10 @@ def _value_of_arithmetic(node: ast.expr) -> float:
 
 
 class ModelFile:
-    def __init__(self, path: Path, document: dict[Any, Any]) -> None:
+    def __init__(self, path: Path, document: dict[Any, Any], checkpoint: Path | None = None) -> None:
+        """``checkpoint`` is the folder of the one that the user has chosen, among several that share the file."""
         self.path = path
+        self.checkpoint = checkpoint
         self.document = document
         self._references = 0
 

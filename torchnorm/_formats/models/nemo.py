@@ -1,11 +1,16 @@
-"""The ``preprocessor`` in NeMo's YAML."""
+"""The ``preprocessor`` in NeMo's YAML, and that file in a ``.nemo`` archive."""
 
 import math
-from typing import Any
+import tarfile
+import zlib
+from pathlib import PurePosixPath
+from typing import IO, Any, cast
 
-from .huggingface import NEMO_GUARD, nemo_front
-from .model_file import Features, ModelFile, layer
+from ..files import MAX_CONFIG_BYTES, FileFormatError, PathLike, decode
+from .model_file import SLANEY, Layers, ModelFile, Normalization, Spec, layer
 
+IN_THE_ARCHIVE = "model_config.yaml"
+_GUARD = 2.0**-24
 _CLASS = "AudioToMelSpectrogramPreprocessor"
 _DEFAULTS = {
     "sample_rate": 16000,
@@ -23,12 +28,33 @@ _DEFAULTS = {
     "mel_norm": "slaney",
     "log": True,
     "log_zero_guard_type": "add",
-    "log_zero_guard_value": NEMO_GUARD,
+    "log_zero_guard_value": _GUARD,
     "normalize": "per_feature",
 }
 _ONLY = {"frame_splicing": 1, "exact_pad": False, "use_torchaudio": False}
 _ONLY_IN_TRAINING = ("dither", "rng", "nb_augmentation_prob", "nb_max_freq")
 _WITHOUT_EFFECT = ("_target_", "pad_to", "pad_value", "stft_conv", "stft_exact_pad")  # the padding is ours to set
+
+
+def text_in_archive(path: PathLike) -> str:
+    """A ``.nemo`` file is a tar, which early releases gzipped. Nothing else of it is unpacked."""
+    try:
+        with tarfile.open(path) as archive:
+            for member in archive:
+                if member.isfile() and PurePosixPath(member.name).name == IN_THE_ARCHIVE:
+                    if member.size > MAX_CONFIG_BYTES:
+                        raise FileFormatError(
+                            path, f"its {IN_THE_ARCHIVE} is over the limit of {MAX_CONFIG_BYTES} bytes"
+                        )
+                    return decode(cast(IO[bytes], archive.extractfile(member)).read(), path)
+    except (tarfile.TarError, EOFError, zlib.error):
+        raise FileFormatError(path, "it is truncated, or no tar archive: if git fetched it, run git lfs pull") from None
+    raise FileFormatError(path, f"it holds no {IN_THE_ARCHIVE}")
+
+
+def nemo_front(**more: Any) -> Spec:
+    usual = {"periodic": False, "pad_mode": "constant", "drop_last_frame": True, "log_offset": _GUARD}
+    return layer("LogMel", **usual | SLANEY | more)
 
 
 def _compression(file: ModelFile, s: Any) -> dict[str, Any]:
@@ -40,7 +66,7 @@ def _compression(file: ModelFile, s: Any) -> dict[str, Any]:
     return {"floor": guard, "log_offset": guard if s.log_zero_guard_type == "add" else 0}
 
 
-def read(file: ModelFile, section: dict[str, Any]) -> Features:
+def read(file: ModelFile, section: dict[str, Any]) -> Layers:
     kind = section.get("_target_", section.get("cls", _CLASS))  # before 1.0, it had cls and params
     if str(kind).rpartition(".")[2] != _CLASS:
         raise file.refusal("preprocessor", kind, f"only {_CLASS} is supported")
@@ -64,4 +90,4 @@ def read(file: ModelFile, section: dict[str, Any]) -> Features:
         norm=s.mel_norm,
         **_compression(file, s),
     )
-    return Features(front, lambda: layer("CMVN", correction=1) if s.normalize == "per_feature" else None)
+    return [front, Normalization(lambda: layer("CMVN", correction=1) if s.normalize == "per_feature" else None)]

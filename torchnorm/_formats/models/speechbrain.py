@@ -1,14 +1,18 @@
 """The ``Fbank`` and the ``InputNormalization`` in SpeechBrain's YAML."""
 
+import glob
 import re
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from ..._core.checks import warn
+import torch
+
 from ..files import FileFormatError
+from ..statistics_files import read_statistics
 from ..yaml_files import Tagged
-from .model_file import Features, ModelFile, Spec, layer
+from .model_file import Layers, ModelFile, Normalization, Spec, layer
 
 _FBANK = "speechbrain.lobes.features.Fbank"
 _FRAMING = {"sample_rate": 16000, "n_fft": 400, "win_length": 25, "hop_length": 10}
@@ -34,23 +38,46 @@ def is_its_file(document: dict[Any, Any]) -> bool:
 
 
 def _of_class(file: ModelFile, *endings: str) -> dict[str, Tagged]:
-    return {name: found for name, found in _objects(file.document) if found.tag.endswith(endings)}
+    """Each object once, under its first name. Training saves the file with an alias in place of each ``!ref``."""
+    names: dict[Tagged, str] = {}
+    for name, found in _objects(file.document):
+        if found.tag.endswith(endings):
+            names.setdefault(found, name)
+    return {name: found for found, name in names.items()}
 
 
 def _text_of(value: Any) -> str:
     return str(value.value if isinstance(value, Tagged) else value)
 
 
-def _checkpoint_of(file: ModelFile, name: str) -> str | None:
-    """That of the object ``name``. A pretrainer needs the file. A recipe has yet to write it, unless it is there."""
+def _saved_by_training(file: ModelFile, name: str) -> str | None:
+    """Training keeps a folder for each checkpoint. It stops to update the statistics early, so those usually agree."""
+    folder = file.path.absolute().parent
+    if file.checkpoint is not None:
+        return str(file.checkpoint.absolute() / name)
+    found = [folder / name] if (folder / name).is_file() else sorted(folder.glob(f"*/CKPT*/{glob.escape(name)}"))
+    if not all(_are_equal(found[0], other) for other in found[1:]):
+        remedy = f"give from_pretrained the folder of one, such as {found[-1].parent}"
+        raise FileFormatError(file.path, f"its {len(found)} checkpoints have different statistics: {remedy}")
+    return str(found[0]) if found else None
+
+
+def _are_equal(one: Path, other: Path) -> bool:
+    first, second = read_statistics(one), read_statistics(other)
+    pairs = ((first.mean, second.mean), (first.var, second.var))
+    return all(a is b if a is None or b is None else torch.equal(a, b) for a, b in pairs)
+
+
+def _checkpoint_of(file: ModelFile, name: str, normalizer: Tagged) -> str | None:
+    """A pretrainer needs the file. A recipe has yet to write it, unless it is there."""
     for owner in _of_class(file, ".Pretrainer", ".Checkpointer").values():
         parts = file.settings(owner.value, "", dict.fromkeys(("loadables", "recoverables", "paths")), ignored=None)
         for key, value in (parts.loadables or parts.recoverables or {}).items():
-            if re.search(rf"[<\[]{re.escape(name)}\]?>$", _text_of(value)):
+            if value is normalizer or re.search(rf"[<\[]{re.escape(name)}\]?>$", _text_of(value)):
                 named = re.search(r"[\w.-]+\.ckpt$", _text_of((parts.paths or {}).get(key)))
                 checkpoint = named[0] if named else f"{key}.ckpt"
-                if parts.loadables or (file.path.parent / checkpoint).is_file():
-                    return checkpoint
+                if found := checkpoint if parts.loadables else _saved_by_training(file, checkpoint):
+                    return found
     return None
 
 
@@ -69,7 +96,7 @@ def _normalization(file: ModelFile, width: int) -> Spec | None:
         return layer("CMVN", **options)
     if s.norm_type != "global":
         raise file.refusal(f"{name}.norm_type", s.norm_type, "a row's result would depend on other rows")
-    return file.statistics(_checkpoint_of(file, name), width, **options)
+    return file.statistics(_checkpoint_of(file, name, normalizer), width, **options)
 
 
 def _fbank(file: ModelFile) -> tuple[str, Tagged]:
@@ -85,16 +112,17 @@ def _fbank(file: ModelFile) -> tuple[str, Tagged]:
     return next(iter(found.items()))
 
 
-def read(file: ModelFile) -> Features:
+def read(file: ModelFile) -> Layers:
     name, fbank = _fbank(file)
     s = file.settings(fbank.value, name, _FRAMING | _FILTERS, _ONLY, _WITHOUT_EFFECT)
     if s.n_fft % 2:
         raise file.refusal(f"{name}.n_fft", s.n_fft, "with an odd size, its filters do not match its bins")
-    if isinstance(rate := file.document.get("sample_rate"), int) and rate != s.sample_rate:
-        warn(f"{file.path} has audio at {rate} Hz, which its {name} takes for {s.sample_rate} Hz: do not resample it")
+    # Some recipes load their audio at one rate, and leave Fbank at another.
+    rate = file.settings(file.document, "", {"sample_rate": s.sample_rate}, ignored=None).sample_rate
     front = layer(
         "LogMel",
-        sample_rate=s.sample_rate,
+        sample_rate=rate,
+        filter_rate=None if rate == s.sample_rate else s.sample_rate,
         n_fft=s.n_fft,
         hop_length=round(s.sample_rate / 1000 * s.hop_length),
         win_length=round(s.sample_rate / 1000 * s.win_length),
@@ -108,4 +136,4 @@ def read(file: ModelFile) -> Features:
         top_db=80,
         static=layer("Deltas") if s.deltas else None,
     )
-    return Features(front, partial(_normalization, file, s.n_mels * (3 if s.deltas else 1)))
+    return [front, Normalization(partial(_normalization, file, s.n_mels * (3 if s.deltas else 1)))]

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .huggingface import whisper_front
-from .model_file import Features, ModelFile, Spec, layer
+from .huggingface.whisper import whisper_front
+from .model_file import Layers, ModelFile, Normalization, Spec, layer
 
 _FBANK = {"num_mel_bins": 23, "frame_length": 25, "frame_shift": 10, "dither": 0.0, "window_type": "povey"}
 _CEPSTRA = {"num_ceps": 40, "low_freq": 20.0, "high_freq": 0.0}
@@ -38,13 +38,13 @@ def _front_and_width(file: ModelFile, dataset: dict[str, Any]) -> tuple[Spec, in
     return layer("KaldiFrontEnd", sample_rate=rate, kind=kind, **vars(s)), width
 
 
-def read(file: ModelFile) -> Features:
+def read(file: ModelFile) -> Layers:
     defaults = {"collate_conf": None, "dataset_conf": None, "model": None, "cmvn": None, "cmvn_conf": None}
     top = file.settings(file.document, "", defaults | {"cmvn_file": None}, ignored=None)
     front, width = (
         _first_layout(file, top.collate_conf) if top.collate_conf else _front_and_width(file, top.dataset_conf)
     )
-    stack = layer("Stack", frames=7, stride=6) if top.model in _STACKING_MODELS else None
+    stack = [layer("Stack", frames=7, stride=6)] if top.model in _STACKING_MODELS else []
 
     def normalize() -> Spec | None:
         if isinstance(top.model, dict) and "cmvn" in top.model:  # as in WeKws
@@ -56,4 +56,4 @@ def read(file: ModelFile) -> Features:
         s = file.settings(top.cmvn_conf, "cmvn_conf", {"cmvn_file": top.cmvn_file}, ignored=("is_json_cmvn",))
         return file.statistics(s.cmvn_file, 7 * width if stack else width)
 
-    return Features(front, normalize, stack, normalizes_stacks=True)
+    return [front, *stack, Normalization(normalize)]
