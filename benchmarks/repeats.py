@@ -18,6 +18,7 @@ from .cases import Run
 from .effects import effect_memory, effects
 from .footprint import cold_starts, memory
 from .live import live, live_memory
+from .model_inputs import inputs_of_models
 from .results import Table, from_json, merged
 from .sections import latency, scaling, throughput
 
@@ -32,6 +33,7 @@ REPEATED: dict[str, Section] = {
     "scaling": scaling,
     "augmentation": augmentation,
     "effects": effects,
+    "model-inputs": inputs_of_models,
 }
 ONCE: dict[str, Section] = {
     "memory": memory,

@@ -35,7 +35,9 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_page_examples(page, tmp_path, monkeypatch):
+def test_page_examples(page, tmp_path, monkeypatch, downloadable):
+    for name in re.findall(r'name = "(\w+/[\w-]+)"', page.read_text()):
+        downloadable(name)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):

@@ -7,8 +7,11 @@ import warnings
 from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
 import pytest
+import scipy.signal
 import torch
+import torchaudio
 import transformers
 from extractors import CHANGED, ROWS, SPEECH, TOLERANCE, called, every_extractor, padded, saved, written
 from kit import DATA, assert_close, noise, run
@@ -190,6 +193,20 @@ def test_pad_to_is_padding_the_waveform(options):
     expected, _ = tn.LogMel(**options)(x.tril())
     assert_close(y, expected, 1e-9)
     assert_close(*(torch.autograd.grad(each.sum(), x)[0] for each in (y, expected)), 1e-9)
+
+
+@pytest.mark.parametrize("mode", ["reflect", "symmetric", "constant"])
+@pytest.mark.parametrize("padding", [(0, 29), (29, 3), (7, -5)])
+def test_padding_and_short_frames_against_numpy(padding, mode, path):
+    front = tn.LogMel(n_fft=128, frame_length=30, hop_length=7, n_mels=4, padding=padding, pad_mode=mode)
+    x = 0.1 * noise(2, 200)
+    y, counts = front(x, [200, 113])
+    row = np.pad(x[1, :113].numpy(), (padding[0], max(padding[1], 0)), mode)[: 113 + sum(padding)]
+    frames = np.lib.stride_tricks.sliding_window_view(row, 30)[::7] * scipy.signal.get_window("hann", 30)
+    filters = torchaudio.functional.melscale_fbanks(65, 0, 8000, 4, 16000).numpy()
+    assert_close(y[1, : counts[1]], np.log((np.abs(np.fft.rfft(frames, 128)) ** 2 @ filters).clip(1e-10)), TOLERANCE)
+    first, state = front.stream(x[:1, :50])
+    assert_close(torch.cat([first, front.stream(x[:1, 50:], state, final=True)[0]], 1), y[:1], TOLERANCE)
 
 
 def test_with_pad_to_the_slots_see_only_the_rows_own_frames():

@@ -50,7 +50,7 @@ def _checked_padding(name: str, padding: Any) -> tuple[int, int]:
     ends = checks.listed(name, padding)
     if len(ends) != 2:
         raise ValueError(f"{name} must be two numbers of samples, (before, after), got {padding!r}")
-    return checks.integer(name, ends[0], 0, _LARGEST_FFT), checks.integer(name, ends[1], -_LARGEST_FFT, _LARGEST_FFT)
+    return checks.integer(name, ends[0]), checks.integer(name, ends[1], -_LARGEST_FFT)
 
 
 CHECKS: Checks = {
@@ -81,6 +81,9 @@ CHECKS: Checks = {
 def _check_together(front: Any) -> None:
     checks.optional_integer("frame_length", front.frame_length, 4, front.n_fft)
     checks.optional_integer("win_length", front.win_length, 2, front.frame_length or front.n_fft)
+    for samples in front.padding or ():  # with more, a frame could hold nothing of its row
+        size = front.frame_length or front.n_fft
+        checks.integer("padding", samples, 1 - size, size - 1)
     nyquist = (front.filter_rate or front.sample_rate) / 2
     checks.number("f_min", front.f_min, 0, min(front.f_max or math.inf, nyquist), "[)")
     if front.log is None and (front.log_offset, front.top_db, front.scale, front.offset) != (0, None, 1, 0):

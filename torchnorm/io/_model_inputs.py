@@ -36,8 +36,10 @@ class _ModelInputs(nn.Module):
             raise ValueError("masks work on features, but this model takes waveforms: give DropChunk as augment")
         Flow(Domain.SAMPLES, "the batch").through(links_of(Sequential(augment, features, masks)))
         self.augment = augment
-        self.features = features
+        ends_in_stack = isinstance(packing, Extractor) and isinstance(features[-1], Stack)
+        self.features = Sequential(*features[:-1]) if ends_in_stack else features
         self.masks = masks
+        self.stack = Sequential(features[-1]) if ends_in_stack else Sequential()
         self._packing = packing
 
     @property
@@ -77,7 +79,7 @@ class _ModelInputs(nn.Module):
         x, counts, own_counts = self._analysed(audio, samples)
         if len(self.masks):
             x = self._masked(x, own_counts)
-        return self._packing.inputs(Analysed(x, counts, samples, audio.shape[1]))
+        return self._packing.inputs(Analysed(x, counts, samples, audio.shape[1], self.stack))
 
 
 def model_inputs(
@@ -108,7 +110,5 @@ def model_inputs(
         (torch.Size([2, 80, 3000]), tensor([100,  50]))
     """
     features, packing = load_model(name_or_folder, revision, {})
-    layers = flattened(features.train())
-    if isinstance(packing, Extractor) and isinstance(layers[-1], Stack):  # each stacks the padding in its own way
-        layers.pop()
-    return _ModelInputs(_chain_of("augment", augment), Sequential(*layers), _chain_of("masks", masks), packing)
+    layers = Sequential(*flattened(features.train()))
+    return _ModelInputs(_chain_of("augment", augment), layers, _chain_of("masks", masks), packing)

@@ -1,12 +1,12 @@
 """What is known of each extractor: its settings, its layers, and the dict in which it hands their result over."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...._core.batch import valid_mask
+from ...._core.batch import Padded, valid_mask
 from ..model_file import Layers, ModelFile
 
 Inputs = dict[str, Any]
@@ -24,6 +24,8 @@ class Analysed(NamedTuple):
     """The length of each waveform."""
     width: int
     """Their padded length."""
+    stack: Callable[[Tensor, Tensor], Padded]
+    """That last layer. Most extractors stack the padding too, and so do without it."""
 
 
 def rounded_up(count: Any, unit: int) -> Any:

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import torch
 
 from ...._ops.plain.framing import next_power_of_two
-from ....temporal.stack import stack
 from ..model_file import Layers, ModelFile, Normalization, Spec, layer
 from .extractor import Analysed, Extractor, Inputs, Settings, filled, joined, mask_of, rounded_up, with_frames
 
@@ -110,10 +109,9 @@ class FunAsrNano(Extractor):
         ]
 
     def inputs(self, batch: Analysed) -> Inputs:
-        s = self.settings
-        x, counts = stack(batch.x, batch.counts, s.num_frames_lfr, s.stride_lfr)
+        x, counts = batch.stack(batch.x, batch.counts)
         mask = mask_of(counts, x.shape[1], torch.int32)
-        return {"input_features": filled(x, counts, s.padding_value), "input_features_mask": mask}
+        return {"input_features": filled(x, counts, self.settings.padding_value), "input_features_mask": mask}
 
 
 class _InSamples(Extractor):
