@@ -61,7 +61,7 @@ def test_frame_by_frame_the_delay_is_the_lookahead_and_the_state_is_bounded(name
         delays.append((max(count - 2, 0) if step > 1 else count) - emitted)
         sizes.append(sum(value.untyped_storage().nbytes() for value in state.values()))
     assert max(delays) == layer.lookahead or (
-        name in ("sequential", "front_end_slots") and max(delays) < layer.lookahead
+        name in ("sequential", "front_end_slots", "denoise") and max(delays) < layer.lookahead
     )
     assert max(sizes[200:]) <= max(sizes[:200])
 

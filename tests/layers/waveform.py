@@ -22,6 +22,9 @@ CASES = {
     "remove_dc_leading": Case(lambda: tn.RemoveDC(20), "waveform", True),
     "standardize_off": Case(lambda: tn.Standardize(normalize=False), "waveform"),
     "standardize": Case(tn.Standardize, "waveform", True),
+    "denoise_live": Case(
+        lambda: tn.Denoise(tn.SpectralSubtraction(noise_from="running"), 1000, 9, 6, dry=0.2), "waveform"
+    ),
     "denoise": Case(lambda: tn.Denoise(tn.SpectralSubtraction(noise_frames=4), 1000, 16, 6), "waveform"),
     "channel": Case(lambda: tn.Channel("random", 1000, tilt=2, gain=-3), "waveform"),
     "channel_given": Case(lambda: tn.Channel(impulse_response=[0.8, 0.0, -0.3]), "waveform"),
@@ -38,7 +41,14 @@ CHANGES = {
     tn.Denoise: (
         "denoise",
         {"spectral_layer": tn.SpectralSubtraction(), "sample_rate": 1000},
-        {"spectral_layer": tn.ARMA(), "sample_rate": 2000, "frame_ms": 16, "shift_ms": 6, "preemphasis": 0.2},
+        {
+            "spectral_layer": tn.ARMA(),
+            "sample_rate": 2000,
+            "frame_ms": 16,
+            "shift_ms": 6,
+            "preemphasis": 0.2,
+            "dry": 0.5,
+        },
     ),
     tn.Channel: (
         "channel",

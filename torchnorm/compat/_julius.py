@@ -80,7 +80,9 @@ def _subtraction(
         samples = milliseconds * rate // 1000
         if samples < size:
             raise ValueError(f"options: -sscalclen must span at least one frame, got {milliseconds}")
-        return SpectralSubtraction(alpha, floor, "julius", noise_frames=(samples - size) // max(shift, 1) + 1)
+        return SpectralSubtraction(
+            alpha, floor, "julius", noise_frames=(samples - size) // max(shift, 1) + 1, noise_from="leading"
+        )
     if path is None:
         return None
     return SpectralSubtraction(alpha, floor, "julius", noise=read_noise_for(path, next_power_of_two(size)))

@@ -38,14 +38,14 @@ def sounding_frames(magnitudes: Tensor) -> Tensor:
 
 
 def top_of_lowest_part(levels: Tensor, has_sound: Tensor, parts: int) -> Tensor:
-    """``(batch, 1, 1)``: the highest among the lowest ``1 / parts`` of the sounding frames' levels."""
+    """For each column, the highest among the lowest ``1 / parts`` of the sounding frames' levels. Axis 1 is kept."""
     count = (has_sound.sum(1, keepdim=True) // parts).clamp_min(1)
-    return torch.where(has_sound, levels, torch.inf).sort(1).values.gather(1, count - 1)
+    return torch.where(has_sound, levels, torch.inf).sort(1).values.gather(1, count.expand(-1, -1, levels.shape[2]) - 1)
 
 
-def quietest_frames(magnitudes: Tensor) -> Tensor:
+def quietest_frames(magnitudes: Tensor, has_sound: Tensor | None = None) -> Tensor:
     """``(batch, time, 1)``: the fifth of the frames whose mean magnitude is lowest, and any that tie."""
-    has_sound = sounding_frames(magnitudes)
+    has_sound = sounding_frames(magnitudes) if has_sound is None else has_sound
     levels = levels_of(magnitudes)
     return has_sound & (levels <= top_of_lowest_part(levels, has_sound, _QUIETEST_PART))
 

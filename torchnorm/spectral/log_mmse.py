@@ -1,7 +1,7 @@
 """Ephraim and Malah's log-spectral amplitude estimator, with their decision-directed estimate of the SNR."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,16 +10,17 @@ from .._core import checks
 from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames
 from .._core.declaration import Declaration
+from .._core.pieces import Piece
 from .._core.precision import TINY, safe_sqrt
+from .._core.streaming import Call
 from .._ops.plain.mmse import LEAST_NOISE, LEAST_NOISE_SHARE
-from .._ops.plain.noise import clean_magnitudes
+from .._ops.plain.noise import clean_magnitudes, levels_of
 from ._noise import Noise, NoiseReducer, noise_for
+from ._pauses import noise_in_pauses, recorded_frames
 from ._without_silence import (
     mean_of_frames,
     mean_over_rms,
     quietest_frames,
-    quietest_mean,
-    sounding_frames,
     top_of_lowest_part,
 )
 
@@ -56,34 +57,53 @@ def _decision_directed(posterior: Tensor, smoothing: float) -> Tensor:
     return power
 
 
-def _noisiness(magnitudes: Tensor, clean_snr_db: float) -> Tensor:
-    """``(batch, 1, 1)``: 0 for a row that counts as clean, and 1 for one that is ``_FADE_DB`` noisier."""
-    has_sound = sounding_frames(magnitudes)
-    powers = magnitudes.square().sum(2, keepdim=True)
-    mean = powers.sum(1, keepdim=True) / has_sound.sum(1, keepdim=True).clamp_min(1)
-    background = torch.minimum(top_of_lowest_part(powers, has_sound, _BACKGROUND_PART), mean)
-    snr_db = 10 * (mean.clamp_min(TINY).log10() - background.clamp_min(TINY).log10())
-    return ((clean_snr_db - snr_db) / _FADE_DB).clamp(0, 1)
+class Background(NamedTuple):
+    """What tells whether a row is worth treating."""
+
+    is_recorded: Tensor
+    is_quiet: Tensor
+    """Both are ``(batch, time, 1)``."""
+
+    @staticmethod
+    def of(levels: Tensor) -> "Background":
+        is_recorded = recorded_frames(levels)
+        return Background(is_recorded, quietest_frames(levels, is_recorded))
+
+    def noisiness(self, powers: Tensor, clean_snr_db: float) -> Tensor:
+        """``(batch, 1, 1)``: 0 for a row that counts as clean, and 1 for one that is ``_FADE_DB`` noisier."""
+        mean = mean_of_frames(powers, self.is_recorded)[:, None]
+        background = torch.minimum(top_of_lowest_part(powers, self.is_recorded, _BACKGROUND_PART), mean)
+        snr_db = 10 * (mean.clamp_min(TINY).log10() - background.clamp_min(TINY).log10())
+        return ((clean_snr_db - snr_db) / _FADE_DB).clamp(0, 1)
 
 
-def _steadiness(magnitudes: Tensor) -> Tensor:
-    """``(batch, 1, 1)``: 0 for a row whose quietest frames differ as voices do, and 1 for one with steady noise."""
-    is_quiet = quietest_frames(magnitudes)
-    mean = mean_of_frames(magnitudes, is_quiet).sum(1)
-    rms = safe_sqrt(mean_of_frames(magnitudes.square(), is_quiet)).sum(1)
-    return ((mean / rms.clamp_min(TINY) - _UNSTEADY) / (_STEADY - _UNSTEADY)).clamp(0, 1)[:, None, None]
+def steadiness(mean: Tensor, mean_square: Tensor) -> Tensor:
+    """``(batch, 1, 1)``, from the quietest frames: 0 if their bins differ as voices do, and 1 in steady noise."""
+    ratio = mean.sum(1) / safe_sqrt(mean_square).sum(1).clamp_min(TINY)
+    return ((ratio - _UNSTEADY) / (_STEADY - _UNSTEADY)).clamp(0, 1)[:, None, None]
+
+
+def _posterior(magnitudes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The power in units of the noise's, and the noise's RMS."""
+    unit = torch.maximum((noise / mean_over_rms(1)).clamp_min(LEAST_NOISE), LEAST_NOISE_SHARE * magnitudes)
+    return (magnitudes / unit).square(), unit
 
 
 def _cleaned(
     magnitudes: Tensor, noise: Tensor, floor: float, smoothing: float, clean_snr_db: float | None, steady_only: bool
 ) -> Tensor:
-    noise_rms = noise / mean_over_rms(1)
-    unit = torch.maximum(noise_rms.clamp_min(LEAST_NOISE), LEAST_NOISE_SHARE * magnitudes)
-    power = _decision_directed((magnitudes / unit).square(), smoothing)
-    cleaned = torch.maximum(safe_sqrt(power) * unit, floor * magnitudes)
+    posterior, unit = _posterior(magnitudes, noise)
+    cleaned = torch.maximum(safe_sqrt(_decision_directed(posterior, smoothing)) * unit, floor * magnitudes)
+    if clean_snr_db is None and not steady_only:
+        return cleaned
+    background = Background.of(levels_of(magnitudes))
+    powers = magnitudes.square()
     if clean_snr_db is not None:
-        cleaned = torch.lerp(magnitudes, cleaned, _noisiness(magnitudes, clean_snr_db))
-    return torch.lerp(magnitudes, cleaned, _steadiness(magnitudes)) if steady_only else cleaned
+        cleaned = torch.lerp(magnitudes, cleaned, background.noisiness(powers.sum(2, keepdim=True), clean_snr_db))
+    if steady_only:
+        moments = (mean_of_frames(each, background.is_quiet) for each in (magnitudes, powers))
+        cleaned = torch.lerp(magnitudes, cleaned, steadiness(*moments))
+    return cleaned
 
 
 def log_mmse(
@@ -105,7 +125,7 @@ def log_mmse(
         floor: The least gain.
         smoothing: The weight of the frame before in the estimate of the SNR.
         clean_snr_db: A row whose power is this far above its background's stays as it is. None treats every row.
-        noise: The noise's mean magnitude, ``(bins,)`` or ``(batch, bins)``. None takes each row's quietest frames.
+        noise: The noise's mean magnitude, ``(bins,)`` or ``(batch, bins)``. None measures it in each row's pauses.
         steady_only: Whether a row with an unsteady background, such as other voices, stays as it is.
 
     Returns:
@@ -125,7 +145,7 @@ def log_mmse(
     given = None if noise is None else noise_for(batch.data, checks.finite_tensor("noise", noise, 0))
 
     def clean(magnitudes: Tensor) -> Tensor:
-        mean = quietest_mean(magnitudes) if given is None else given
+        mean = noise_in_pauses(magnitudes) if given is None else given
         return _cleaned(magnitudes, mean[:, None], floor, smoothing, clean_snr_db, steady_only)
 
     return batch.restore(clean_magnitudes(batch.data, batch.lengths, clean))
@@ -148,7 +168,8 @@ class LogMMSE(NoiseReducer):
         floor: The least gain, in [0, 1]. A lower one removes more noise, and distorts the speech more.
         smoothing: The weight of the frame before in the estimate of the SNR, in [0, 1].
         clean_snr_db: A row stays as it is if its mean power is this far above that of its quietest 3 % of frames.
-            The treatment fades in over the 10 dB below. None treats every row.
+            The treatment fades in over the 10 dB below. None treats every row. A stream needs that, and no
+            ``steady_only``.
         noise_frames: As in :class:`SpectralSubtraction`, like ``noise``, ``tracking`` and ``noise_from``.
         steady_only: Leave a row alone if the bins of its quietest frames vary much more than those of steady noise. The
             estimator cannot remove voices, and trying harms some recognizers.
@@ -165,7 +186,7 @@ class LogMMSE(NoiseReducer):
         True
     """
 
-    _streaming_hint = "use SpectralSubtraction with noise_from='minimum'"
+    _streaming_hint = "give it noise_from='running', clean_snr_db=None and steady_only=False"
     _shown = ("floor", "smoothing", "clean_snr_db", "noise_from")
     _checks: ClassVar[Checks] = {
         **NoiseReducer._checks,
@@ -184,17 +205,25 @@ class LogMMSE(NoiseReducer):
         floor: float = 0.2,
         smoothing: float = 0.9,
         clean_snr_db: float | None = 30.0,
-        noise_frames: int = 28,
+        noise_frames: int | None = None,
         noise: Noise = None,
         tracking: float | None = None,
-        noise_from: str = "quietest",
+        noise_from: str = "auto",
         steady_only: bool = True,
     ) -> None:
         super().__init__()
         self._set_arguments(locals())
 
     def _declaration(self) -> Declaration:
-        return super()._declaration()._replace(delay=None)
+        declared = super()._declaration()
+        return declared._replace(delay=None) if self.clean_snr_db is not None or self.steady_only else declared
+
+    def _next_cleaned(self, chunk: Piece, noise: Tensor, call: Call) -> Tensor:
+        posterior, unit = _posterior(chunk.data, noise)
+        recent = call.with_history("posterior", chunk.with_data(posterior), _REMEMBERED_FRAMES)
+        power = recent.with_data(_decision_directed(recent.data, self.smoothing))
+        power = power.cut(recent.counts - chunk.counts, recent.counts, chunk.size)
+        return torch.maximum(safe_sqrt(power.data) * unit, self.floor * chunk.data)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         return _cleaned(magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db, self.steady_only)

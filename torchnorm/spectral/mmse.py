@@ -17,9 +17,9 @@ from .._core.precision import cast_like, widen
 from .._core.statistics import Batches
 from .._ops.plain.mmse import MMSE, SNR_COUNT, XI_COUNT, Estimation, look_up, normalized
 from .._ops.plain.noise import magnitudes_of
-from ._noise import Noise, NoiseReducer
+from ._noise import FOLLOWING, Noise, NoiseReducer
 from ._tables import POWERS, histograms, tabulate
-from ._without_silence import mean_over_rms, rms_from_minimum, rms_over_the_row
+from ._without_silence import mean_over_rms, rms_over_the_row
 
 
 def _estimate(tables: Tensor, xi: Tensor, snr_db: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         effective_bins: 1 for FFT bins. For filter-bank amplitudes (the front end's ``mel`` slot), mean squared over
             variance of the noise power in each channel; each channel then has its own table.
         snr_db: The ratio of speech to noise power in a bin. None measures it for each row and bin, over the frames
-            that stand out of the noise; a number makes the layer streamable.
+            that stand out of the noise; a number lets the layer stream, with a noise estimate that can.
 
     Shape:
         ``(batch, time, bins)`` or ``(time, bins)``, in and out.
@@ -119,7 +119,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         1.0
     """
 
-    _streaming_hint = "give MMSEEstimator an snr_db, and a noise_from other than 'quietest'"
+    _streaming_hint = "give MMSEEstimator an snr_db, and noise_from='running'"
     _resizable = ("tables",)
     _shown = ("criterion", "noise_from", "noise_frames", "tracking", "snr_db")
     _checks: ClassVar[Checks] = {
@@ -135,12 +135,12 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
     def __init__(
         self,
         criterion: str = "log",
-        noise_frames: int = 28,
+        noise_frames: int | None = None,
         noise: Noise = None,
         tracking: float | None = None,
         effective_bins: float | Sequence[float] | Tensor = 1.0,
         snr_db: float | None = None,
-        noise_from: str = "leading",
+        noise_from: str = "auto",
     ) -> None:
         super().__init__()
         bins = checks.listed("effective_bins", effective_bins)
@@ -185,9 +185,11 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
         snr = cast_like(snr_db if isinstance(snr_db, Tensor) else host_copy(snr_db), xi)
         return _estimate(self.tables, xi, snr), _variance(self.tables, self.criterion, xi, snr)
 
-    def _mean_from_minimum(self, smoothed: Tensor, lengths: Tensor) -> Tensor:
-        check_frames(smoothed, _width_for(self.tables))
-        rms = rms_from_minimum(smoothed, lengths, self._bins.cast_like(smoothed))
+    def _bins_in_a_column(self, magnitudes: Tensor) -> Tensor:
+        check_frames(magnitudes, _width_for(self.tables))
+        return self._bins.cast_like(magnitudes)
+
+    def _mean_of(self, rms: Tensor) -> Tensor:
         return rms / self._mean_to_rms.cast_like(rms)
 
     def _noise_rms(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
@@ -197,7 +199,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
     def _normalized(self, magnitudes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         noise_rms = self._noise_rms(magnitudes, noise)
-        if self._source != "minimum" or self.snr_db is not None:
+        if self._source not in FOLLOWING or self.snr_db is not None:
             return normalized(magnitudes, noise_rms, self.snr_db)
         # This estimate starts from 0. Against that, the first frames would give the whole row the highest SNR.
         xi, _, rms = normalized(magnitudes, noise_rms, 0.0)
@@ -210,7 +212,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = self._batch(x, lengths).widened()
-        if batch.empty or x.is_complex() or self.tracking is not None or self._source == "minimum":
+        if batch.empty or x.is_complex() or self.tracking is not None or self._source in FOLLOWING:
             return super().forward(x, lengths)
         noise = self._estimate_noise(batch.data, batch.lengths)[:, 0]
         return batch.restore(self._with_fixed_noise(batch.data, batch.lengths, noise))

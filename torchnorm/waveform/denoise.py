@@ -1,24 +1,24 @@
 """Running a spectral layer from waveform to waveform."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._core import checks
+from .._core.advancing import advance_child
 from .._core.arguments import Checks
-from .._core.batch import Lengths, as_waveforms, check_level, zero_padding
+from .._core.batch import Batch, Lengths, as_waveforms, check_level, zero_padding
 from .._core.calling import Slot
-from .._core.chain import Flow, Link, links_of
+from .._core.chain import Flow, Link, declaration_of, links_of
 from .._core.declaration import ON_WAVEFORMS, Declaration, Domain
 from .._core.layer import Layer
+from .._core.pieces import Count, Piece, as_column, at_least, at_most, choose
 from .._core.resolving import resolved
-from .._ops.plain.fourier import frames_of, spectra_of
-from .._ops.plain.framing import analysis_window, emphasize, frame_geometry
-
-_HIGHEST_GAIN = 10.0  # an estimator may raise a bin that is nearly 0 by any factor
-_LEAST_MAGNITUDE = 1e-10  # keeps the gain of an empty bin finite
+from .._core.streaming import Call
+from .._ops.plain.framing import frame_geometry
+from ._resynthesis import Resynthesis
 
 
 def _checked_layer(name: str, layer: Any) -> nn.Module:
@@ -27,13 +27,9 @@ def _checked_layer(name: str, layer: Any) -> nn.Module:
     return layer
 
 
-def _overlap_add(frames: Tensor, shift: int) -> Tensor:
-    """Only the samples that all their frames cover: the first ``size - shift`` are left out."""
-    size = frames.shape[2]
-    overlaps = -(-size // shift)
-    pieces = nn.functional.pad(frames, (0, overlaps * shift - size)).unflatten(2, (overlaps, shift))
-    shifted = [nn.functional.pad(pieces[:, :, k], (0, 0, k, overlaps - k)) for k in range(overlaps)]
-    return torch.stack(shifted).sum(0).flatten(1)[:, size - shift :]
+def _resynthesis(sample_rate: float, frame_ms: float, shift_ms: float, preemphasis: float, dry: float) -> Resynthesis:
+    geometry = frame_geometry(sample_rate, frame_ms, shift_ms)
+    return Resynthesis(*geometry, checks.fraction("preemphasis", preemphasis), checks.fraction("dry", dry))
 
 
 def denoise(
@@ -45,6 +41,7 @@ def denoise(
     frame_ms: float = 25.0,
     shift_ms: float = 10.0,
     preemphasis: float = 0.97,
+    dry: float = 0.0,
 ) -> Tensor:
     """Clean the spectrum of each waveform, and turn the result back into a waveform.
 
@@ -59,6 +56,7 @@ def denoise(
         frame_ms: The length of a frame, in milliseconds.
         shift_ms: The step between frames, in milliseconds.
         preemphasis: The coefficient that is applied to the frames that ``spectral`` sees.
+        dry: The share of the result that is the input itself.
 
     Returns:
         A tensor of the shape and dtype of ``x``, with 0 in the padding.
@@ -69,27 +67,49 @@ def denoise(
         True
     """
     batch = as_waveforms(x, lengths)
-    size, shift, fft_size = frame_geometry(sample_rate, frame_ms, shift_ms)
-    preemphasis = checks.fraction("preemphasis", preemphasis)
+    resynthesis = _resynthesis(sample_rate, frame_ms, shift_ms, preemphasis, dry)
     if not callable(spectral):
         raise TypeError(f"spectral must be a function of magnitudes and frame counts, got {spectral!r}")
     if batch.empty:
         return x.clone()
-    samples = batch.masked()
-    lead = size - shift
     check_level(batch.data, batch.lengths)
+    size, shift, lead = resynthesis.size, resynthesis.shift, resynthesis.lead
     # Mirroring the start, not padding it with zeros, keeps the noise estimate of the leading frames unbiased.
-    padded = nn.functional.pad(samples, (0, size + shift))
+    padded = nn.functional.pad(batch.masked(), (0, size + shift))
     frames = torch.cat([padded[:, 1 : lead + 1].flip(1), padded], 1).unfold(1, size, shift)
     counts = torch.where(batch.lengths > 0, (batch.lengths + lead + shift - 1) // shift, 0)
-    window = analysis_window(size, True, samples)
-    magnitudes = spectra_of(emphasize(frames, preemphasis) * window, fft_size).abs()
-    gain = (spectral(magnitudes, counts) / magnitudes.clamp_min(_LEAST_MAGNITUDE)).clamp_max(_HIGHEST_GAIN)
-    cleaned = frames_of(spectra_of(frames * window, fft_size) * gain, fft_size)[..., :size]
-    coverage = _overlap_add(window.square().expand(1, frames.shape[1], size), shift)
-    index = torch.arange(samples.shape[1], device=x.device)
-    y = _overlap_add(cleaned * window, shift)[:, index] / coverage[:, index]
+    magnitudes = resynthesis.magnitudes(frames)
+    y = resynthesis.samples(frames, magnitudes, spectral(magnitudes, counts))
+    y = y[:, lead + torch.arange(batch.data.shape[1], device=x.device)]  # a slice would tie down an exported size
     return batch.restore(zero_padding(y, batch.lengths))
+
+
+class _Framed(NamedTuple):
+    frames: Piece
+    mirrored: Count
+    """The samples that were put before a row's first."""
+    beyond_the_end: Count
+    """By so many samples, the steps of a row's last frames reach past its end."""
+
+
+def _next_frames(chunk: Piece, call: Call, resynthesis: Resynthesis) -> _Framed:
+    """A stream starts once it has the samples to mirror, and its first frame."""
+    size, shift, lead = resynthesis.size, resynthesis.shift, resynthesis.lead
+    capacity = max(size - 1, lead)
+    samples = call.kept("samples", chunk.data, capacity).then(chunk)
+    had_started = call.number("started", chunk.data) > 0
+    has_started = had_started | (samples.counts > choose(call.final, 0, max(lead, shift - 1)))
+    call.keep_number("started", 1 * has_started)
+    mirrored = lead * (has_started ^ had_started)
+    total = samples.counts + mirrored
+    counts = has_started * choose(call.final, (total + shift - 1) // shift, at_least(total - lead, 0) // shift)
+    most = counts if call.together else (chunk.size + 2 * size) // shift
+    places = (torch.arange(most * shift + size, device=chunk.data.device) - as_column(mirrored)).abs()
+    padded = nn.functional.pad(samples.masked(), (0, 1))
+    signal = padded.gather(1, places.clamp_max(samples.size).expand(len(padded), -1))
+    call.keep("samples", Piece(signal, total).cut(0, total, signal.shape[1]), at_most(counts * shift, total), capacity)
+    frames = signal.unfold(1, size, shift)[:, :most]
+    return _Framed(Piece(frames, counts), mirrored, at_least(counts * shift - total, 0))
 
 
 class Denoise(Layer):
@@ -98,9 +118,12 @@ class Denoise(Layer):
     The layer sees the magnitudes that :class:`FrontEnd` would give it, so one noise spectrum or one set of tables
     serves both. Its gain in each bin is then applied to the spectrum without pre-emphasis.
 
+    It streams if its layer does, with a delay of one frame more than that one's.
+
     Args:
         spectral_layer: A layer for magnitudes, such as :class:`SpectralSubtraction` or :class:`MMSEEstimator`.
         sample_rate: As in :class:`FrontEnd`, like ``frame_ms``, ``shift_ms`` and ``preemphasis``.
+        dry: The share of the result that is the input itself. Some of it hides the distortion from a recognizer.
 
     Shape:
         ``(batch, samples)`` or ``(samples,)``, in and out.
@@ -114,7 +137,7 @@ class Denoise(Layer):
         True
     """
 
-    _streaming_hint = "stream the spectral layer inside a FrontEnd"
+    _streaming_hint = "give it a layer that streams, such as SpectralSubtraction(noise_from='running')"
     _shown = ("sample_rate", "frame_ms", "shift_ms")
     _checks: ClassVar[Checks] = {
         "spectral_layer": _checked_layer,
@@ -122,6 +145,7 @@ class Denoise(Layer):
         "frame_ms": checks.positive,
         "shift_ms": checks.positive,
         "preemphasis": checks.fraction,
+        "dry": checks.fraction,
     }
 
     def __init__(
@@ -131,6 +155,7 @@ class Denoise(Layer):
         frame_ms: float = 25.0,
         shift_ms: float = 10.0,
         preemphasis: float = 0.97,
+        dry: float = 0.0,
     ) -> None:
         super().__init__()
         frame_geometry(sample_rate, frame_ms, shift_ms)
@@ -139,9 +164,16 @@ class Denoise(Layer):
         self.frame_ms = frame_ms
         self.shift_ms = shift_ms
         self.preemphasis = preemphasis
+        self.dry = dry
 
     def _declaration(self) -> Declaration:
-        return ON_WAVEFORMS._replace(sample_rate=self.sample_rate)
+        size, shift, _ = frame_geometry(self.sample_rate, self.frame_ms, self.shift_ms)
+        frames = declaration_of(self.spectral_layer).lookahead
+        delay = None if frames is None else size - 1 + frames * shift
+        return ON_WAVEFORMS._replace(sample_rate=self.sample_rate, delay=delay)
+
+    def _resynthesis(self) -> Resynthesis:
+        return _resynthesis(self.sample_rate, self.frame_ms, self.shift_ms, self.preemphasis, self.dry)
 
     def _slot(self) -> Slot:
         resynthesis = Link("the resynthesis", Declaration(Domain.SPECTRA))
@@ -157,4 +189,38 @@ class Denoise(Layer):
             frame_ms=self.frame_ms,
             shift_ms=self.shift_ms,
             preemphasis=self.preemphasis,
+            dry=self.dry,
         )
+
+    def _checked_chunk(self, chunk: Tensor, lengths: Lengths) -> Batch:
+        resolved(self, self._slot)  # this checks that the layer fits
+        batch = super()._checked_chunk(chunk, lengths)
+        check_level(batch.data, batch.lengths)
+        return batch
+
+    def _next_samples(self, frames: Piece, call: Call, resynthesis: Resynthesis) -> tuple[Tensor, Count]:
+        """The overlap-added frames that the layer has released, and their number."""
+        magnitudes = resynthesis.magnitudes(frames.data)
+        cleaned, counts = advance_child(self.spectral_layer, magnitudes, frames.counts, call.part("spectral_layer"))
+        counts = cleaned.shape[1] if call.together else counts
+        data = frames.data
+        if delay := declaration_of(self.spectral_layer).lookahead:
+            waiting = call.kept("frames", data, delay).then(frames)
+            call.keep("frames", waiting, counts, delay)
+            data = waiting.cut(0, counts, cleaned.shape[1]).data
+            magnitudes = resynthesis.magnitudes(data)
+        return resynthesis.samples(Piece(data, counts).masked(), magnitudes, cleaned), counts
+
+    def _advance(self, chunk: Piece, call: Call) -> Piece:
+        resynthesis = self._resynthesis()
+        lead = resynthesis.lead
+        framed = _next_frames(chunk, call, resynthesis)
+        y, frames = self._next_samples(framed.frames, call, resynthesis)
+        overlap = call.value("overlap", y, (max(lead, 1),))
+        done = frames * resynthesis.shift
+        summed = Piece(y + nn.functional.pad(overlap, (0, y.shape[1] - overlap.shape[1])), done)
+        call.keep_value("overlap", summed.cut(done, done + max(lead, 1), max(lead, 1)).data)
+        mirrored = call.number("mirrored", y) + framed.mirrored
+        skipped = at_most(mirrored, done)
+        call.keep_number("mirrored", mirrored - skipped)
+        return summed.cut(skipped, done - framed.beyond_the_end, chunk.size + (self.lookahead or 0))

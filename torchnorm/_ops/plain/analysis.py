@@ -66,7 +66,7 @@ def apply_bank(spectrum: Tensor, bank: Tensor) -> Tensor:
 
 
 @constant_when_compiled
-def _fourier_matrix(size: int, fft_size: int) -> Tensor:
+def fourier_matrix(size: int, fft_size: int) -> Tensor:
     """``(size, 2 bins)``: the cosines, and then the sines. NumPy makes it, so that a graph holds only the result."""
     angles = np.outer(np.arange(size), np.arange(fft_size // 2 + 1)) % fft_size * (2 * np.pi / fft_size)
     return torch.tensor(np.concatenate([np.cos(angles), np.sin(angles)], 1), device="cpu")
@@ -74,7 +74,7 @@ def _fourier_matrix(size: int, fft_size: int) -> Tensor:
 
 def _powers(windowed: Tensor, framing: Framing) -> Tensor:
     if is_exporting():  # many runtimes have no FFT, and onnxruntime's is exact only for powers of two
-        matrix = cast_like(_fourier_matrix(framing.size, framing.fft_size), windowed)
+        matrix = cast_like(fourier_matrix(framing.size, framing.fft_size), windowed)
         real, imaginary = matmul(windowed, matrix).square().chunk(2, -1)
         return real + imaginary
     squares = torch.view_as_real(spectra_of(windowed, framing.fft_size)).square()
