@@ -132,7 +132,9 @@ def _front_end(given: _Input) -> Case:
 
 def _front_end_with_estimator(given: _Input) -> Case:
     x = given.waveforms()
-    estimator = torchnorm.MMSEEstimator().fit([torch.randn(300, 16, generator=given.generator).square()])
+    estimator = torchnorm.MMSEEstimator(noise_from="leading").fit(
+        [torch.randn(300, 16, generator=given.generator).square()]
+    )
     return Case(torchnorm.FrontEnd(spectral=estimator), x, [])
 
 
@@ -189,7 +191,7 @@ def _log_mel(given: _Input) -> Case:
 
 def _subtraction(given: _Input) -> Case:
     others = [Peer("direct PyTorch", peers.direct_subtraction)]
-    return Case(torchnorm.SpectralSubtraction(), given.features(257).abs(), others)
+    return Case(torchnorm.SpectralSubtraction(noise_from="leading"), given.features(257).abs(), others)
 
 
 def _heq(given: _Input) -> Case:

@@ -18,13 +18,13 @@ _SAMPLES_IN_A_MILLISECOND = 16
 _CALLS_AND_MILLISECONDS = ((64, 100), (64, 10), (1, 100), (1, 10))
 
 
-def our_calls(chunk: Tensor) -> Callable[[], Any]:
-    front: Any = torchnorm.io.load_config("kaldi_fbank")
-    state = front.initial_state(len(chunk))
+def our_calls(chunk: Tensor, layer: Any = None) -> Callable[[], Any]:
+    layer = layer or torchnorm.io.load_config("kaldi_fbank")
+    state = layer.initial_state(len(chunk))
 
     def advance() -> Tensor:
         nonlocal state
-        y, _, state = front.step(chunk, state)
+        y, _, state = layer.step(chunk, state)
         return y
 
     return advance
@@ -40,6 +40,21 @@ def live(run: Run) -> list[Table]:
         lines.append([str(calls), str(milliseconds), ours, theirs, speed_up(ours, theirs)])
     header = ["Calls", "Chunk, ms", "torchnorm, ms", "kaldi-native-fbank, ms", "Speed-up"]
     return [Table("Live calls", "One step of the preset `kaldi_fbank`, for all calls.", header, lines)]
+
+
+def live_denoising(run: Run) -> list[Table]:
+    calls, milliseconds = 64, 20
+    chunk = 0.1 * torch.randn(calls, milliseconds * _SAMPLES_IN_A_MILLISECOND)
+    layers = {
+        "SpectralSubtraction": torchnorm.SpectralSubtraction(noise_from="running"),
+        "LogMMSE": torchnorm.LogMMSE(clean_snr_db=None, noise_from="running", steady_only=False),
+    }
+    times = in_turns([our_calls(chunk, torchnorm.Denoise(each)) for each in layers.values()], chunk.device, run.seconds)
+    lines: list[list[Cell]] = [
+        [name, time, speed_up(time, milliseconds)] for name, time in zip(layers, times, strict=True)
+    ]
+    remark = f"One step of `Denoise` with the running estimate, for {calls} ongoing calls, in {milliseconds} ms chunks."
+    return [Table("Live denoising", remark, ["Spectral layer", "ms", "Times real time"], lines)]
 
 
 def live_memory(run: Run) -> list[Table]:

@@ -17,7 +17,7 @@ from .augmentation import augmentation, bank_memory
 from .cases import Run
 from .effects import effect_memory, effects
 from .footprint import cold_starts, memory
-from .live import live, live_memory
+from .live import live, live_denoising, live_memory
 from .model_inputs import inputs_of_models
 from .results import Table, from_json, merged
 from .sections import latency, scaling, throughput
@@ -30,6 +30,7 @@ REPEATED: dict[str, Section] = {
     "throughput": throughput,
     "latency": latency,
     "live": live,
+    "live-denoising": live_denoising,
     "scaling": scaling,
     "augmentation": augmentation,
     "effects": effects,

@@ -20,6 +20,7 @@ from torchnorm.adaptation import noise_immune_distance
 from .digits.data.strings import Recording, read_fsdd
 from .markdown import table, write_page
 
+_LEADING: dict[str, Any] = {"noise_from": "leading"}  # as in the paper, each recording starts with noise
 _RATE = 8000
 _SNR_DB = 10
 _SPEECH_RMS = 0.05
@@ -150,16 +151,18 @@ def report(recordings: list[Recording]) -> str:
     test = Task(recordings, "test")
     audio, lengths = _waveforms([r for r in recordings if r.split == "train"][::4], None)
     noise_power = _front()(0.01 * torch.randn(60 * _RATE, generator=torch.Generator().manual_seed(99)))[0]
-    on_channels = MMSEEstimator("root", effective_bins=noise_power.mean(0) ** 2 / noise_power.var(0))
+    on_channels = MMSEEstimator("root", effective_bins=noise_power.mean(0) ** 2 / noise_power.var(0), **_LEADING)
     on_channels.fit([_front().spectrum(audio, lengths, mel=True)])
     grid = {
-        pair: _on_bins(spectral=SpectralSubtraction(*pair))
+        pair: _on_bins(spectral=SpectralSubtraction(*pair, **_LEADING))
         for pair in itertools.product((1.5, 3.0, 5.0), (0.03, 0.1, 0.3))
     }
     tuned = min(grid, key=lambda pair: dev.error_rate(grid[pair], True, False, True))
     methods = {"clean speech": _on_bins(), "noisy": _on_bins(), "spectral subtraction": grid[tuned]}
     for criterion in ("complex", "power", "magnitude", "root", "log"):
-        methods[criterion] = _on_bins(spectral=MMSEEstimator(criterion).fit([_front().spectrum(audio, lengths)]))
+        methods[criterion] = _on_bins(
+            spectral=MMSEEstimator(criterion, **_LEADING).fit([_front().spectrum(audio, lengths)])
+        )
     methods["root, on channels"] = _on_channels(on_channels, with_variances=False)
     methods["root, on channels, with variances"] = _on_channels(on_channels, with_variances=True)
 

@@ -18,7 +18,7 @@ from torchnorm._ops.plain.heq import quantile_magnitude
 
 BOTH_AXES = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}
 ROWS = {0: Dim.DYNAMIC}
-EXPORTED = [*STREAMING, *MORE] if os.environ.get("TORCHNORM_TEST_ALL_EXPORTS") else ["sliding_centred"]
+EXPORTED = [*STREAMING, *MORE] if os.environ.get("TORCHNORM_TEST_ALL_EXPORTS") else ["sliding_centred", "denoise_live"]
 
 
 class Method(torch.nn.Module):

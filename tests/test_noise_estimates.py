@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from zoo import CASES
 
 import torchnorm as tn
-from recipes.noise_estimates import gains
+from recipes.noise_estimates import FORMS, gains
 from torchnorm.cli import main
 from torchnorm.io import read_audio, write_audio
 
@@ -50,11 +50,90 @@ def test_minimum_is_unbiased_and_follows_a_step(rate):
 @pytest.mark.parametrize(
     "name", ["babble", "boat", "rain", "restaurant", "stream", "street_city", "street_park", "train", "wind"]
 )
-def test_on_speech_that_starts_at_once(name, shared):
-    noise = read_audio(shared / "noise" / f"{name}.flac")[0]
-    known, leading, quietest, minimum = gains(tn.SoundBank(shared / "speech", 16000), noise, 10)
-    assert quietest > known - 1 and minimum > 0
-    assert name != "street_city" or leading < -3
+def test_the_default_does_no_harm_and_is_close_to_leading_where_that_is_right(name, shared):
+    recording = read_audio(shared / "noise" / f"{name}.flac")[0]
+    layers = [tn.SpectralSubtraction(), estimator(), tn.LogMMSE(), tn.SpectralSubtraction(noise_from="leading")]
+    for snr in (0, 20):
+        found = {form: gains(layers, real_speech(shared), form, recording, snr) for form in FORMS}
+        assert min(each[:3].min() for each in found.values()) > -1
+        assert found["whole"][0] > max(found["whole"][3] - 1, 0)
+    assert found["cropped"][3] < -1  # at 20 dB
+
+
+def real_speech(shared):
+    return [read_audio(path)[0] for path in sorted((shared / "librispeech" / "test-clean").glob("*.flac"))[::48]]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_default_leaves_clean_speech_nearly_alone(form, shared):
+    assert gains([tn.SpectralSubtraction(), estimator(), tn.LogMMSE()], real_speech(shared), form, None).min() > 30
+
+
+def test_auto_equals_the_mean_of_the_pauses_and_is_zero_without_enough_of_them(path):
+    hiss = tn.FrontEnd().spectrum(0.01 * noise(32000))[0]
+    loud = torch.arange(len(hiss))[:, None] % 50 < 30
+    found = estimated(hiss * torch.where(loud, 30, 1))
+    assert abs(decibels(found[0], hiss[~loud[:, 0]].mean(0))) < 0.2
+    rising_and_falling = 10 ** ((torch.arange(40.0) - 20).abs() / -10)[:, None] * hiss[:40]
+    assert not estimated(rising_and_falling).any()
+
+
+@pytest.mark.parametrize("build", [lambda: tn.Denoise(tn.SpectralSubtraction()), lambda: tn.io.load_config("denoise")])
+@pytest.mark.parametrize("edit", ["zeros", "dither", "fades", "fades and zeros"])
+def test_an_editors_silences_and_fades_do_not_switch_it_off(build, edit):
+    clean = read_audio(DATA / "julius" / "b.wav")[0][:40000]
+    x = tn.functional.add_noise(clean, noise=noise(40000), snr=10)
+    places = torch.arange(40000)
+    fade = (torch.minimum(places, places.flip(0)) / 4000).clamp_max(1) if "fades" in edit else 1
+    ends = 0 if edit == "fades" else 5600
+    edited = pad(x * fade, (ends, ends)) + (edit == "dither") * noise(40000 + 2 * ends, seed=2) / 65536
+    inner = slice(4000, 36000)
+    plain, found = (
+        decibels((y - clean)[inner], (x - clean)[inner]) for y in (build()(x), build()(edited)[ends:][:40000])
+    )
+    assert plain < -2 and found < plain + 0.5
+
+
+def test_giving_noise_frames_means_that_they_hold_the_noise():
+    x = noise(53, 4).abs() + 0.1
+    assert_close(estimated(x, noise_frames=7)[20], x[:7].mean(0), 1e-6)
+
+
+@pytest.mark.parametrize("layer", [tn.SpectralSubtraction(), tn.MMSEEstimator(snr_db=5), tn.LogMMSE()])
+def test_the_default_names_the_estimate_for_streams(layer):
+    for call in (lambda: layer.stream(torch.ones(9, 4)), lambda: tn.Denoise(layer).stream(torch.zeros(999))):
+        with pytest.raises(RuntimeError, match="noise_from='running'"):
+            call()
+
+
+def test_running_equals_a_slow_loop(path):
+    x = (noise(700, 3).abs() + 0.1).double()
+    x[300:320] = 0
+    x[450:] *= 5
+    power, floor, age, expected = 0, torch.full((3,), torch.inf), 0, []
+    for frame in x:
+        power = 0.7 * power + 0.3 * frame**2
+        age = age + 1 if frame.any() else 0
+        floor = torch.minimum(floor * 10**0.003, power) if age > 8 else floor * 10**0.003
+        share = min(max(age - 8, 0) / 120, 1)
+        expected.append(share * 1.56 * (np.pi / 4) ** 0.5 * floor.sqrt() if share else 0 * frame)
+    assert_close(estimated(x, noise_from="running"), torch.stack(expected), 1e-5)
+
+
+def test_running_is_unbiased_and_follows_a_step():
+    hiss = 0.01 * noise(4, 12 * 16000)
+    hiss[:, 4 * 16000 :] *= 4
+    x = tn.FrontEnd(preemphasis=0).spectrum(hiss)[0][:, :, 3:-3]
+    found = estimated(x, noise_from="running")
+    for part in (slice(150, 390), slice(950, None)):
+        assert abs(20 * (found[:, part].mean() / x[:, part].mean()).log10()) < 0.4
+
+
+def test_dry_mixes_the_input_back_in():
+    x = 0.1 * noise(8000)
+    wet, mixed = (tn.Denoise(tn.SpectralSubtraction(), dry=share)(x) for share in (0, 0.3))
+    assert wet.norm() < 0.8 * x.norm()
+    assert_close(mixed, 0.3 * x + 0.7 * wet, 1e-5)
 
 
 def test_the_estimator_takes_both_and_streams_the_minimum():
@@ -112,7 +191,7 @@ REDUCERS = {
     "mmse with an snr": partial(estimator, snr_db=10),
 }
 SOURCES = {
-    **{name: {"noise_from": name} for name in ("leading", "quietest", "minimum")},
+    **{name: {"noise_from": name} for name in ("auto", "leading", "quietest", "minimum", "running")},
     "tracked": {"tracking": 0.95},
     "given": {"noise": tn.FrontEnd().spectrum(0.005 * noise(32000, seed=9))[0].mean(0)},
 }

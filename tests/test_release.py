@@ -50,7 +50,17 @@ CORRECTED_DEFAULTS = {
     ("torchnorm.AddNoise", "sample_rate=16000"): "sample_rate=None",
     ("torchnorm.Reverb", "sample_rate=16000"): "sample_rate=None",
     ("torchnorm.adaptation.VTSCompensation", "to_log_power=1.0"): "to_log_power=None",
+    **{
+        (f"torchnorm.{name}", old): new
+        for name in ("SpectralSubtraction", "MMSEEstimator", "LogMMSE", "functional.spectral_subtraction")
+        for old, new in (
+            ("noise_frames=28", "noise_frames=None"),
+            ("noise_from='leading'", "noise_from='auto'"),
+            ("noise_from='quietest'", "noise_from='auto'"),
+        )
+    },
 }
+CORRECTED_FLAGS = {"torchnorm denoise --noise-from = leading": "torchnorm denoise --noise-from = auto"}
 """Each is in the changelog."""
 
 
@@ -92,9 +102,13 @@ def test_released_names_stay_and_only_gain_arguments_and_choices(path):
     today = dict(map(parts, public_api()))
     for name, released in map(parts, path.read_text().splitlines()):
         arguments = [CORRECTED_DEFAULTS.get((name, each), each) for each in released]
+        name = CORRECTED_FLAGS.get(name, name)
+        if name.startswith("torchnorm "):  # a flag's choices have no order
+            assert set(arguments) <= set(today[name]), name
+            continue
         assert name in today and today[name][: len(arguments)] == arguments, name
         added = today[name][len(arguments) :]
-        assert name.startswith("torchnorm ") or all("=" in each or each == "*" for each in added), name
+        assert all("=" in each or each == "*" for each in added), name
 
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("release-*/saved/*.yaml")), ids=lambda path: path.stem)

@@ -52,7 +52,7 @@ def test_noise_estimate_against_a_loop(every_path, beta):
         if beta and frame.mean() <= 1.5 * x[max(t - 127, 0) : t + 1].mean(1).min():
             noise = beta * noise + (1 - beta) * frame
         expected.append(np.maximum(frame - noise, 0))
-    y = tn.SpectralSubtraction(1.0, 0.0, "magnitude", tracking=beta)(torch.from_numpy(x))
+    y = tn.SpectralSubtraction(1.0, 0.0, "magnitude", tracking=beta, noise_from="leading")(torch.from_numpy(x))
     assert_close(y, np.array(expected), 1e-10)
     assert (y[-20:].mean() < 0.3) == (beta is not None)  # only tracking follows the noise upward
 

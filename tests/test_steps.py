@@ -8,7 +8,7 @@ from kit import WIDTH, assert_close, front_end, log_mel, noise, run, seeded
 from zoo import CASES, STREAMING
 
 import torchnorm as tn
-from torchnorm._ops.cpu import live
+from torchnorm._ops.cpu import live, live_denoise
 
 MORE = {
     "gaps_between_frames": lambda: tn.LogMel(1000, 8, 13, n_mels=2, drop_last_frame=True, pad_mode="replicate"),
@@ -115,6 +115,28 @@ def test_the_live_kernel_gives_the_states_and_the_features_of_the_plain_step(bui
     assert calls
     with pytest.raises(ValueError, match="waveform reaches"):
         layer.step(torch.full((1, 200), 999.0), layer.initial_state(1))
+
+
+@pytest.mark.parametrize("framing", [(16, 6), (9, 6), (8, 8)])
+def test_the_live_denoiser_gives_the_states_and_the_samples_of_the_plain_step(framing, monkeypatch):
+    layer = tn.Denoise(tn.SpectralSubtraction(1.5, 0.2, noise_from="running"), 1000, *framing, dry=0.1)
+    calls, advance = [], live_denoise.advance
+    monkeypatch.setattr(live_denoise, "advance", lambda *arguments: calls.append(1) or advance(*arguments))
+
+    def both_ways(chunk, state, lengths, final):
+        y, counts, new = layer.step(chunk, state, lengths, final)
+        with tn.use_backend("plain"):
+            expected, expected_counts, expected_state = layer.step(chunk, state, lengths, final)
+        assert torch.equal(counts, expected_counts) and new.keys() == expected_state.keys()
+        for key, value in {**new, "": y}.items():
+            assert_close(value, expected_state[key] if key else expected, 1e-4)
+        return y, counts, new
+
+    inputs = [noise(n) / 8 for n in (0, 20, 99, 1500, 2000)]
+    inputs[-1][900:1000] = 0
+    for call in serve(both_ways, layer.initial_state(1), inputs, random.Random(1), 90):
+        assert_close(torch.cat(call.outputs), layer(call.x), 1e-4)
+    assert len(calls) > 20 and layer.lookahead == framing[0] - 1
 
 
 def test_gradients_pass_through_the_state():

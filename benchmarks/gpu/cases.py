@@ -117,9 +117,14 @@ CASES = {
     "Deltas, bfloat16": GpuCase(torchnorm.Deltas, 3, dtype=torch.bfloat16),
     "TemporalFilter": GpuCase(lambda: torchnorm.TemporalFilter(80).fit_pca(_walk()), 3, peers=(_CONV1D,)),
     "TemporalFilter, learnable": GpuCase(lambda: torchnorm.TemporalFilter(80, learnable=True), 3),
-    "SpectralSubtraction": GpuCase(torchnorm.SpectralSubtraction, 3, 257, (_SUBTRACTION,)),
+    "SpectralSubtraction": GpuCase(
+        lambda: torchnorm.SpectralSubtraction(noise_from="leading"), 3, 257, (_SUBTRACTION,)
+    ),
     "SpectralSubtraction, complex, tracked, learnable": GpuCase(
-        lambda: torchnorm.SpectralSubtraction(tracking=0.95, learnable=True), 3, 257, dtype=torch.complex64
+        lambda: torchnorm.SpectralSubtraction(tracking=0.95, learnable=True, noise_from="leading"),
+        3,
+        257,
+        dtype=torch.complex64,
     ),
     "PCEN": GpuCase(torchnorm.PCEN, 40),
     "HOCMN": GpuCase(torchnorm.HOCMN, 6, 39),

@@ -6,10 +6,10 @@ define:
   - &arma {class_path: ARMA}
   - &heq {class_path: HEQ}
   - &heq86 {class_path: HEQ, init_args: {window: 86}}
-  - &mmse {class_path: MMSEEstimator}
+  - &mmse {class_path: MMSEEstimator, init_args: {noise_from: leading}}
   - &mva {class_path: Sequential, init_args: {layers: [*cmvn, *arma]}}
   - &fir {class_path: TemporalFilter, init_args: {num_features: 39}}
-  - &subtraction {class_path: SpectralSubtraction}
+  - &subtraction {class_path: SpectralSubtraction, init_args: {noise_from: leading}}
   # The paper's segments are cut off at the ends of the utterance, as HOCMN's are; SlidingCMVN would move them.
   - &cmvn86 {class_path: HOCMN, init_args: {odd: null, even: 2, even_window: 86}}
   - &hocmn2 {class_path: HOCMN, init_args: {odd: 3, even: 2, odd_window: 86, even_window: 86}}
@@ -54,10 +54,10 @@ tables:
           MMSE, HEQ before the deltas and after, ARMA: {front_end: {spectral: *mmse, static: *heq, normalize: *equalized}}
           MMSE, power spectrum, HEQ, ARMA: {front_end: {spectral: *mmse, use_power: true, normalize: *equalized}}
           MMSE of the power, HEQ, ARMA:
-            front_end: {spectral: {class_path: MMSEEstimator, init_args: {criterion: power}}, normalize: *equalized}
+            front_end: {spectral: {class_path: MMSEEstimator, init_args: {criterion: power, noise_from: leading}}, normalize: *equalized}
           MMSE, smoothed channels, HEQ, ARMA: {front_end: {spectral: *mmse, mel: *arma, normalize: *equalized}}
           MMSE with tracking, MVA:
-            front_end: {spectral: {class_path: MMSEEstimator, init_args: {tracking: 0.95}}, normalize: *mva}
+            front_end: {spectral: {class_path: MMSEEstimator, init_args: {tracking: 0.95, noise_from: leading}}, normalize: *mva}
           MMSE, MVA before the deltas, CMVN: {front_end: {spectral: *mmse, static: *mva, normalize: *cmvn}}
           power spectrum, HOCMN [1,3,2] l=86, ARMA: {front_end: {use_power: true, normalize: *smoothed}}
           smoothed channels, HOCMN [1,3,2] l=86: {front_end: {use_power: true, mel: *arma, normalize: *hocmn2}}

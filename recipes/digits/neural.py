@@ -24,7 +24,7 @@ def write_manifest(utterances: Sequence[Utterance], folder: Path, rate: int) -> 
     lines = []
     for number, utterance in enumerate(utterances):
         path = folder / f"{number}.wav"
-        torchnorm.io.write_audio(path, utterance.audio, rate)
+        torchnorm.io.write_audio(path, utterance.audio, rate, "FLOAT" if utterance.audio.abs().max() > 1 else None)
         lines.append(json.dumps({"audio_filepath": str(path), "text": " ".join(utterance.words)}) + "\n")
     manifest = folder / "manifest.jsonl"
     manifest.write_text("".join(lines))

@@ -85,22 +85,24 @@ def parser() -> argparse.ArgumentParser:
     stats.add_argument("--mean-only", action="store_true", help="write no variances, as Julius needs without -cvn")
     stats.add_argument("--per-speaker", action="store_true", help="for each speaker of a data directory or manifest")
 
-    denoise = add("denoise", "reduce the noise in a recording")
-    denoise.add_argument("input", type=Path, metavar="IN")
-    denoise.add_argument("output", type=Path, metavar="OUT", help=".wav, .flac, .ogg or .sph")
+    denoise = add("denoise", "reduce the noise in a recording, or in each one of a folder")
+    denoise.add_argument("input", type=Path, metavar="IN", help="a file or a folder")
+    denoise.add_argument("output", type=Path, metavar="OUT", help="a file such as .wav, .flac or .ogg; or a folder")
+    denoise.add_argument("--force", action="store_true", help="replace outputs that exist")
     denoise.add_argument(
         "--config", help="the preset denoise, or a YAML file of waveform layers, instead of subtraction"
     )
     denoise.add_argument("--alpha", type=float, default=2.0, help="how much noise to subtract (default: 2)")
     denoise.add_argument("--floor", type=float, default=0.5, help="the least gain of a bin (default: 0.5)")
     denoise.add_argument("--rule", choices=("power", "julius", "magnitude"), default="power", help="(default: power)")
-    denoise.add_argument("--noise", type=Path, metavar="FILE", help="a noise spectrum, instead of the first 300 ms")
+    denoise.add_argument("--noise", type=Path, metavar="FILE", help="a noise spectrum, instead of an estimate")
     denoise.add_argument("--tracking", type=float, metavar="BETA", help="follow changing noise, such as with 0.95")
     denoise.add_argument(
         "--noise-from",
-        choices=("leading", "quietest", "minimum"),
-        default="leading",
-        help="measure the noise in the first 300 ms (default), in the quietest frames, or by a running minimum",
+        choices=("auto", "running", "leading", "quietest", "minimum"),
+        default="auto",
+        help="measure the noise in the pauses (default), follow it as it changes, take the first 300 ms or the "
+        "quietest frames, or take the minimum of the last 1.5 s",
     )
     _add_audio(denoise)
 

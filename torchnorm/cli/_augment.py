@@ -19,7 +19,7 @@ from .._core.moves import Drawn, trace_through
 from .._core.processes import seeded_by_item
 from .._core.ranks import from_all_ranks
 from .._core.sequential import Sequential
-from .._formats.audio.sound_files import audio_bytes
+from .._formats.audio.writing import audio_bytes
 from .._formats.corpus import lists_of
 from .._formats.entries import Entry, Written
 from .._formats.files import FileFormatError, write_bytes
@@ -137,7 +137,7 @@ def _write_one(entry: Entry, version: _Version, rate: int, output: Output) -> No
     waveform, draws = version
     gain = _LOUDEST / max(float(waveform.abs().max()), _LOUDEST)  # an overloaded mix is scaled, not clipped
     details = {"input": str(entry.path), "samples": len(waveform), "rate": rate, "gain": gain, "draws": draws}
-    output.write(entry, audio_bytes(waveform * gain, rate, f".{output.format}"), details)
+    output.write(entry, audio_bytes(waveform * gain, rate, f"{entry.key}.{output.format}"), details)
 
 
 def _augment(arguments: Namespace, ranks: Ranks) -> int:

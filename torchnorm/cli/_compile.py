@@ -63,6 +63,9 @@ def run(arguments: Namespace) -> int:
         _run_both_ways(layer, waveforms)
     front = layers.KaldiFrontEnd()
     front.step(waveforms, front.initial_state(len(waveforms)))
+    denoise = layers.Denoise(layers.SpectralSubtraction(noise_from="running"))
+    *_, under_way = denoise.step(waveforms, denoise.initial_state(len(waveforms)))
+    denoise.step(waveforms, under_way)
     for layer in _on_frames(frames):
         _run_both_ways(layer, frames)
     if fallback.given_up:

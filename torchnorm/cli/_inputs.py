@@ -93,10 +93,13 @@ class Reader:
         self.failed: list[Entry] = []
         self.seconds = 0.0
 
-    def audio(self, entry: Entry, rate_for: Callable[[int], int] = int) -> Utterance:
-        """``rate_for`` gives the rate that a file's own is changed to."""
+    def refuse_features(self, entry: Entry) -> None:
         if suffix_of(entry.path) in FEATURE_SUFFIXES and not entry.problem and self._holds_features(entry):
             raise FileFormatError(entry.path, "it holds features, not audio")
+
+    def audio(self, entry: Entry, rate_for: Callable[[int], int] = int) -> Utterance:
+        """``rate_for`` gives the rate that a file's own is changed to."""
+        self.refuse_features(entry)
         waveform, own_rate = self._recordings.read(entry)
         if (peak := abs(waveform.numpy()).max()) > SUSPICIOUS_PEAK:
             cause = f"its float samples reach {peak:.0f}, but must be in [-1, 1]: are they on the 16-bit scale?"

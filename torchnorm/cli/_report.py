@@ -36,12 +36,12 @@ def showing_notes() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def progress(total: int, wanted: bool = True) -> Any:
+def progress(total: int, wanted: bool = True, **style: Any) -> Any:
     """A bar that is silent in a log file, and when ``TQDM_DISABLE`` is set."""
     from tqdm import tqdm
 
     is_shown = wanted and total and sys.stderr.isatty() and not os.environ.get("TQDM_DISABLE")
-    return tqdm(total=total, unit="utterance", disable=not is_shown)
+    return tqdm(total=total, unit="utterance", disable=not is_shown, **style)
 
 
 def describe(error: Exception) -> str:

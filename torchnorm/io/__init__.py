@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from .. import _exports
 from .._formats.audio.sound_files import read_audio as read_audio
-from .._formats.audio.sound_files import write_audio as write_audio
+from .._formats.audio.writing import write_audio as write_audio
 from .._formats.features import read_ark as read_ark
 from .._formats.features import read_features as read_features
 from .._formats.features import read_scp as read_scp

@@ -2,7 +2,7 @@
 
 Speech that never pauses also has quietest frames, but few of them are quiet in every band at once. So the number of
 such frames tells whether the noise was heard at all, and without enough of them the estimate is 0. The constants were
-chosen with ``recipes.noise_estimates`` on its development speakers. The padding of the magnitudes is 0.
+chosen on AN4 and on the development speakers of ``recipes.noise_estimates``. The padding of the magnitudes is 0.
 """
 
 from itertools import pairwise

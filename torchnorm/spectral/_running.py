@@ -14,6 +14,7 @@ from .._core.internals import is_tracing
 from .._ops.plain.filters import LINEAR_FILTER, smoothing_from_first_frame
 from .._ops.plain.noise import levels_of
 from .._ops.plain.scan import delayed
+from ._without_silence import mean_over_rms
 
 _SMOOTHING = 0.7
 _DECAY = 10 ** (-0.03 / 20)  # the floor rises by 0.03 dB a frame, or 3 dB a second
@@ -23,6 +24,18 @@ _SILENT = 1e-6  # a frame of this mean magnitude is digital silence
 _LEAST_POWER = 1e-12
 _SETTLING = 8  # frames after the start or after silence, in which the smoothed power is still too low
 _FADE_IN = 120  # frames after those; until speech has paused once, the floor is speech
+
+
+CONSTANTS = {
+    "smoothing": _SMOOTHING,
+    "decay": _DECAY,
+    "mean_over_floor": _BIAS * mean_over_rms(1),
+    "silent": _SILENT,
+    "least_power": _LEAST_POWER,
+    "settling": _SETTLING,
+    "fade_in": _FADE_IN,
+}
+"""For the CPU's kernel of a live ``Denoise``."""
 
 
 class Running(NamedTuple):

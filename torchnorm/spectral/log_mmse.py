@@ -21,6 +21,7 @@ from ._without_silence import (
     mean_of_frames,
     mean_over_rms,
     quietest_frames,
+    sounding_frames,
     top_of_lowest_part,
 )
 
@@ -65,8 +66,9 @@ class Background(NamedTuple):
     """Both are ``(batch, time, 1)``."""
 
     @staticmethod
-    def of(levels: Tensor) -> "Background":
-        is_recorded = recorded_frames(levels)
+    def of(levels: Tensor, noise_from: str) -> "Background":
+        """It leaves out what that estimate of the noise leaves out."""
+        is_recorded = recorded_frames(levels) if noise_from in ("auto", "running") else sounding_frames(levels)
         return Background(is_recorded, quietest_frames(levels, is_recorded))
 
     def noisiness(self, powers: Tensor, clean_snr_db: float) -> Tensor:
@@ -90,13 +92,19 @@ def _posterior(magnitudes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _cleaned(
-    magnitudes: Tensor, noise: Tensor, floor: float, smoothing: float, clean_snr_db: float | None, steady_only: bool
+    magnitudes: Tensor,
+    noise: Tensor,
+    floor: float,
+    smoothing: float,
+    clean_snr_db: float | None,
+    steady_only: bool,
+    noise_from: str,
 ) -> Tensor:
     posterior, unit = _posterior(magnitudes, noise)
     cleaned = torch.maximum(safe_sqrt(_decision_directed(posterior, smoothing)) * unit, floor * magnitudes)
     if clean_snr_db is None and not steady_only:
         return cleaned
-    background = Background.of(levels_of(magnitudes))
+    background = Background.of(levels_of(magnitudes), noise_from)
     powers = magnitudes.square()
     if clean_snr_db is not None:
         cleaned = torch.lerp(magnitudes, cleaned, background.noisiness(powers.sum(2, keepdim=True), clean_snr_db))
@@ -146,7 +154,7 @@ def log_mmse(
 
     def clean(magnitudes: Tensor) -> Tensor:
         mean = noise_in_pauses(magnitudes) if given is None else given
-        return _cleaned(magnitudes, mean[:, None], floor, smoothing, clean_snr_db, steady_only)
+        return _cleaned(magnitudes, mean[:, None], floor, smoothing, clean_snr_db, steady_only, "auto")
 
     return batch.restore(clean_magnitudes(batch.data, batch.lengths, clean))
 
@@ -170,7 +178,8 @@ class LogMMSE(NoiseReducer):
         clean_snr_db: A row stays as it is if its mean power is this far above that of its quietest 3 % of frames.
             The treatment fades in over the 10 dB below. None treats every row. A stream needs that, and no
             ``steady_only``.
-        noise_frames: As in :class:`SpectralSubtraction`, like ``noise``, ``tracking`` and ``noise_from``.
+        noise_frames: As in :class:`SpectralSubtraction`, like ``noise``, ``tracking`` and ``noise_from``. Here only
+            ``noise_from="leading"`` takes those frames: given without it, they select ``"quietest"``.
         steady_only: Leave a row alone if the bins of its quietest frames vary much more than those of steady noise. The
             estimator cannot remove voices, and trying harms some recognizers.
 
@@ -214,6 +223,11 @@ class LogMMSE(NoiseReducer):
         super().__init__()
         self._set_arguments(locals())
 
+    @property
+    def _source(self) -> str:
+        source = super()._source
+        return "quietest" if (self.noise_from, source) == ("auto", "leading") else source
+
     def _declaration(self) -> Declaration:
         declared = super()._declaration()
         return declared._replace(delay=None) if self.clean_snr_db is not None or self.steady_only else declared
@@ -226,4 +240,6 @@ class LogMMSE(NoiseReducer):
         return torch.maximum(safe_sqrt(power.data) * unit, self.floor * chunk.data)
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
-        return _cleaned(magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db, self.steady_only)
+        return _cleaned(
+            magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db, self.steady_only, self._source
+        )

@@ -30,6 +30,7 @@ from ._noise import (
     noise_for,
     source_of,
 )
+from ._running import CONSTANTS
 from ._without_silence import mean_over_rms
 
 _RULES = {rule.name.lower(): rule.value for rule in Rule}
@@ -207,6 +208,13 @@ class SpectralSubtraction(NoiseReducer):
         batch = self._batch(x, lengths)
         noise = None if batch.empty else self._given_noise(batch.data)
         return _run(batch, self._settings(x, noise), self._source)
+
+    def _live_rule(self) -> dict[str, float] | None:
+        """Its settings for the CPU's kernel of a live ``Denoise``, if that covers them."""
+        is_covered = self._source == "running" and self.rule == "power" and not self.learnable
+        if not is_covered or type(self) is not SpectralSubtraction:
+            return None
+        return {"alpha": self._alpha, "floor": self._floor, **CONSTANTS}
 
     def _with_fixed_noise(self, magnitudes: Tensor, lengths: Tensor, noise: Tensor) -> Tensor:
         return SUBTRACTION(magnitudes, lengths, self._settings(magnitudes, noise))

@@ -38,6 +38,12 @@ class Resynthesis(NamedTuple):
     def _window(self, like: Tensor) -> Tensor:
         return analysis_window(self.size, True, like)
 
+    def windows(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """For the analysis and for the synthesis. Their products add up to 1 at every sample."""
+        window = self._window(like)
+        coverage = pad(window.square(), (0, -self.size % self.shift)).unflatten(0, (-1, self.shift)).sum(0)
+        return window, window / coverage[torch.arange(self.size, device=window.device) % self.shift]
+
     def magnitudes(self, frames: Tensor) -> Tensor:
         windowed = emphasize(frames, self.preemphasis) * self._window(frames)
         if not _is_by_products(frames):
@@ -66,7 +72,5 @@ class Resynthesis(NamedTuple):
         """The frames, with the gain that led to ``cleaned``, added up. There is room for a frame after the last."""
         gain = (cleaned / magnitudes.clamp_min(_LEAST_MAGNITUDE)).clamp_max(_HIGHEST_GAIN)
         gain = self.dry + (1 - self.dry) * gain if self.dry else gain
-        window = self._window(frames)
-        coverage = pad(window.square(), (0, -self.size % self.shift)).unflatten(0, (-1, self.shift)).sum(0)
-        synthesis_window = window / coverage[torch.arange(self.size, device=window.device) % self.shift]
+        window, synthesis_window = self.windows(frames)
         return self._overlap_added(self._filtered(frames * window, gain) * synthesis_window)

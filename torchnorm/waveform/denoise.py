@@ -1,23 +1,23 @@
 """Running a spectral layer from waveform to waveform."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core.advancing import advance_child
 from .._core.arguments import Checks
 from .._core.batch import Batch, Lengths, as_waveforms, check_level, zero_padding
 from .._core.calling import Slot
 from .._core.chain import Flow, Link, declaration_of, links_of
 from .._core.declaration import ON_WAVEFORMS, Declaration, Domain
 from .._core.layer import Layer
-from .._core.pieces import Count, Piece, as_column, at_least, at_most, choose
+from .._core.pieces import Piece
 from .._core.resolving import resolved
-from .._core.streaming import Call
+from .._core.streaming import Call, State
 from .._ops.plain.framing import frame_geometry
+from ._denoise_steps import LiveStep, advance, next_frames
 from ._resynthesis import Resynthesis
 
 
@@ -84,32 +84,14 @@ def denoise(
     return batch.restore(zero_padding(y, batch.lengths))
 
 
-class _Framed(NamedTuple):
-    frames: Piece
-    mirrored: Count
-    """The samples that were put before a row's first."""
-    beyond_the_end: Count
-    """By so many samples, the steps of a row's last frames reach past its end."""
-
-
-def _next_frames(chunk: Piece, call: Call, resynthesis: Resynthesis) -> _Framed:
-    """A stream starts once it has the samples to mirror, and its first frame."""
-    size, shift, lead = resynthesis.size, resynthesis.shift, resynthesis.lead
-    capacity = max(size - 1, lead)
-    samples = call.kept("samples", chunk.data, capacity).then(chunk)
-    had_started = call.number("started", chunk.data) > 0
-    has_started = had_started | (samples.counts > choose(call.final, 0, max(lead, shift - 1)))
-    call.keep_number("started", 1 * has_started)
-    mirrored = lead * (has_started ^ had_started)
-    total = samples.counts + mirrored
-    counts = has_started * choose(call.final, (total + shift - 1) // shift, at_least(total - lead, 0) // shift)
-    most = counts if call.together else (chunk.size + 2 * size) // shift
-    places = (torch.arange(most * shift + size, device=chunk.data.device) - as_column(mirrored)).abs()
-    padded = nn.functional.pad(samples.masked(), (0, 1))
-    signal = padded.gather(1, places.clamp_max(samples.size).expand(len(padded), -1))
-    call.keep("samples", Piece(signal, total).cut(0, total, signal.shape[1]), at_most(counts * shift, total), capacity)
-    frames = signal.unfold(1, size, shift)[:, :most]
-    return _Framed(Piece(frames, counts), mirrored, at_least(counts * shift - total, 0))
+def streamed_magnitudes(layer: "Denoise", chunks: Iterable[tuple[Tensor, bool]]) -> Iterator[Tensor]:
+    """What its spectral layer would get from a stream of these chunks, of which the last is marked."""
+    resynthesis = layer._resynthesis()
+    state: State = {}
+    for chunk, final in chunks:
+        call = Call(state, dict(state), final, together=True)
+        yield resynthesis.magnitudes(next_frames(Piece(chunk, chunk.shape[1]), call, resynthesis).frames.data)
+        state = call.next_state()
 
 
 class Denoise(Layer):
@@ -198,29 +180,12 @@ class Denoise(Layer):
         check_level(batch.data, batch.lengths)
         return batch
 
-    def _next_samples(self, frames: Piece, call: Call, resynthesis: Resynthesis) -> tuple[Tensor, Count]:
-        """The overlap-added frames that the layer has released, and their number."""
-        magnitudes = resynthesis.magnitudes(frames.data)
-        cleaned, counts = advance_child(self.spectral_layer, magnitudes, frames.counts, call.part("spectral_layer"))
-        counts = cleaned.shape[1] if call.together else counts
-        data = frames.data
-        if delay := declaration_of(self.spectral_layer).lookahead:
-            waiting = call.kept("frames", data, delay).then(frames)
-            call.keep("frames", waiting, counts, delay)
-            data = waiting.cut(0, counts, cleaned.shape[1]).data
-            magnitudes = resynthesis.magnitudes(data)
-        return resynthesis.samples(Piece(data, counts).masked(), magnitudes, cleaned), counts
+    def _new_live_step(self) -> LiveStep | None:
+        rule = getattr(self.spectral_layer, "_live_rule", lambda: None)()
+        return rule and LiveStep(self._resynthesis(), rule)
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
-        resynthesis = self._resynthesis()
-        lead = resynthesis.lead
-        framed = _next_frames(chunk, call, resynthesis)
-        y, frames = self._next_samples(framed.frames, call, resynthesis)
-        overlap = call.value("overlap", y, (max(lead, 1),))
-        done = frames * resynthesis.shift
-        summed = Piece(y + nn.functional.pad(overlap, (0, y.shape[1] - overlap.shape[1])), done)
-        call.keep_value("overlap", summed.cut(done, done + max(lead, 1), max(lead, 1)).data)
-        mirrored = call.number("mirrored", y) + framed.mirrored
-        skipped = at_most(mirrored, done)
-        call.keep_number("mirrored", mirrored - skipped)
-        return summed.cut(skipped, done - framed.beyond_the_end, chunk.size + (self.lookahead or 0))
+        live = resolved(self, self._new_live_step) if LiveStep.may_serve(chunk, call) else None
+        if live is not None and (result := live.advance(chunk, call)) is not None:
+            return result
+        return advance(self.spectral_layer, self._resynthesis(), chunk, call, self.lookahead or 0)

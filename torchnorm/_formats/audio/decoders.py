@@ -30,6 +30,8 @@ class Audio(NamedTuple):
     """How many there are, if that is known."""
     cut: Callable[[int, int], np.ndarray] | None = None
     """``cut(start, stop)`` reads one stretch, if the file can be entered at any sample."""
+    subtype: str | None = None
+    """The sample format as soundfile names it, if that is known."""
 
 
 @cache
@@ -64,7 +66,12 @@ def by_libsndfile(source: Any, path: PathLike, **options: Any) -> Iterator[Audio
         is_known = file.frames < _UNKNOWN_FRAMES and file.format != "MP3"
         can_cut = is_known and file.subtype.startswith(_SEEKS_EXACTLY)
         yield Audio(
-            file.samplerate, file.channels, blocks(), file.frames if is_known else None, cut if can_cut else None
+            file.samplerate,
+            file.channels,
+            blocks(),
+            file.frames if is_known else None,
+            cut if can_cut else None,
+            file.subtype,
         )
 
 
@@ -123,7 +130,8 @@ def by_ffmpeg(source: Any, container: Container, name: str, path: PathLike) -> I
             if track.duration and track.time_base and container not in _ESTIMATED_DURATIONS:
                 seconds = float(track.duration * track.time_base)
             blocks = _ffmpeg_blocks(chain([first], frames), first.sample_rate, seconds, path)
-            yield Audio(first.sample_rate, first.layout.nb_channels, blocks)
+            subtype = "PCM_24" if first.format.name.startswith("s32") else None
+            yield Audio(first.sample_rate, first.layout.nb_channels, blocks, subtype=subtype)
     except av.FFmpegError as error:
         cause = f"it is truncated or damaged, or {name} with a codec that FFmpeg lacks ({error.strerror})"
         raise FileFormatError(path, cause) from None

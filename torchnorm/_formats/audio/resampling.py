@@ -16,8 +16,12 @@ def resample(waveform: Tensor, rate: int, target: int) -> Tensor:
     return torch.from_numpy(np.concatenate(list(resample_blocks([waveform.numpy()], rate, target))))
 
 
-def resample_blocks(blocks: Iterable[np.ndarray], rate: int, target: int) -> Iterator[np.ndarray]:
+def resample_blocks(
+    blocks: Iterable[np.ndarray], rate: int, target: int, channels: int | None = None
+) -> Iterator[np.ndarray]:
     """The joined blocks at the new rate, in memory that does not grow with their number.
+
+    They are ``(samples,)``, or ``(samples, channels)`` if that number is given.
 
     n samples give ``n * target / rate``, rounded up. soxr rounds to the nearest, so zeros are added, and the rest cut.
     """
@@ -26,7 +30,7 @@ def resample_blocks(blocks: Iterable[np.ndarray], rate: int, target: int) -> Ite
         return
     import soxr  # only here, so that the layers work without it
 
-    stream = soxr.ResampleStream(rate, target, num_channels=1, dtype="float32", quality="HQ")
+    stream = soxr.ResampleStream(rate, target, num_channels=channels or 1, dtype="float32", quality="HQ")
     taken = 0
     given = 0
     for block in blocks:
@@ -34,5 +38,6 @@ def resample_blocks(blocks: Iterable[np.ndarray], rate: int, target: int) -> Ite
         taken += len(block)
         given += len(ready)
         yield ready
-    rest = stream.resample_chunk(np.zeros(rate // target + 1, np.float32), last=True)
+    zeros = np.zeros((rate // target + 1, *([channels] if channels else [])), np.float32)
+    rest = stream.resample_chunk(zeros, last=True)
     yield rest[: -(-taken * target // rate) - given]

@@ -1,10 +1,9 @@
-"""Reading audio files whole, and writing them. soundfile is imported late, so that the layers work without it."""
+"""Reading audio files whole. soundfile is imported late, so that the layers work without it."""
 
 import io
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -12,8 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core import checks
-from ..._core.batch import as_waveforms, to_int16
-from ..files import HEAD_BYTES, FileFormatError, PathLike, open_data, suffix_of, write_bytes
+from ..files import HEAD_BYTES, FileFormatError, PathLike, open_data, suffix_of
 from .containers import MAY_BE_HEADERLESS, SUFFIXES, Container, container_of, other_form, tag_size
 from .decoders import Audio, by_ffmpeg, by_libsndfile
 from .lengths import is_compressed_sphere, undecodable_sphere_coding, whole_parts
@@ -23,7 +21,6 @@ from .views import Part, View
 MAX_SAMPLES = 1 << 30  # 18 hours at 16 kHz
 RATES = (1000, 768000)
 _ROUNDED_SECONDS = 0.01  # manifests round their durations
-_WRITTEN_AS = {".wav": "WAV", ".flac": "FLAC", ".ogg": "OGG", ".sph": "NIST"}
 _WITH_MANY_CODECS = (Container.WAV, Container.W64, Container.AIFF, Container.CAF, Container.OGG)
 """libsndfile has most of their codecs, and FFmpeg the rest."""
 _OF_LIBSNDFILE = (Container.FLAC, Container.AU, Container.SPHERE, Container.MPEG, Container.VOC, Container.IRCAM)
@@ -98,7 +95,11 @@ def _open_container(file: BinaryIO, container: Container, head: bytes, start: in
                 yield from later.blocks
 
     with _open_part(file, size, first, container, head, path) as audio:
-        yield Audio(audio.rate, audio.channels, _counted(joined(audio), 0, path)) if others else audio
+        yield (
+            Audio(audio.rate, audio.channels, _counted(joined(audio), 0, path), subtype=audio.subtype)
+            if others
+            else audio
+        )
 
 
 @contextmanager
@@ -244,31 +245,3 @@ def read_audio(
         is_whole = not offset and duration is None
         samples = samples_of(audio, channel, name) if is_whole else _stretch_of(audio, offset, duration, channel, name)
     return resample(samples, audio.rate, sample_rate or audio.rate), sample_rate or audio.rate
-
-
-def audio_bytes(waveform: Tensor, sample_rate: int, suffix: str) -> bytes:
-    import soundfile
-
-    if waveform.ndim != 1:
-        raise ValueError(f"waveform must be (samples,), got shape {tuple(waveform.shape)}")
-    rate = checks.integer("sample_rate", sample_rate, *RATES)
-    samples = to_int16(as_waveforms(waveform.detach().cpu()).data[0])
-    stream = io.BytesIO()
-    with soundfile.SoundFile(stream, "w", rate, 1, format=_WRITTEN_AS[suffix]) as file:
-        for block in samples.split(1 << 16):  # the Vorbis encoder overflows its stack on long writes
-            file.write(block.numpy())
-    return stream.getvalue()
-
-
-def write_audio(path: PathLike, waveform: Tensor, sample_rate: int) -> None:
-    """Write one waveform. Samples beyond full scale are clipped.
-
-    Args:
-        path: The file. Its suffix chooses the form: 16-bit .wav, .flac or .sph, or .ogg.
-        waveform: ``(samples,)``, as floats in [-1, 1] or as int16.
-        sample_rate: The rate in Hz.
-    """
-    suffix = Path(path).suffix.lower()
-    if suffix not in _WRITTEN_AS:
-        raise FileFormatError(path, f"audio is written as {', '.join(_WRITTEN_AS)}")
-    write_bytes(path, audio_bytes(waveform, sample_rate, suffix))
