@@ -249,6 +249,19 @@ def test_copies_of_filled_rows_keep_their_counts():
     assert counts.tolist() == [200] * 6 and not (y[:, 99:] == 77).any() and not (y[5, 15:] == 77).any()
 
 
+def test_masks_keep_to_the_speech_behind_a_stack():
+    masks = tn.SpecAugment(0, time_masks=1, time_width=(999, 999), time_share=1, fill=77)
+    y, _ = tn.Sequential(load_config("whisper", pad_to=32000), tn.Stack(2, 2), masks)(*padded(ROWS))
+    assert (y == 77).all(2).sum(1).tolist() == [22, 50, 8]
+
+
+def test_a_front_end_of_a_fixed_length_exports():
+    front = load_config("whisper", pad_to=16000)
+    x, lengths = padded(ROWS)
+    program = torch.export.export(front, (x, torch.tensor(lengths)))
+    assert_close(program.module()(x, torch.tensor(lengths))[0], front(x, lengths)[0], TOLERANCE)
+
+
 def test_a_given_layer_keeps_its_mode_and_the_models_own_do_not_dither(tmp_path):
     front = load_config(written(tmp_path, "Speech2Text", dither=1.0), normalize={"class_path": "SpecAugment"})
     assert front.normalize.training and not front.training

@@ -287,7 +287,8 @@ class Augmentation(Layer):
         if after.data.shape[1:] != before.data.shape[1:]:
             raise ValueError(f"{type(self).__name__} changes the frames' number: put it before they are filled up")
         copies = self._declaration().copies if self._returns_lengths() else 1
-        y = with_filling_of(before.data.repeat(copies, 1, 1), after.data, after.lengths)
+        filled = before.data if copies == 1 else before.data.repeat(copies, 1, 1)
+        y = with_filling_of(filled, after.data, after.lengths)
         if not isinstance(result, tuple):
             return after.restore(y)
         counts = before.lengths.repeat(copies)

@@ -11,6 +11,7 @@ from .._core.arguments import Checks
 from .._core.batch import Lengths, as_frames, take_frames, zero_own_padding
 from .._core.context import context
 from .._core.declaration import Declaration, multiplied_width
+from .._core.fixed_length import own_counts_of, with_own_counts
 from .._core.layer import Layer
 from .._core.moves import Linear
 from .._core.pieces import Count, Piece, as_column, at_least, at_most, choose
@@ -118,6 +119,8 @@ class Stack(Layer):
             centre = (self.frames - 1) / 2 - _frames_before(self.frames, self.before)  # of the first stack
             line = (1 / self.stride, -centre / self.stride)
             add_move(Linear(None, (x.shape[-2], y.shape[-2]), as_frames(x, lengths).lengths, *line, reach=self.frames))
+        if (own_counts := own_counts_of(lengths)) is not None:
+            counts = with_own_counts(counts, torch.minimum((own_counts + self.stride - 1) // self.stride, counts))
         return y, counts
 
     def _declaration(self) -> Declaration:
