@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.special
@@ -176,8 +178,9 @@ def test_log_mmse_leaves_clean_rows_alone_and_fades_in():
 
 def test_log_mmse_leaves_a_row_with_an_unsteady_background_alone():
     """Half the bins of each frame are ``low`` and half are 1, so the mean over the RMS has a closed form."""
+    half_way = math.tan(math.pi / 4 - math.acos(0.82))
     is_low = (torch.arange(100)[:, None] + torch.arange(2)) % 2 == 0
-    x = torch.stack([torch.where(is_low, low, 1.0) for low in (0.0, 1 / 7, 0.5)]).double()  # 0.71, 0.8 and 0.95
+    x = torch.stack([torch.where(is_low, low, 1.0) for low in (0.0, half_way, 0.5)]).double()  # 0.71, 0.82, 0.95
     treated = tn.LogMMSE(steady_only=False)(x)
     assert (treated.sum((1, 2)) < 0.8 * x.sum((1, 2))).all()
     assert_close(tn.LogMMSE()(x), [x[0].tolist(), ((x[1] + treated[1]) / 2).tolist(), treated[2].tolist()], 1e-6)

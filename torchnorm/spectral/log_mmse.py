@@ -30,8 +30,8 @@ _LEAST_PRIOR = 1e-3  # -30 dB
 _BACKGROUND_PART = 32  # so few of the frames are quiet even in speech that hardly pauses
 _FADE_DB = 10  # under clean_snr_db, the treatment fades in over so many decibels
 # The mean of a background's magnitudes over their RMS. It is 0.89 in Gaussian noise, and under 0.8 where people talk.
-_UNSTEADY = 0.78
-_STEADY = 0.82
+_UNSTEADY = 0.81
+_STEADY = 0.83
 # v exp(E1(v)), with the exponential integral E1, is within 0.5 % of v + _AT_ZERO exp(-_DECAY v).
 _AT_ZERO = math.exp(-0.5772156649)  # Euler's constant
 _DECAY = 0.82
