@@ -53,13 +53,14 @@ def _choice_for(layer: NoiseReducer, levels: Levels, bins: int) -> _Choice:
 
 
 def _choices(layer: NoiseReducer, blocks: Iterable[Tensor], bins: int) -> list[_Choice]:
-    """One row at a time, since sorting an hour's frames takes many times their memory."""
-    means, bands = zip(*(measured(block) for block in blocks), strict=True)
-    rows = range(len(means[0]))
-    return [
-        _choice_for(layer, Levels(*(torch.cat([x[row] for x in parts])[None] for parts in (means, bands))), bins)
-        for row in rows
-    ]
+    # A list of small tensors would pin the heap between each block's large ones, and take many times their size.
+    kept = bytearray()
+    for block in blocks:
+        frames = torch.cat(measured(block), 2).transpose(0, 1)
+        kept += frames.numpy().tobytes()
+    rows = torch.frombuffer(kept, dtype=frames.dtype).view(-1, *frames.shape[1:]).split(1, 1)
+    # One row at a time, since sorting an hour's frames takes many times their memory.
+    return [_choice_for(layer, Levels(*row.transpose(0, 1).tensor_split([1], 2)), bins) for row in rows]
 
 
 def surveyed(layer: NoiseReducer, magnitudes: Callable[[], Iterable[Tensor]], bins: int) -> list[Surveyed]:
