@@ -64,9 +64,11 @@ def _jobs(name: str, x: Tensor) -> dict[str, Callable[[], Any]]:
         jobs["by row"] = lambda: [each_row(row, RATE) for row in part.numpy()]
     if effect.batched and version_of("torch-audiomentations"):
         import torch_audiomentations
+        from torch_audiomentations.augmentations import mix  # the package does not export its Mix
 
         options = {"p": 1.0, "sample_rate": RATE, "output_type": "tensor", **effect.batched[1]}
-        jobs["batched"] = partial(getattr(torch_audiomentations, effect.batched[0])(**options), part[:, None])
+        kind = getattr(mix if name == "Mix" else torch_audiomentations, effect.batched[0])
+        jobs["batched"] = partial(kind(**options), part[:, None])
     return jobs
 
 

@@ -40,7 +40,6 @@ utterances. Its last is how far the distortion of clean speech lies under that s
 utterance counts as 60 dB at most.
 
 {summary}
-
 The second is for the default `SpectralSubtraction`.
 
 {details}"""
