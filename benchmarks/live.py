@@ -27,6 +27,8 @@ def our_calls(chunk: Tensor, layer: Any = None) -> Callable[[], Any]:
         y, _, state = layer.step(chunk, state)
         return y
 
+    for _ in range(3):  # the steps in which calls start take another path, so they would be no warm-up
+        advance()
     return advance
 
 

@@ -13,8 +13,6 @@ from torch import Tensor
 from .compiler import loop
 from .threads import spread
 
-_COST_OF_A_VALUE = 3  # in elements of a plain pass over memory
-
 
 class Rule(NamedTuple):
     """The power rule of subtraction, and the constants of ``spectral/_running.py``."""
@@ -129,7 +127,7 @@ def advance(x: Tensor, lengths: Tensor, frames: Frames, rule: Rule, before: Call
     windowed = np.zeros((2, rows, (width - 1) // frames.shift + 1, frames.fft_size), np.float32)
     counts = np.empty(rows, np.int64)
     y = np.zeros((rows, width + len(frames.window) - 1), np.float32)
-    cost = _COST_OF_A_VALUE * windowed.size
+    cost = windowed.size
     spread(_cut, (x.contiguous().numpy(), lengths.contiguous().numpy(), frames, calls, windowed, counts), rows, cost)
     spectra = torch.fft.rfft(torch.from_numpy(windowed))
     spread(_clean, (spectra.numpy().view(np.float32), counts, rule, frames.dry, calls), rows, cost)
