@@ -27,8 +27,6 @@ def our_calls(chunk: Tensor, layer: Any = None) -> Callable[[], Any]:
         y, _, state = layer.step(chunk, state)
         return y
 
-    for _ in range(3):  # the steps in which calls start take another path, so they would be no warm-up
-        advance()
     return advance
 
 
@@ -51,7 +49,10 @@ def live_denoising(run: Run) -> list[Table]:
         "SpectralSubtraction": torchnorm.SpectralSubtraction(noise_from="running"),
         "LogMMSE": torchnorm.LogMMSE(clean_snr_db=None, noise_from="running", steady_only=False),
     }
-    times = in_turns([our_calls(chunk, torchnorm.Denoise(each)) for each in layers.values()], chunk.device, run.seconds)
+    jobs = [our_calls(chunk, torchnorm.Denoise(each)) for each in layers.values()]
+    for job in 3 * jobs:  # the steps in which calls start take another path, so they are no warm-up
+        job()
+    times = in_turns(jobs, chunk.device, run.seconds)
     lines: list[list[Cell]] = [
         [name, time, speed_up(time, milliseconds)] for name, time in zip(layers, times, strict=True)
     ]

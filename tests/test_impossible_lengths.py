@@ -71,5 +71,5 @@ def test_an_exported_graph_does_not_cut_a_row_that_is_longer_than_pad_to(record,
     x = 0.1 * torch.randn(2, 2000)
     graph, _ = record(tn.LogMel(pad_to=1600), (x, torch.tensor([1600, 900])), tmp_path)
     graph(x, torch.tensor([5, 1600]))
-    with pytest.raises(Exception, match=r"longer than pad_to|Gather"):
+    with pytest.raises(Exception, match=r"more samples than pad_to|Gather"):
         graph(x, torch.tensor([5, 1601]))

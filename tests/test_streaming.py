@@ -77,7 +77,7 @@ def test_an_hour_of_audio_keeps_the_state_and_the_result():
     front = tn.FrontEnd(
         8000,
         "MFCC_E_D",
-        spectral=tn.SpectralSubtraction(tracking=0.95),
+        spectral=tn.SpectralSubtraction(tracking=0.95, noise_from="leading"),
         log_mel=tn.RASTA(),
         static=tn.Sequential(tn.MAPCMN(13), tn.SlidingCMVN(), tn.HOCMN(3, 100, 20, 20), tn.HEQ(20), tn.ARMA()),
     )

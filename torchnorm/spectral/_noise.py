@@ -127,8 +127,7 @@ class NoiseReducer(Layer):
         """The rule as a fused operation, for a noise of ``(1 or batch, bins)``. Only a layer that streams needs it."""
         raise NotImplementedError
 
-    @property
-    def _source(self) -> str:
+    def _noise_source(self) -> str:
         """A given noise replaces any estimate."""
         return source_of(self.noise_from, self.noise_frames) if self._noise is None else "given"
 
@@ -144,7 +143,7 @@ class NoiseReducer(Layer):
         return mean_over_rms(1) * rms
 
     def _estimate_noise(self, magnitudes: Tensor, lengths: Tensor) -> Tensor:
-        source = self._source
+        source = self._noise_source()
         if source in FOLLOWING:
             return self._mean_of(following_rms(source, magnitudes, lengths, self._bins_in_a_column(magnitudes)))
         given = mean_of_whole_rows(source, magnitudes) if source in OF_WHOLE_ROWS else self._given_noise(magnitudes)
@@ -166,7 +165,7 @@ class NoiseReducer(Layer):
     def _declaration(self) -> Declaration:
         """The delay is the first frame's. Once the noise is known there is none."""
         delays = {"auto": None, "quietest": None, "leading": self._leading_frames - 1}
-        return Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=delays.get(self._source, 0))
+        return Declaration(Domain.SPECTRA, Domain.SPECTRA, delay=delays.get(self._noise_source(), 0))
 
     def _advance(self, chunk: Piece, call: Call) -> Piece:
         spectrum = call.held_back(chunk, self.lookahead or 0)
@@ -177,15 +176,15 @@ class NoiseReducer(Layer):
         return spectrum.with_data(with_phase(cleaned, spectrum.data, magnitudes.data))
 
     def _next_cleaned(self, chunk: Piece, noise: Tensor, call: Call) -> Tensor:
-        if self.tracking is None and self._source not in FOLLOWING:
+        if self.tracking is None and self._noise_source() not in FOLLOWING:
             return self._with_fixed_noise(chunk.data, chunk.lengths, noise[:, 0])
         return self._rule(chunk.data, noise)
 
     def _next_noise(self, chunk: Piece, call: Call) -> Tensor:
         x = chunk.data
-        if self._source == "running":
+        if self._noise_source() == "running":
             return self._mean_of(_advanced(chunk, call).rms(self._bins_in_a_column(x)))
-        if self._source == "minimum":
+        if self._noise_source() == "minimum":
             earlier = call.kept("power", x, HISTORY)
             power = call.with_history("power", chunk.with_data(smoothed_power(x, chunk.lengths, earlier)), HISTORY)
             noise = power.with_data(
@@ -194,7 +193,7 @@ class NoiseReducer(Layer):
             return noise.cut(earlier.counts, noise.counts, chunk.size).data
         first = first_estimate(x, chunk.lengths, self._leading_frames, self._given_noise(x))
         if self.tracking is None:
-            return first if self._source == "given" else call.first_of_all("noise", first, chunk.counts)
+            return first if self._noise_source() == "given" else call.first_of_all("noise", first, chunk.counts)
         levels = call.with_history("levels", chunk.with_data(levels_of(x)), QUIET_SPAN - 1)
         is_quiet = levels.with_data(quiet_frames(levels.data).to(x.dtype))
         is_quiet = is_quiet.cut(levels.counts - chunk.counts, levels.counts, chunk.size)

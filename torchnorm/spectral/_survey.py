@@ -40,11 +40,11 @@ def _equal_weights(is_chosen: Tensor) -> Tensor:
 
 
 def _choice_for(layer: NoiseReducer, levels: Levels, bins: int) -> _Choice:
-    if layer._source == "auto":
+    if layer._noise_source() == "auto":
         noise = pauses_in(levels)
     else:
         noise = Pauses(_equal_weights(quietest_frames(levels.mean)), torch.ones_like(levels.bands[:, :1]))
-    background = Background.of(levels.mean, layer._source)
+    background = Background.of(levels.mean, layer._noise_source())
     noisiness = 1.0
     if isinstance(layer, LogMMSE) and layer.clean_snr_db is not None:
         powers = (levels.bands * torch.tensor(band_widths(bins))).sum(2, keepdim=True)
@@ -80,7 +80,7 @@ def surveyed(layer: NoiseReducer, magnitudes: Callable[[], Iterable[Tensor]], bi
     for choice, noise, mean, mean_square in zip(choices, *sums, strict=True):
         own = copy.deepcopy(layer)
         strength = choice.noisiness
-        if layer._source in OF_WHOLE_ROWS:
+        if layer._noise_source() in OF_WHOLE_ROWS:
             own._set_arguments({"noise": choice.noise.noise_from(noise)[0]})
         if isinstance(own, LogMMSE):
             strength *= float(steadiness(mean, mean_square)) if own.steady_only else 1

@@ -223,9 +223,8 @@ class LogMMSE(NoiseReducer):
         super().__init__()
         self._set_arguments(locals())
 
-    @property
-    def _source(self) -> str:
-        source = super()._source
+    def _noise_source(self) -> str:
+        source = super()._noise_source()
         return "quietest" if (self.noise_from, source) == ("auto", "leading") else source
 
     def _declaration(self) -> Declaration:
@@ -241,5 +240,5 @@ class LogMMSE(NoiseReducer):
 
     def _rule(self, magnitudes: Tensor, noise: Tensor) -> Tensor:
         return _cleaned(
-            magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db, self.steady_only, self._source
+            magnitudes, noise, self.floor, self.smoothing, self.clean_snr_db, self.steady_only, self._noise_source()
         )

@@ -199,7 +199,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
     def _normalized(self, magnitudes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         noise_rms = self._noise_rms(magnitudes, noise)
-        if self._source not in FOLLOWING or self.snr_db is not None:
+        if self._noise_source() not in FOLLOWING or self.snr_db is not None:
             return normalized(magnitudes, noise_rms, self.snr_db)
         # This estimate starts from 0. Against that, the first frames would give the whole row the highest SNR.
         xi, _, rms = normalized(magnitudes, noise_rms, 0.0)
@@ -212,7 +212,7 @@ class MMSEEstimator(NoiseReducer, FittedLayer):
 
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = self._batch(x, lengths).widened()
-        if batch.empty or x.is_complex() or self.tracking is not None or self._source in FOLLOWING:
+        if batch.empty or x.is_complex() or self.tracking is not None or self._noise_source() in FOLLOWING:
             return super().forward(x, lengths)
         noise = self._estimate_noise(batch.data, batch.lengths)[:, 0]
         return batch.restore(self._with_fixed_noise(batch.data, batch.lengths, noise))

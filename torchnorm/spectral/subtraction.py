@@ -207,11 +207,11 @@ class SpectralSubtraction(NoiseReducer):
     def forward(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         batch = self._batch(x, lengths)
         noise = None if batch.empty else self._given_noise(batch.data)
-        return _run(batch, self._settings(x, noise), self._source)
+        return _run(batch, self._settings(x, noise), self._noise_source())
 
     def _live_rule(self) -> dict[str, float] | None:
         """Its settings for the CPU's kernel of a live ``Denoise``, if that covers them."""
-        is_covered = self._source == "running" and self.rule == "power" and not self.learnable
+        is_covered = self._noise_source() == "running" and self.rule == "power" and not self.learnable
         if not is_covered or type(self) is not SpectralSubtraction:
             return None
         return {"alpha": self._alpha, "floor": self._floor, **CONSTANTS}
